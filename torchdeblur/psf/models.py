@@ -1,0 +1,265 @@
+"""PSFs given by a formula.
+
+Every model sums to 1 and has its centre at index `size // 2`. Widths are in pixels. A width may be a number, one
+number for each axis, or a tensor. The result then takes that tensor's type and device and is differentiable in
+it; a tensor shaped `(*batch, 1)` or `(*batch, axes)` gives a batch of PSFs. When `size` is given, no value is read
+back from a tensor, so its range is not checked either.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Width = float | Sequence[float] | Tensor
+Size = int | Sequence[int]
+Device = torch.device | str | None
+
+#: First zero of the Bessel function J₁, where the Airy pattern has its first dark ring.
+AIRY_ZERO = 3.8317059702075125
+
+#: A default size beyond this many elements comes from a mistyped width, and would only exhaust memory.
+_MOST_ELEMENTS = 2**28
+
+
+class _Samples(NamedTuple):
+    """Where a model is evaluated. Both lists hold one tensor for each axis, and they all broadcast together."""
+
+    offsets: list[Tensor]
+    widths: list[Tensor]
+    dtype: torch.dtype
+
+    def squared_radius(self) -> Tensor:
+        """The squared distance from the centre, in widths."""
+        squares = [(offset / width) ** 2 for offset, width in zip(self.offsets, self.widths, strict=True)]
+        return sum(squares[1:], squares[0])
+
+    def normalise(self, values: Tensor) -> Tensor:
+        return (values / values.sum(tuple(range(-len(self.offsets), 0)), keepdim=True)).to(self.dtype)
+
+
+def _shape(size: Size, axes: int) -> tuple[int, ...]:
+    shape = tuple(size) if isinstance(size, Sequence) else (size,) * axes
+    if len(shape) != axes or not all(isinstance(n, Integral) and n > 0 for n in shape):
+        raise ValueError(
+            f"size must be a positive whole number, or one for each of {axes} axes; got {size!r}"
+        )
+    return tuple(int(n) for n in shape)
+
+
+def _count_axes(spatial_dims: int, *per_axis: int) -> int:
+    """The number of axes: an argument that lists one value for each axis settles it."""
+    axes = next((count for count in per_axis if count > 1), spatial_dims)
+    if axes not in (1, 2, 3):
+        raise ValueError(f"a PSF has 1, 2 or 3 axes; got {axes}")
+    return axes
+
+
+def _sample(
+    name: str,
+    width: Width,
+    size: Size | None,
+    reach: Callable[[float], float],
+    spatial_dims: int,
+    dtype: torch.dtype | None,
+    device: Device,
+) -> _Samples:
+    """Lay out the pixel offsets. `reach` gives the half-size that a width needs when no size is given."""
+    numbers: list[float] = []
+    if isinstance(width, Tensor):
+        dtype = dtype or (width.dtype if width.is_floating_point() else None)
+        device = device or width.device
+        if size is None:
+            numbers = torch.atleast_1d(width.detach()).flatten().tolist()
+    else:
+        numbers = torch.as_tensor(width, dtype=torch.float64, device="cpu").flatten().tolist()
+    if not all(0 < number < math.inf for number in numbers):
+        raise ValueError(f"{name} must be positive and finite; got {width!r}")
+
+    dtype = dtype or torch.get_default_dtype()
+    working = torch.promote_types(dtype, torch.float32)
+    widths = width.to(device, working) if isinstance(width, Tensor) else torch.tensor(numbers, dtype=working)
+    widths = torch.atleast_1d(widths).to(device)
+    listed = widths.shape[-1]
+    axes = _count_axes(spatial_dims, listed, len(size) if isinstance(size, Sequence) else 1)
+    if size is None:
+        size = [2 * math.ceil(reach(max(numbers[axis % listed :: listed]))) + 1 for axis in range(axes)]
+        if math.prod(size) > _MOST_ELEMENTS:
+            raise ValueError(f"{name} = {width!r} would need a PSF of shape {tuple(size)}; it is in pixels")
+    offsets = [
+        (torch.arange(n, dtype=working, device=widths.device) - n // 2).reshape(n, *[1] * (axes - 1 - axis))
+        for axis, n in enumerate(_shape(size, axes))
+    ]
+    each = [widths[..., axis % listed].reshape(widths.shape[:-1] + (1,) * axes) for axis in range(axes)]
+    return _Samples(offsets, each, dtype)
+
+
+def gaussian(
+    sigma: Width,
+    size: Size | None = None,
+    *,
+    spatial_dims: int = 2,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """A Gaussian, exp(−r² / 2σ²), sampled at the pixel centres.
+
+    Args:
+        sigma: Standard deviation. The full width at half maximum is 2.355 σ.
+        size: Side, or shape. By default it reaches 4 σ from the centre.
+        spatial_dims: Number of axes, unless `sigma` or `size` lists one value for each.
+        dtype: Type of the result.
+        device: Device of the result.
+
+    Example:
+        >>> gaussian((3.0, 1.0, 1.0)).shape
+        torch.Size([25, 9, 9])
+    """
+    at = _sample("sigma", sigma, size, lambda width: 4 * width, spatial_dims, dtype, device)
+    return at.normalise(torch.exp(-0.5 * at.squared_radius()))
+
+
+def lorentzian(
+    gamma: Width,
+    size: Size | None = None,
+    *,
+    spatial_dims: int = 2,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """A Lorentzian, 1 / (1 + r² / γ²), sampled at the pixel centres: a model of scattering.
+
+    Args:
+        gamma: Half width at half maximum.
+        size: Side, or shape. By default 31, and wider in proportion for γ above 1. In two or three dimensions the
+            tails never converge, so the size is part of the model.
+        spatial_dims: Number of axes, unless `gamma` or `size` lists one value for each.
+        dtype: Type of the result.
+        device: Device of the result.
+    """
+    at = _sample("gamma", gamma, size, lambda width: 15 * max(width, 1), spatial_dims, dtype, device)
+    return at.normalise(1 / (1 + at.squared_radius()))
+
+
+def moffat(
+    fwhm: Width,
+    beta: float | Tensor = 2.5,
+    size: Size | None = None,
+    *,
+    spatial_dims: int = 2,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """A Moffat profile, (1 + r² / α²)^−β: a star seen through the atmosphere.
+
+    Args:
+        fwhm: Full width at half maximum, which is 2 α √(2^(1/β) − 1).
+        beta: How fast the wings fall. The profile tends to a Gaussian as it grows.
+        size: Side, or shape. By default it reaches 4 full widths from the centre.
+        spatial_dims: Number of axes, unless `fwhm` or `size` lists one value for each.
+        dtype: Type of the result.
+        device: Device of the result.
+    """
+    if not isinstance(beta, Tensor) and not 0 < beta < math.inf:
+        raise ValueError(f"beta must be positive and finite; got {beta!r}")
+    at = _sample("fwhm", fwhm, size, lambda width: 4 * width, spatial_dims, dtype, device)
+    return at.normalise((1 + 4 * (2 ** (1 / beta) - 1) * at.squared_radius()) ** -beta)
+
+
+def airy(
+    radius: Width, size: Size | None = None, *, dtype: torch.dtype | None = None, device: Device = None
+) -> Tensor:
+    """The Airy pattern of a perfect circular aperture, (2 J₁(v) / v)², in two dimensions.
+
+    Args:
+        radius: Radius of the first dark ring: 0.61 λ / NA in a microscope, 1.22 λ / D in a telescope. The full
+            width at half maximum is 0.844 of it.
+        size: Side, or shape. By default it reaches 6 radii from the centre and holds 97% of the light.
+        dtype: Type of the result.
+        device: Device of the result.
+    """
+    at = _sample("radius", radius, size, lambda width: 6 * width, 2, dtype, device)
+    if len(at.offsets) != 2:
+        raise ValueError("the Airy pattern has two axes; widefield is the model with three")
+    rows, columns = (AIRY_ZERO * offset / width for offset, width in zip(at.offsets, at.widths, strict=True))
+    # The amplitude is the Fourier transform of a disk, summed here chord by chord: unlike torch's Bessel
+    # function that is differentiable, and the sum is exact to rounding for any radius above half a pixel.
+    chords = 2 * (rows.shape[-2] + columns.shape[-1]) + 16
+    angle = (torch.arange(chords, dtype=rows.dtype, device=rows.device) + 0.5) * (math.pi / chords)
+    across = angle.sin()[:, None] ** 2 * torch.sinc(angle.sin()[:, None] * columns / math.pi)
+    return at.normalise((torch.cos(rows * angle.cos()) @ across) ** 2)
+
+
+def disk(
+    radius: Width,
+    size: Size | None = None,
+    *,
+    spatial_dims: int = 2,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """A uniform disk (a ball in 3-D) with an anti-aliased edge: a lens out of focus.
+
+    Args:
+        radius: Radius. One for each axis gives an ellipse.
+        size: Side, or shape. By default the smallest that holds the disk.
+        spatial_dims: Number of axes, unless `radius` or `size` lists one value for each.
+        dtype: Type of the result.
+        device: Device of the result.
+    """
+    at = _sample("radius", radius, size, lambda width: width - 0.5, spatial_dims, dtype, device)
+    # The floor keeps the root's gradient finite at the centre.
+    relative = at.squared_radius().clamp_min(1e-12).sqrt()
+    distance = sum((offset**2 for offset in at.offsets[1:]), at.offsets[0] ** 2).sqrt()
+    covered = (0.5 + distance / relative - distance).clamp(0, 1)
+    return at.normalise(torch.where(distance == 0, 1.0, covered))
+
+
+def box(
+    size: Size, *, spatial_dims: int = 2, dtype: torch.dtype | None = None, device: Device = None
+) -> Tensor:
+    """A uniform square, or rectangle.
+
+    Args:
+        size: Side, or shape.
+        spatial_dims: Number of axes, unless `size` lists one value for each.
+        dtype: Type of the result.
+        device: Device of the result.
+    """
+    shape = _shape(size, _count_axes(spatial_dims, len(size) if isinstance(size, Sequence) else 1))
+    return torch.full(shape, 1 / math.prod(shape), dtype=dtype, device=device)
+
+
+def motion(
+    length: float | Tensor,
+    angle: float | Tensor = 0.0,
+    size: Size | None = None,
+    *,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """An anti-aliased straight line, one pixel wide: steady motion during the exposure.
+
+    Args:
+        length: Distance moved.
+        angle: Direction in degrees, anticlockwise from the horizontal as the image is displayed.
+        size: Side, or shape. By default a square that holds the line at any angle.
+        dtype: Type of the result.
+        device: Device of the result.
+    """
+    if isinstance(angle, Tensor):
+        if not isinstance(length, Tensor) and angle.is_floating_point():
+            dtype, device = dtype or angle.dtype, device or angle.device
+    elif not math.isfinite(angle):
+        raise ValueError(f"angle must be finite; got {angle!r}")
+    at = _sample("length", length, size, lambda width: width / 2, 2, dtype, device)
+    if len(at.offsets) != 2:
+        raise ValueError("a motion blur has two axes")
+    rows, columns = at.offsets
+    turn = torch.as_tensor(angle, dtype=rows.dtype, device=rows.device) * (math.pi / 180)
+    along = columns * turn.cos() - rows * turn.sin()
+    across = columns * turn.sin() + rows * turn.cos()
+    return at.normalise((at.widths[0] / 2 + 0.5 - along.abs()).clamp(0, 1) * (1 - across.abs()).clamp_min(0))
