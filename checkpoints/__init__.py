@@ -1,0 +1,1 @@
+"""Shipped checkpoints and their cards."""

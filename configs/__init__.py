@@ -1,0 +1,1 @@
+"""Training configurations, one for each shipped checkpoint."""

@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+# The suite runs in parallel processes; more threads in each would only fight for the cores.
+torch.set_num_threads(1)
+
+DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public test images."""
+    folder = os.environ.get("TORCHDEBLUR_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set TORCHDEBLUR_DATA to the folder of test images")
+    return Path(folder)
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
