@@ -1,0 +1,103 @@
+"""Checks of arguments, and the conversion of a caller's values to the tensors that we compute with."""
+
+import contextlib
+import inspect
+import math
+import numbers
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class DeblurWarning(UserWarning):
+    """A result was returned, but it may not be what the caller wanted."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DeblurWarning` that points at the caller's own line."""
+    ours = (str(Path(__file__).parent), str(Path(torch.__file__).parent))
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DeblurWarning, stacklevel=level)
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether Python may look at the values: not while tracing, under `torch.func` or on the meta device."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    return not (tensor.is_meta or torch._C._are_functorch_transforms_active())
+
+
+def full_precision(tensor: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """A context that turns autocast off: FFTs and long iterations do not survive half precision."""
+    kind = tensor.device.type if isinstance(tensor, Tensor) else "cpu"  # The entry refuses the rest.
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return contextlib.nullcontext()
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A real tensor from a tensor, a number, a nested list or a NumPy array in any byte order."""
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(value).__name__}")
+        value = torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, got {value.dtype}")
+    return value
+
+
+def as_float(name: str, value: Tensor) -> Tensor:
+    """An image in the type that we compute in: float64 stays, anything else becomes float32."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, got {type(value).__name__}; td.deblur also takes NumPy arrays"
+        )
+    value = as_tensor(name, value)
+    return value if value.dtype == torch.float64 else value.to(torch.float32)
+
+
+def result_dtype(given: Tensor) -> torch.dtype:
+    """The type to hand back for an input: its own if floating, otherwise float32."""
+    return given.dtype if given.is_floating_point() else torch.float32
+
+
+def broadcasts(shape: Collection[int], target: Collection[int]) -> bool:
+    """Whether `shape` can be expanded to `target`."""
+    pairs = zip(tuple(shape)[::-1], tuple(target)[::-1], strict=False)
+    return len(shape) <= len(target) and all(n == 1 or n == m for n, m in pairs)
+
+
+def one_of(name: str, value: T, options: Collection[Any]) -> T:
+    """`value`, if it is among the options."""
+    if value not in tuple(options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """`value` as a float, if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be finite and {'at least' if or_zero else 'above'} 0, got {value}")
+    return number

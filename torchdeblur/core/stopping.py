@@ -1,0 +1,177 @@
+"""When to stop an iteration that would go on to fit the noise: Monte-Carlo generalised cross-validation.
+
+A rehearsal runs the solver beside a twin whose data are slightly perturbed. How closely the twin's fit
+follows the perturbation measures the degrees of freedom t spent so far, and the score
+
+    Σ (y − Hx)² / Hx / (N − c·t)²
+
+is least near the best iterate. It needs no camera gain. A large image is rehearsed on a few crops.
+"""
+
+import itertools
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import readable, warn
+from ..samples import TINY, apply, average, probe, root, select, total
+from .entry import Batch
+from .problem import Calibration, Problem, pose
+
+if TYPE_CHECKING:
+    from .solver import Solver
+
+# The score measures the error of Hx, whose minimum comes later than that of x; c above 1 makes up for it.
+_CAUTION = 1.2
+# The twin's perturbation, as a share of the noise.
+_NUDGE = 0.1
+# A sample is finished once it has gone this share past its best count, and a few steps more.
+_PATIENCE = 0.25
+# The host is asked whether samples are finished once in this many steps.
+_STRIDE = 4
+_CROPS = 4
+_CROP_PIXELS = 160**2
+
+
+class Stop(NamedTuple):
+    """Each sample's count, and its score after each step up to the largest count."""
+
+    counts: Tensor
+    scores: Tensor
+
+
+def cross_validate(solver: "Solver[Any]", batch: Batch, calibration: Calibration, cap: int) -> Stop:
+    """Rehearse `solver` on a batch for at most `cap` steps."""
+    if not readable(batch.observed):
+        raise ValueError(
+            'iterations="auto" reads values to decide when to stop, which cannot be done while compiling '
+            "or exporting, under torch.func or on the meta device; give iterations a number"
+        )
+    with torch.no_grad():
+        samples = len(batch.observed)
+        crops = _crops(batch)
+        group = len(crops.observed) // samples
+        calibration = apply(lambda field: field.repeat_interleave(group, 0), calibration)
+        problem = pose(crops, calibration, solver.boundary if crops is batch else "open", solver.margin)
+        # On a CPU, small pieces stay in the cache, and none waits for a slower one.
+        size = group * (
+            samples
+            if batch.observed.device.type != "cpu"
+            else max(1, 2**17 // problem.mask[0].numel() // group)
+        )
+        curves = [
+            _rehearse(solver, select(problem, slice(start, start + size)), group, cap)
+            for start in range(0, samples * group, size)
+        ]
+        longest = max(len(curve) for curve in curves)
+        scores = torch.cat(
+            [torch.cat([c, c.new_full((longest - len(c), c.shape[1]), math.inf)]) for c in curves], 1
+        )
+        counts = scores.argmin(0) + 1
+        capped = int((counts == cap).sum())
+        if capped:
+            which = "" if samples == 1 else f" in {capped} of {samples} samples"
+            warn(
+                f"{type(solver).__name__} reached its cap of {cap} iterations{which} while the fit was still "
+                "improving: the data have little noise, or the PSF is not quite right. Set iterations to choose."
+            )
+        steps = torch.arange(int(counts.max()), device=counts.device)[:, None]
+        return Stop(counts, scores.gather(0, torch.minimum(steps, counts - 1)))
+
+
+class _Twins(NamedTuple):
+    """The problems of a rehearsal, and the probe that turns the gap between their fits into t."""
+
+    problem: Problem
+    twin: Problem
+    gauge: Tensor
+    floor: Tensor
+
+
+def _twins(problem: Problem) -> _Twins:
+    mask = problem.mask
+    level = problem.blur.forward(problem.observed) / problem.blur.forward(mask).clamp_min(0.01)
+    level = (level + problem.background).relu()
+    mean = average(level, mask) + TINY
+    nudge = _NUDGE * problem.sigma * root(level / mean + 0.01)
+    signs = probe(mask, signs=True) * mask
+    twin = problem._replace(observed=problem.observed + nudge * signs)
+    return _Twins(problem, twin, signs / nudge, 0.01 * mean)
+
+
+def _score(twins: _Twins, image: Tensor, twin_image: Tensor, group: int) -> Tensor:
+    problem = twins.problem
+    fit = problem.blur.forward(image)
+    variance = (fit + problem.background).relu() + twins.floor
+    sums = [
+        total(problem.mask * (problem.observed - fit).square() / variance),
+        total(problem.mask).expand_as(twins.floor),
+        total(twins.gauge * (problem.blur.forward(twin_image) - fit)),
+    ]
+    misfit, pixels, freedom = (value.reshape(-1, group).sum(1) for value in sums)
+    # Below the rounding error of the FFT there is nothing more to fit, and a tie goes to the first step.
+    misfit = (misfit / pixels.clamp_min(1)).clamp_min(1e-10)
+    left = 1 - _CAUTION * freedom / pixels.clamp_min(1)
+    return torch.where(misfit > 1e-10, misfit / left.clamp_min(1e-3).square(), misfit).nan_to_num(math.inf)
+
+
+def _rehearse(solver: "Solver[Any]", problem: Problem, group: int, cap: int) -> Tensor:
+    """Scores `(steps, samples)`, infinite after a sample has finished. `group` crops make one sample."""
+    twins = _twins(problem)
+    state, twin_state = solver.init(problem), solver.init(twins.twin)
+    samples, device = len(problem.observed) // group, problem.observed.device
+    scores = problem.observed.new_full((cap, samples), math.inf)
+    running = torch.arange(samples, device=device)
+    for index in range(cap):
+        state = solver.step(twins.problem, state, index)
+        twin_state = solver.step(twins.twin, twin_state, index)
+        images = solver.estimate(twins.problem, state), solver.estimate(twins.twin, twin_state)
+        scores[index, running] = _score(twins, *images, group)
+        if (index + 1) % _STRIDE == 0:
+            best = scores[: index + 1, running].argmin(0) + 1
+            going = (index + 1 < best * (1 + _PATIENCE) + 3).nonzero().flatten()
+            if not len(going):
+                return scores[: index + 1]
+            if len(going) < len(running):
+                running = running[going]
+                rows = (going[:, None] * group + torch.arange(group, device=device)).flatten()
+                twins, state, twin_state = select((twins, state, twin_state), rows)
+    return scores
+
+
+def _crops(batch: Batch) -> Batch:
+    """A few crops of each sample, one after the other; the batch itself if that would save little."""
+    frame, kernel = batch.observed.shape[1:], batch.psf.shape[1:]
+    if batch.varying:
+        return batch
+    side = round(_CROP_PIXELS ** (1 / len(frame)))
+    shape = [min(length, max(side, 3 * size)) for length, size in zip(frame, kernel, strict=True)]
+    if 2 * _CROPS * math.prod(shape) > math.prod(frame):
+        return batch
+    corners = [
+        [round(i * (length - size) / max(length // size - 1, 1)) for i in range(length // size)]
+        for length, size in zip(frame, shape, strict=True)
+    ]
+    windows = [
+        (slice(None), *(slice(start, start + size) for start, size in zip(corner, shape, strict=True)))
+        for corner in itertools.product(*corners)
+    ]
+    # Windows are drawn in proportion to their contrast, since the error of the whole lies where that is.
+    contrast = torch.stack([_contrast(batch.observed[window], batch.mask[window]) for window in windows], 1)
+    contrast, order = contrast.sort(1)
+    share = contrast.cumsum(1) / (contrast.sum(1, keepdim=True) + TINY**2)
+    marks = ((torch.arange(_CROPS).to(share) + 0.5) / _CROPS).repeat(len(share), 1)
+    chosen = order.gather(1, torch.searchsorted(share, marks).clamp_max(len(windows) - 1)).tolist()
+
+    def cut(values: Tensor) -> Tensor:
+        whole = values.expand_as(batch.observed)
+        return torch.cat([whole[i : i + 1][windows[j]] for i, row in enumerate(chosen) for j in row])
+
+    psf = batch.psf if len(batch.psf) == 1 else batch.psf.repeat_interleave(_CROPS, 0)
+    return Batch(cut(batch.observed), cut(batch.mask), psf, cut(batch.background), None)
+
+
+def _contrast(image: Tensor, mask: Tensor) -> Tensor:
+    return total((image - average(image, mask)).abs() * mask).flatten()

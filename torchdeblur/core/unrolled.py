@@ -1,0 +1,70 @@
+"""The base class of every algorithm, blind or not."""
+
+from typing import Any, Generic, Literal, TypeVar
+
+from torch import Tensor, nn
+
+from ..checks import one_of, whole_number
+from .settings import Constant, settings
+
+P = TypeVar("P")
+S = TypeVar("S")
+Iterations = int | Literal["auto"]
+
+
+class Unrolled(nn.Module, Generic[P, S]):
+    """An algorithm as `init` and `step`, both pure. The driver owns the loop.
+
+    The problem `P` and the state `S` are named tuples whose tensors have the sample on their first axis,
+    or a first axis of length 1 if all samples share them.
+
+    Args:
+        iterations: A number of steps, or `"auto"`: each sample stops for itself or, where the
+            algorithm has no stopping rule, after its usual count.
+        learnable: Make the algorithm's constants parameters, starting at their settings.
+        recompute: Recompute the steps in the backward pass instead of storing them.
+    """
+
+    usual_iterations: int = 50
+
+    def __init__(
+        self, iterations: Iterations = "auto", *, learnable: bool = False, recompute: bool = False
+    ) -> None:
+        super().__init__()
+        if isinstance(iterations, str) and iterations != "auto":
+            raise ValueError(f'iterations must be a whole number or "auto", got {iterations!r}')
+        self.iterations: Iterations = (
+            "auto" if iterations == "auto" else whole_number("iterations", iterations)
+        )
+        self.learnable = bool(one_of("learnable", learnable, (False, True)))
+        self.recompute = bool(one_of("recompute", recompute, (False, True)))
+
+    @property
+    def steps(self) -> int:
+        """The count when no stopping rule decides it."""
+        return self.usual_iterations if isinstance(self.iterations, str) else self.iterations
+
+    def constant(self, setting: float, *, each_step: bool = False, **options: Any) -> Constant:
+        """A constant that is a parameter if the module is learnable, with a value for each step if asked."""
+        steps = self.steps if each_step and self.iterations != "auto" else 1
+        return Constant(setting, self.learnable, steps=steps, **options)
+
+    def init(self, problem: P) -> S:
+        """The state before the first step, with whatever the steps need computed once."""
+        raise NotImplementedError
+
+    def step(self, problem: P, state: S, index: int) -> S:
+        """The state after one more step. `index` counts from 0."""
+        raise NotImplementedError
+
+    def estimate(self, problem: P, state: S) -> Tensor:
+        """The image that a state stands for."""
+        return state.image  # type: ignore[attr-defined]
+
+    def record(self, problem: P, state: S) -> dict[str, Tensor]:
+        """The values for the history after a step: one number for each sample under each name."""
+        return {}
+
+    def extra_repr(self) -> str:
+        plain = {name: value for name, value in settings(self).items() if name not in self._modules}
+        return ", ".join(f"{name}={value!r}" for name, value in plain.items())

@@ -1,0 +1,49 @@
+"""The canvas: the frame that was observed, and round it the unseen scene whose light reaches it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..samples import average
+from .fourier import fast_size, filtered, laplacian_response, pad
+
+
+class Canvas(NamedTuple):
+    """Where a frame lies on the larger grid that a solver estimates."""
+
+    shape: tuple[int, ...]
+    frame: tuple[int, ...]
+    offset: tuple[int, ...]
+
+    @staticmethod
+    def around(frame: Sequence[int], kernel: Sequence[int], boundary: str, margin: int = 0) -> "Canvas":
+        """The canvas for a frame and a kernel size, with `margin` spare pixels on each side if open."""
+        if boundary == "periodic":
+            return Canvas(tuple(frame), tuple(frame), (0,) * len(frame))
+        shape, offset = [], []
+        for length, size in zip(frame, kernel, strict=True):
+            seen = length + size - 1
+            shape.append(fast_size(seen + 2 * margin) if seen > 1 else 1)
+            offset.append((size - 1) // 2 + (shape[-1] - seen) // 2)
+        return Canvas(tuple(shape), tuple(frame), tuple(offset))
+
+    def embed(self, image: Tensor) -> Tensor:
+        """The frame on the canvas, with zeros round it."""
+        return image if self.shape == self.frame else pad(image, self.offset, self.shape)
+
+    def crop(self, image: Tensor) -> Tensor:
+        """The frame of a canvas: the adjoint of `embed`."""
+        for axis in range(1, len(self.shape) + 1):
+            image = image.narrow(-axis, self.offset[-axis], self.frame[-axis])
+        return image
+
+
+def fill(image: Tensor, mask: Tensor) -> Tensor:
+    """`image`, with the pixels where `mask` is 0 continued smoothly from the nearest valid ones."""
+    # A positive kernel that decays exponentially, so that near pixels dominate; far from any, the
+    # small constant hands over to the mean.
+    response = 1 / (1 + 4 * laplacian_response(image))
+    mean = average(image, mask)
+    spread = filtered(mask * (image - mean), response) / (filtered(mask, response) + 1e-4)
+    return (mean + spread).lerp(image, mask)

@@ -1,0 +1,44 @@
+"""Conjugate gradients, batched and differentiable."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..samples import TINY, total
+
+Map = Callable[[Tensor], Tensor]
+
+
+class Search(NamedTuple):
+    """The state of preconditioned conjugate gradients on Ax = b."""
+
+    image: Tensor
+    residual: Tensor
+    direction: Tensor
+    energy: Tensor
+
+
+def begin(matrix: Map, target: Tensor, start: Tensor) -> Search:
+    """The state before the first step."""
+    residual = target - matrix(start)
+    return Search(start, residual, torch.zeros_like(residual), torch.ones_like(total(residual)))
+
+
+def advance(matrix: Map, precondition: Map, search: Search) -> Search:
+    """One step. A sample that has converged stays where it is."""
+    steepest = precondition(search.residual)
+    energy = total(search.residual * steepest)
+    direction = steepest + energy / (search.energy + TINY) * search.direction
+    mapped = matrix(direction)
+    length = energy / (total(direction * mapped).abs() + TINY)
+    return Search(search.image + length * direction, search.residual - length * mapped, direction, energy)
+
+
+def conjugate_gradients(matrix: Map, target: Tensor, start: Tensor, steps: int, precondition: Map) -> Tensor:
+    """A fixed number of steps towards the solution of `matrix(x) = target`, for each sample."""
+    search = begin(matrix, target, start)
+    for _ in range(steps):
+        search = advance(matrix, precondition, search)
+    return search.image
