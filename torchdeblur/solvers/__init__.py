@@ -1,0 +1,1 @@
+"""The solvers that are given a PSF: one algorithm a file."""

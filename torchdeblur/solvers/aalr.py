@@ -1,0 +1,51 @@
+"""Adaptively accelerated Lucy-Richardson."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from ..checks import positive
+from ..core.solver import Options
+from ..core.unrolled import Iterations
+from .exponent import LEAST_FACTOR, ExponentRule, ExponentSolver, State
+
+
+class AALR(ExponentSolver):
+    """Adaptively accelerated Lucy-Richardson: x ← x · [Hᵀ(y / Hx)]^q.
+
+    After Singh, Tiwary and Kim (2008). Each step is rescaled to the flux of the plain step, unless the
+    rule's safeguards are off.
+
+    Args:
+        iterations: A number of steps, or `"auto"` to stop each sample by cross-validation.
+        exponent: A number, which is not clamped, or a rule; `td.AdaptiveExponent()` by default. With
+            `learnable=True` a number becomes one parameter for each step.
+        limit: A bound on |q · log(factor)|, which makes learned exponents far above 2 safe.
+        **options: `spatial_dims`, `boundary`, `learnable` and `recompute`; see `Solver`.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> td.AALR(iterations=20)(torch.rand(4, 1, 32, 32), td.psf.gaussian(1.5)).shape
+        torch.Size([4, 1, 32, 32])
+    """
+
+    def __init__(
+        self,
+        iterations: Iterations = "auto",
+        *,
+        exponent: float | ExponentRule | None = None,
+        limit: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(iterations, exponent=exponent, **options)
+        self.limit = None if limit is None else positive("limit", limit)
+
+    def update(self, state: State, change: Tensor, q: Tensor) -> Tensor:
+        logarithm = q * (1 + change).clamp_min(LEAST_FACTOR).log()
+        if self.limit is not None:
+            logarithm = logarithm.clamp(-self.limit, self.limit)
+        image = state.image * logarithm.exp()
+        if not getattr(self.exponent, "safeguards", True):
+            return image
+        return state.likelihood.with_flux(image, torch.addcmul(state.image, state.image, change))

@@ -1,0 +1,134 @@
+"""The adaptive exponent of AALR and AAMAPE, and the iteration that they share."""
+
+from typing import NamedTuple, Protocol, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import positive
+from ..core.problem import Problem
+from ..core.settings import Constant, settings
+from ..core.solver import Options
+from ..core.unrolled import Iterations
+from ..samples import total
+from .poisson import Likelihood, PoissonSolver
+
+# A factor is floored here before its logarithm; rounding can take it below zero.
+LEAST_FACTOR = 1e-6
+# A gradient below this, per pixel, is rounding error on a flat image.
+_FLAT = 1e-6
+
+
+class ExponentRule(Protocol):
+    """What `exponent=` takes besides a number: any module or function with this call."""
+
+    def __call__(self, ratio: Tensor, first_ratio: Tensor, index: int) -> Tensor:
+        """The exponent of each sample for the step `index`, which counts from 0.
+
+        Args:
+            ratio: ‖∇xᵏ‖ / ‖∇xᵏ⁻¹‖ for each sample, with k = `index`; 1 at the first step.
+            first_ratio: ‖∇x²‖ / ‖∇x¹‖, once it is known.
+            index: The number of steps taken so far.
+        """
+
+
+class AdaptiveExponent(nn.Module):
+    """q = a · exp(b · ‖∇xᵏ‖ / ‖∇xᵏ⁻¹‖) − c · ‖∇x²‖ / ‖∇x¹‖ + d, after two steps with q = 1.
+
+    The papers' rule has (a, b, c, d) = (1, 1, 1, 0), and settles near 1.65.
+
+    Args:
+        bounds: The range that q is kept in. A constant exponent above 2 diverges.
+        safeguards: `False` gives the rule as printed: no bounds, and AALR lets the flux drift. It can
+            then overflow, as on a star field.
+        learnable: Make a, b, c, d and the bounds parameters.
+    """
+
+    def __init__(
+        self, *, bounds: tuple[float, float] = (1.0, 1.9), safeguards: bool = True, learnable: bool = False
+    ) -> None:
+        super().__init__()
+        lower, upper = (positive("bounds", bound) for bound in bounds)
+        if lower > upper:
+            raise ValueError(f"bounds must be (lower, upper), got {bounds}")
+        self.bounds, self.safeguards, self.learnable = (lower, upper), safeguards, learnable
+        self.a, self.b, self.c = (Constant(1.0, learnable) for _ in range(3))
+        self.d = Constant(0.0, learnable, positive=False)
+        self.lower, self.upper = (Constant(bound, learnable and safeguards) for bound in self.bounds)
+
+    def forward(self, ratio: Tensor, first_ratio: Tensor, index: int) -> Tensor:
+        """The exponent of each sample; see `ExponentRule`."""
+        if index < 2:
+            return torch.ones_like(ratio)
+        growth = self.b(ratio) * ratio
+        if self.safeguards:
+            growth = growth.clamp_max(10)  # Far past the upper bound, and keeps the derivative finite.
+        q = self.a(ratio) * growth.exp() - self.c(ratio) * first_ratio + self.d(ratio)
+        return q.clamp(self.lower(q), self.upper(q)) if self.safeguards else q
+
+
+class State(NamedTuple):
+    """The iterate, the last exponent, and what the rule needs of the past."""
+
+    image: Tensor
+    likelihood: Likelihood
+    q: Tensor
+    sharpness: Tensor
+    first_ratio: Tensor
+
+
+class ExponentSolver(PoissonSolver[State]):
+    """x ← x · factor, with the factor raised to an exponent that a rule picks for each sample."""
+
+    def __init__(
+        self,
+        iterations: Iterations = "auto",
+        *,
+        exponent: float | ExponentRule | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(iterations, **options)
+        self.exponent: Constant | ExponentRule
+        if exponent is None:
+            self.exponent = AdaptiveExponent(learnable=self.learnable)
+        elif type(exponent) is AdaptiveExponent and self.learnable and not exponent.learnable:
+            self.exponent = AdaptiveExponent(**settings(exponent) | {"learnable": True})
+        elif callable(exponent):
+            self.exponent = exponent
+        else:
+            self.exponent = self.constant(positive("exponent", exponent), each_step=True)
+
+    def update(self, state: State, change: Tensor, q: Tensor) -> Tensor:
+        """The next iterate, given Richardson and Lucy's factor less one."""
+        raise NotImplementedError
+
+    def init(self, problem: Problem) -> State:
+        likelihood = Likelihood.of(problem)
+        ones = torch.ones_like(likelihood.mean)
+        return State(likelihood.start(problem), likelihood, ones, ones, ones)
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        sharpness, first_ratio = state.sharpness, state.first_ratio
+        if isinstance(self.exponent, Constant):
+            q = self.exponent(state.image, index).expand_as(state.q)
+        else:
+            sharpness = _sharpness(problem.canvas.crop(state.image))
+            ratio = sharpness / (state.sharpness if index else sharpness)
+            first_ratio = ratio if index <= 2 else first_ratio
+            q = torch.ones_like(ratio.flatten()) * self.exponent(
+                ratio.flatten(), first_ratio.flatten(), index
+            )
+            q = q.reshape(ratio.shape)
+        image = self.update(state, state.likelihood.change(problem, state.image), q)
+        return State(state.likelihood.floored(image), state.likelihood, q, sharpness, first_ratio)
+
+    def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
+        return {"q": state.q}
+
+
+def _sharpness(image: Tensor) -> Tensor:
+    """‖∇x‖ of each sample."""
+    squares = [total(image.diff(dim=axis).square()) for axis in range(1, image.ndim) if image.shape[axis] > 1]
+    return sum(
+        squares, image.new_full((len(image), *[1] * (image.ndim - 1)), _FLAT**2 * image[0].numel())
+    ).sqrt()

@@ -1,0 +1,96 @@
+"""Maximum a posteriori deconvolution with an entropy prior, plain and accelerated."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from ..checks import positive
+from ..core.settings import Constant
+from ..core.solver import Boundary, Options
+from ..core.unrolled import Iterations
+from ..samples import TINY
+from .exponent import LEAST_FACTOR, ExponentRule, ExponentSolver, State
+
+
+class AAMAPE(ExponentSolver):
+    """Adaptively accelerated MAP with an entropy prior: x ← A · x · [ρ Hᵀ(y / Hx) − ρ − log x + C]^q.
+
+    After Singh, Tiwary and Kim (2008). A keeps the flux.
+
+    Args:
+        iterations: A number of steps, or `"auto"` to stop each sample by cross-validation.
+        rho: ρ, the weight of the data against the entropy. A smaller one gives a smoother image.
+        offset: The paper's C, which keeps the bracket positive and so must exceed `rho`. By default
+            1.1 · `rho`, as in the paper, and at least `rho` + 20, which leaves room for log x.
+        linearised: Use the first-order form x ← A · x · K^q · (1 + q ρ Hᵀ(y / Hx − 1) / K), with
+            K = C − log x: the paper's equation (27).
+        exponent: A number, which is not clamped, or a rule; `td.AdaptiveExponent()` by default.
+        **options: `spatial_dims`, `boundary`, `learnable` and `recompute`; see `Solver`.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> td.AAMAPE(iterations=20)(torch.rand(32, 32), td.psf.gaussian(1.5)).shape
+        torch.Size([32, 32])
+    """
+
+    def __init__(
+        self,
+        iterations: Iterations = "auto",
+        *,
+        rho: float = 10000.0,
+        offset: float | None = None,
+        linearised: bool = False,
+        exponent: float | ExponentRule | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(iterations, exponent=exponent, **options)
+        rho = positive("rho", rho)
+        offset = rho + max(rho / 10, 20) if offset is None else positive("offset", offset)
+        if offset <= rho:
+            raise ValueError(f"offset must be above rho={rho:g} to keep the image positive, got {offset:g}")
+        self.rho, self.offset, self.linearised = self.constant(rho), self.constant(offset), linearised
+
+    def update(self, state: State, change: Tensor, q: Tensor) -> Tensor:
+        # The bracket is divided by C, which A would cancel, so that it stays near 1.
+        offset = self.offset(change)
+        prior = (1 - (state.image + TINY).log() / offset).clamp_min(LEAST_FACTOR)
+        data = self.rho(change) / offset * change
+        if self.linearised:
+            # Where the first-order form turns negative it would kill the pixel for good.
+            factor = (q * prior.log()).exp() * (1 + q * data / prior).clamp_min(0.01)
+        else:
+            factor = (q * (prior + data).clamp_min(LEAST_FACTOR).log()).exp()
+        return state.likelihood.with_flux(
+            state.image * factor, torch.addcmul(state.image, state.image, change)
+        )
+
+
+class MAPE(AAMAPE):
+    """MAP with an entropy prior: `AAMAPE` with q = 1, and the same arguments but for `exponent`.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> td.MAPE(iterations=20, rho=1000)(torch.rand(32, 32), td.psf.gaussian(1.5)).shape
+        torch.Size([32, 32])
+    """
+
+    cap = 800
+
+    def __init__(
+        self,
+        iterations: Iterations = "auto",
+        *,
+        rho: float = 10000.0,
+        offset: float | None = None,
+        linearised: bool = False,
+        spatial_dims: int | None = None,
+        boundary: Boundary = "open",
+        learnable: bool = False,
+        recompute: bool = False,
+    ) -> None:
+        options = Options(
+            spatial_dims=spatial_dims, boundary=boundary, learnable=learnable, recompute=recompute
+        )
+        super().__init__(iterations, rho=rho, offset=offset, linearised=linearised, exponent=1.0, **options)
+        self.exponent = Constant(1.0)

@@ -1,0 +1,82 @@
+"""What the multiplicative solvers for Poisson noise share: their start, correction and stopping rule."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.entry import Batch
+from ..core.problem import Calibration, Problem
+from ..core.solver import Solver
+from ..core.stopping import Stop, cross_validate
+from ..core.unrolled import S
+from ..samples import TINY, average, total
+
+# Pixels that the frame hardly sees would otherwise get a correction made of rounding errors.
+_LEAST_COVERAGE = 0.01
+# The papers floor Hx at one grey level, which ruins an image in [0, 1]. This is 1e-6 of the mean.
+_LEAST_PREDICTION = 5e-7
+# Pixels that fade away stop at this share of the mean: denormal numbers would slow every step.
+_LEAST_PIXEL = 1e-12
+
+
+class Likelihood(NamedTuple):
+    """The parts of the Poisson correction that no step changes.
+
+    Attributes:
+        counts: M · y, with the background and the pedestal in it.
+        unmask: −M.
+        coverage: HᵀM, the share of each pixel's light that is observed.
+        gain: One over the coverage.
+        mean: The mean absolute value of the data.
+    """
+
+    counts: Tensor
+    unmask: Tensor
+    coverage: Tensor
+    gain: Tensor
+    mean: Tensor
+
+    @staticmethod
+    def of(problem: Problem) -> "Likelihood":
+        """The likelihood of a problem."""
+        coverage = problem.blur.adjoint(problem.mask)
+        counts = torch.addcmul(problem.observed, problem.mask, problem.background).relu()
+        mean = average(problem.observed.abs(), problem.mask)
+        return Likelihood(counts, -problem.mask, coverage, 1 / coverage.clamp_min(_LEAST_COVERAGE), mean)
+
+    def start(self, problem: Problem) -> Tensor:
+        """The back-projected data, which is exact on a constant image, fills holes and holds little noise."""
+        mean = average(problem.observed, problem.mask)
+        image = mean + problem.blur.adjoint(problem.observed - mean * problem.mask) * self.gain
+        return torch.maximum(image, 1e-3 * self.mean)
+
+    def misfit(self, problem: Problem, image: Tensor) -> Tensor:
+        """M · (y / Hx − 1)."""
+        predicted = (problem.blur.forward(image) + problem.background).clamp_min(_LEAST_PREDICTION)
+        return torch.addcdiv(self.unmask, self.counts, predicted)
+
+    def change(self, problem: Problem, image: Tensor) -> Tensor:
+        """Hᵀ(M · (y / Hx − 1)) / HᵀM: Richardson and Lucy's factor less one, zero at unseen pixels."""
+        return problem.blur.adjoint(self.misfit(problem, image)) * self.gain
+
+    def floored(self, image: Tensor) -> Tensor:
+        """`image`, kept above zero."""
+        return torch.maximum(image, _LEAST_PIXEL * self.mean)
+
+    def with_flux(self, image: Tensor, reference: Tensor) -> Tensor:
+        """`image`, scaled to send as much light to the observed pixels as `reference` does."""
+        return image * (
+            total(self.coverage * reference).relu() / (total(self.coverage * image).relu() + TINY)
+        )
+
+
+class PoissonSolver(Solver[S]):
+    """A solver that sharpens and then fits the noise, so that `"auto"` stops it by cross-validation."""
+
+    reads_noise = False
+    # The most steps that `"auto"` takes.
+    cap: int = 500
+
+    def stop(self, batch: Batch, calibration: Calibration) -> Stop:
+        return cross_validate(self, batch, calibration, self.cap)
