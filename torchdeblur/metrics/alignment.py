@@ -1,0 +1,70 @@
+"""A score for blind results, whose position is only known up to a shift."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import positive, whole_number
+from .fidelity import _pair
+
+# Shifts are tried in this many steps to a pixel.
+_STEPS = 4
+
+
+def aligned_psnr(
+    estimate: Any, truth: Any, *, margin: int = 16, max_shift: int | None = None, data_range: float = 1.0
+) -> Tensor:
+    """The PSNR in dB at the best quarter-pixel shift of the estimate, after Levin et al. (2009).
+
+    The estimate is interpolated linearly. Each index of the axes before the last two is a sample with its
+    own shift.
+
+    Args:
+        estimate: The restored image.
+        truth: The sharp image, of the same size.
+        margin: The width of the rim that is left out.
+        max_shift: The largest shift along each axis, at most `margin`, which is the default.
+        data_range: The span of the intensities.
+
+    Examples:
+        >>> truth = torch.rand(64, 64)
+        >>> bool(aligned_psnr(truth.roll((3, -2), (0, 1)), truth) > 100)
+        True
+    """
+    estimate, truth = torch.broadcast_tensors(*_pair(estimate, truth, 2))
+    margin = whole_number("margin", margin, 0)
+    reach = margin if max_shift is None else whole_number("max_shift", max_shift, 0)
+    if reach > margin or min(truth.shape[-2:]) <= 2 * margin:
+        raise ValueError(
+            f"margin must be at least max_shift and leave some of the image, got margin={margin}, "
+            f"max_shift={reach} and shape {tuple(truth.shape)}"
+        )
+    frame = truth.shape[-2:]
+    pairs = zip(estimate.reshape(-1, *frame), truth.reshape(-1, *frame), strict=True)
+    errors = torch.stack([_least_error(*pair, margin, reach) for pair in pairs]).reshape(truth.shape[:-2])
+    return 10 * torch.log10(positive("data_range", data_range) ** 2 / errors)
+
+
+def _least_error(estimate: Tensor, truth: Tensor, margin: int, reach: int) -> Tensor:
+    """The mean squared error at the best whole shift, refined over the pixels round it."""
+    height, width = (length - 2 * margin for length in truth.shape)
+    inner = truth[margin : margin + height, margin : margin + width]
+
+    def error(shift: tuple[float, float]) -> Tensor:
+        window = estimate
+        for axis, amount in enumerate(shift):
+            start, share = margin + math.floor(amount), amount % 1
+            first = window.narrow(axis, start, inner.shape[axis])
+            window = first.lerp(window.narrow(axis, start + 1, inner.shape[axis]), share) if share else first
+        return (window - inner).square().mean()
+
+    whole = range(-reach, reach + 1)
+    with torch.no_grad():
+        centre = min(((row, column) for row in whole for column in whole), key=lambda at: float(error(at)))
+    rows, columns = (
+        [at + i / _STEPS for i in range(-_STEPS, _STEPS + 1) if abs(at + i / _STEPS) <= reach]
+        for at in centre
+    )
+    return torch.stack([error((row, column)) for row in rows for column in columns]).min()
