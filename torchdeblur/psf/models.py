@@ -1,9 +1,9 @@
 """PSFs given by a formula.
 
-Every model sums to 1 and has its centre at index `size // 2`. Widths are in pixels. A width may be a number, one
-number for each axis, or a tensor. The result then takes that tensor's type and device and is differentiable in
-it; a tensor shaped `(*batch, 1)` or `(*batch, axes)` gives a batch of PSFs. When `size` is given, no value is read
-back from a tensor, so its range is not checked either.
+Every model sums to 1 and has its centre at index `size // 2`. Widths are in pixels. A width may be a
+number, one number for each axis, or a tensor. The result then takes that tensor's type and device and is
+differentiable in it; a tensor shaped `(*batch, 1)` or `(*batch, axes)` gives a batch of PSFs. When `size`
+is given, no value is read back from a tensor, so its range is not checked either.
 """
 
 import math
@@ -26,7 +26,7 @@ _MOST_ELEMENTS = 2**28
 
 
 class _Samples(NamedTuple):
-    """Where a model is evaluated. Both lists hold one tensor for each axis, and they all broadcast together."""
+    """Where a model is evaluated. Both lists hold one tensor for each axis, and all broadcast together."""
 
     offsets: list[Tensor]
     widths: list[Tensor]
@@ -134,8 +134,8 @@ def lorentzian(
 
     Args:
         gamma: Half width at half maximum.
-        size: Side, or shape. By default 31, and wider in proportion for γ above 1. In two or three dimensions the
-            tails never converge, so the size is part of the model.
+        size: Side, or shape. By default 31, and wider in proportion for γ above 1. In two or three
+            dimensions the tails never converge, so the size is part of the model.
         spatial_dims: Number of axes, unless `gamma` or `size` lists one value for each.
         dtype: Type of the result.
         device: Device of the result.
@@ -175,8 +175,8 @@ def airy(
     """The Airy pattern of a perfect circular aperture, (2 J₁(v) / v)², in two dimensions.
 
     Args:
-        radius: Radius of the first dark ring: 0.61 λ / NA in a microscope, 1.22 λ / D in a telescope. The full
-            width at half maximum is 0.844 of it.
+        radius: Radius of the first dark ring: 0.61 λ / NA in a microscope, 1.22 λ / D in a telescope. The
+            full width at half maximum is 0.844 of it.
         size: Side, or shape. By default it reaches 6 radii from the centre and holds 97% of the light.
         dtype: Type of the result.
         device: Device of the result.

@@ -1,0 +1,18 @@
+"""Image files, with their axes and calibration."""
+
+from .atomic import atomic_output
+from .files import check_writable, is_image, list_images, read, write
+from .image import Image, Step
+from .lazy import LazyArray
+
+__all__ = [
+    "Image",
+    "LazyArray",
+    "Step",
+    "atomic_output",
+    "check_writable",
+    "is_image",
+    "list_images",
+    "read",
+    "write",
+]

@@ -1,0 +1,75 @@
+"""Outputs that appear whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a path is a Zarr store, the one kind of folder that counts as a file."""
+    return any((path / marker).is_file() for marker in _ZARR_MARKERS)
+
+
+def check_destination(path: Path, overwrite: bool) -> None:
+    """Raise the error that writing to `path` would end in, before the work is done."""
+    if path.is_dir() and not is_zarr(path):
+        raise IsADirectoryError(f"{path} is a folder; give a file name")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; use --overwrite to replace it")
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise OSError(f"{path} is not a regular file")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
+    if not os.access(path.parent, os.W_OK | os.X_OK):
+        raise PermissionError(f"cannot write {path}: no permission to write in {path.parent}")
+
+
+@contextmanager
+def atomic_output(path: str | os.PathLike[str], *, overwrite: bool = True) -> Iterator[Path]:
+    """Give a temporary path to write to, and move it to `path` once the block ends without an error.
+
+    The temporary path has the same file name, in a hidden folder beside `path`, so a library that picks its
+    format by the suffix works unchanged. After an error, whatever was at `path` is as it was.
+
+    Args:
+        path: The final name, of a file or a Zarr store.
+        overwrite: Whether an existing file may be replaced. A folder that is not a Zarr store never is.
+
+    Example:
+        ```python
+        with td.io.atomic_output("figure.png") as temporary:
+            figure.savefig(temporary)
+        ```
+    """
+    path = Path(path)
+    check_destination(path, overwrite)
+    target = Path(os.path.realpath(path))
+    folder = Path(tempfile.mkdtemp(prefix=".torchdeblur-", suffix=".partial", dir=target.parent))
+    temporary, previous = folder / path.name, folder / ".previous"
+    try:
+        try:
+            yield temporary
+            if temporary.is_file():
+                # A full disk may only show once the data is flushed.
+                with temporary.open("rb+") as file:
+                    os.fsync(file.fileno())
+        except OSError as error:
+            if error.filename and not str(error.filename).startswith(str(folder)):
+                raise
+            if str(error).startswith("cannot write"):
+                raise
+            raise OSError(f"cannot write {path}: {error.strerror or error}") from error
+        check_destination(path, overwrite)
+        if target.exists() and (target.is_dir() or temporary.is_dir()):
+            # Only a file can replace a file in one step.
+            target.rename(previous)
+        temporary.replace(target)
+    finally:
+        if previous.exists() and not target.exists():
+            previous.rename(target)
+        shutil.rmtree(folder, ignore_errors=True)

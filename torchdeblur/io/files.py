@@ -1,0 +1,209 @@
+"""`read` and `write`: find a file's format, and hand over to its module.
+
+A format's module has `read(path, part)`, giving an `Image` whose pixels may be lazy, and `write(path,
+image, notes)`. It may have `check(path, image)`, which refuses what the format cannot hold, and `TYPES`, if
+it holds only some types.
+"""
+
+import importlib
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .atomic import atomic_output, check_destination, is_zarr
+from .dtypes import convert
+from .errors import reading
+from .image import Image
+
+PathLike = str | os.PathLike[str]
+
+_SUFFIXES = {
+    "tiff": ".tif .tiff .btf .tf8 .lsm .stk",
+    "png": ".png",
+    "photo": ".jpg .jpeg .jpe .bmp .webp",
+    "fits": ".fits .fit .fts .fits.gz .fit.gz .fz",
+    "npy": ".npy .npz",
+    "dicom": ".dcm .dicom",
+    "zarr": ".zarr",
+    "text": ".txt .csv .tsv",
+}
+_READ_ONLY = (".lsm", ".stk", ".bmp", ".webp", ".npz", ".dcm", ".dicom")
+
+# A file is known by its first bytes, since names lie: a PNG saved from the web is often called .jpg.
+_SIGNATURES = {
+    "dicom": rb".{128}DICM",
+    "tiff": rb"II[*+]\0|MM\0[*+]",
+    "png": rb"\x89PNG",
+    "photo": rb"\xff\xd8\xff|BM.{4}\0{4}|RIFF.{4}WEBP",
+    "fits": rb"SIMPLE  =",
+    "npy": rb"\x93NUMPY",
+}
+
+
+def _format_by_name(path: Path) -> str | None:
+    name = path.name.lower()
+    return next(
+        (kind for kind, suffixes in _SUFFIXES.items() if name.endswith(tuple(suffixes.split()))), None
+    )
+
+
+def _format_by_content(path: Path) -> str | None:
+    if path.is_dir():
+        return "zarr" if is_zarr(path) else None
+    with path.open("rb") as file:
+        start = file.read(132)
+    return next((kind for kind, pattern in _SIGNATURES.items() if re.match(pattern, start, re.DOTALL)), None)
+
+
+def _module(kind: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}.formats.{kind}")
+
+
+def is_image(path: PathLike) -> bool:
+    """Whether a path is an image, by its name or its first bytes. Text tables do not count."""
+    path = Path(path)
+    if path.is_dir():
+        return is_zarr(path)
+    try:
+        return path.is_file() and (_format_by_name(path) or _format_by_content(path)) not in (None, "text")
+    except OSError:
+        return False
+
+
+def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
+    """The images in a folder, in natural order (frame2 before frame10), without hidden files."""
+
+    def natural(path: Path) -> list[Any]:
+        return [int(word) if index % 2 else word for index, word in enumerate(re.split(r"(\d+)", path.name))]
+
+    found = []
+    for path in sorted(Path(folder).iterdir(), key=natural):
+        if path.name.startswith("."):
+            continue
+        if is_image(path):
+            found.append(path)
+        elif recursive and path.is_dir() and not path.is_symlink():
+            found += list_images(path, recursive=True)
+    return found
+
+
+def read(
+    path: PathLike, *, axes: str | None = None, part: int | str | None = None, lazy: bool = False
+) -> Image:
+    """Read an image as a viewer shows it, with its axes and calibration.
+
+    Args:
+        path: A TIFF (plain, ImageJ or OME), PNG, JPEG, BMP, WebP, FITS, NPY, NPZ or DICOM file, a Zarr or
+            OME-Zarr store, or a text table.
+        axes: Letters that replace the file's own, such as "ZYX".
+        part: Which image, in a file that holds several: a FITS extension, a TIFF series, or an array of an
+            NPZ file or a Zarr group, by number or name.
+        lazy: Leave the pixels of a TIFF, FITS, NPY, DICOM or Zarr file where they are. `.data` is then a
+            `LazyArray`, which reads the frames or tiles that it is indexed with.
+
+    Returns:
+        The image. Its pixels have the file's own type and units.
+
+    Raises:
+        FileNotFoundError: There is no such file.
+        ValueError: The file is empty, cut off, damaged or not an image.
+        MemoryError: It does not fit in memory and `lazy` is not set.
+        ImportError: Its format needs an extra, which the message names.
+    """
+    path = Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"cannot read {path}: there is no such file")
+    with reading(path):
+        if path.is_dir() and not is_zarr(path):
+            raise ValueError("it is a folder, not an image")
+        if not path.is_dir() and path.stat().st_size == 0:
+            raise ValueError("it is empty")
+        kind = _format_by_content(path) or _format_by_name(path) or "text"
+        image: Image = _module(kind).read(path, int(part) if str(part).isdecimal() and part else part)
+        if 0 in image.shape:
+            raise ValueError(f"it holds no pixels: its shape is {image.shape}")
+        if axes:
+            image = image.with_data(image.data, axes)
+        return image if lazy else image.with_data(np.ascontiguousarray(image.data))
+
+
+def _writer(path: Path, image: Image, dtype: Any) -> ModuleType:
+    kind = _format_by_name(path)
+    if kind is None or path.suffix.lower() in _READ_ONLY:
+        raise ValueError(
+            f"cannot write {path}: end its name with .tif, .png, .jpg, .fits, .npy, .zarr or .csv"
+        )
+    try:
+        module = _module(kind)
+        types = getattr(module, "TYPES", None)
+        if dtype is not None and types and np.dtype(dtype).name not in types:
+            raise ValueError(f"this format holds {' or '.join(types)}, not {np.dtype(dtype).name}")
+        if 0 in image.shape:
+            raise ValueError(f"the image has no pixels: its shape is {image.shape}")
+        if hasattr(module, "check"):
+            module.check(path, image)
+    except (ValueError, ImportError) as error:
+        raise type(error)(f"cannot write {path}: {error}") from error
+    return module
+
+
+def stored_types(path: PathLike) -> tuple[str, ...] | None:
+    """The only pixel types that a file of this name can hold, or None if it can hold any."""
+    kind = _format_by_name(Path(path))
+    return getattr(_module(kind), "TYPES", None) if kind else None
+
+
+def writable_name(name: str) -> str:
+    """A file's own name if its format can be written, and otherwise the same name as a TIFF."""
+    path = Path(name)
+    if _format_by_name(path) is None:
+        return name + ".tif"
+    return path.stem + ".tif" if path.suffix.lower() in _READ_ONLY else name
+
+
+def check_writable(path: PathLike, image: Image, *, dtype: Any = None, overwrite: bool = True) -> None:
+    """Raise now what `write` would raise for an image of this shape, so that no long work is wasted."""
+    check_destination(Path(path), overwrite)
+    _writer(Path(path), image, dtype)
+
+
+def describe(settings: Mapping[str, Any] | None) -> list[str]:
+    """Settings as lines of printable ASCII, which no header can mistake for its own syntax."""
+    lines = (f"torchdeblur {key}: {value}" for key, value in (settings or {}).items())
+    return [line.encode("unicode_escape").decode("ascii") for line in lines]
+
+
+def write(
+    path: PathLike,
+    image: Any,
+    *,
+    dtype: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = True,
+) -> None:
+    """Write an image in the format that its name asks for. It appears whole or not at all.
+
+    Args:
+        path: A name ending in .tif, .ome.tif, .png, .jpg, .fits, .npy, .zarr, .ome.zarr, .txt or .csv.
+        image: An `Image`, whose calibration is kept, an array or a tensor. Lazy pixels are streamed.
+        dtype: The type to store. Values are rounded and clipped to it, never rescaled, with a warning if
+            many are clipped. By default the pixels' own type. PNG and JPEG hold only integers: there,
+            floats within about [0, 1] become 0 to 255, other values keep their units if they fit, and are
+            rescaled with a warning if not.
+        settings: What was done to the image, to be recorded in the file.
+        overwrite: Whether an existing file may be replaced.
+    """
+    path = Path(path)
+    if not isinstance(image, Image):
+        image = Image(image)
+    module = _writer(path, image, dtype)
+    with (
+        atomic_output(path, overwrite=overwrite) as temporary,
+        convert(image, dtype, getattr(module, "TYPES", None), path) as converted,
+    ):
+        module.write(temporary, converted, describe(settings))

@@ -1,0 +1,72 @@
+"""The calibration of an ImageJ hyperstack."""
+
+import math
+from typing import Any
+
+from ..image import Image, Step
+
+#: What stays true of a stack after its pixels change. Display ranges do not.
+_KEPT = ("mode", "loop", "fps", "xorigin", "yorigin", "zorigin", "Info", "Labels", "LUTs", "ROI", "Overlays")
+
+
+def calibration(header: dict[str, Any], page: Any) -> tuple[dict[str, Any], tuple[str, ...], dict[str, Any]]:
+    """Spacing, channel names and the other metadata of a stack."""
+    unit = header.get("unit")
+    across, down = (1 / n if n else None for n in page.resolution)
+    spacing = {
+        "X": Step.parse(across, unit),
+        "Y": Step.parse(down, header.get("yunit", unit)),
+        "Z": Step.parse(header.get("spacing"), header.get("zunit", unit)),
+        "T": Step.parse(header.get("finterval"), header.get("tunit", "s")),
+    }
+    labels, count = header.get("Labels"), header.get("channels", 1)
+    # Labels belong to planes. They name the channels only if they repeat with them.
+    repeats = count > 1 and isinstance(labels, list) and labels == labels[:count] * (len(labels) // count)
+    kept = {key: header[key] for key in _KEPT if key in header}
+    return spacing, tuple(header["Labels"][:count]) if repeats else (), {"flavour": "imagej", "imagej": kept}
+
+
+def _axes(image: Image) -> str:
+    """The image's axes under ImageJ's names. Its colour has 8 bits, so deeper colour becomes channels."""
+    axes = image.axes.replace("Q", "T" if "Z" in image.axes else "Z")
+    return axes if image.dtype == "uint8" and image.size("S") == 3 else axes.replace("S", "C")
+
+
+def holds(image: Image) -> bool:
+    """Whether ImageJ's format can hold an image."""
+    axes = _axes(image)
+    return image.dtype.name in ("uint8", "uint16", "int16", "float32") and len(set(axes)) == len(axes) > 1
+
+
+def _unit(step: Step) -> str:
+    return {"µm": "micron", "Å": "angstrom", "s": "sec", "in": "inch"}.get(step.unit, step.unit)
+
+
+def options(image: Image, notes: list[str]) -> tuple[Image, dict[str, Any]]:
+    """The image in ImageJ's order of axes, and the arguments for `tifffile.imwrite`."""
+    header = dict(image.metadata.get("imagej", {}))
+    if "S" in image.axes and "S" not in _axes(image):
+        header["mode"] = "composite"
+    image = image.with_data(image.data, _axes(image)).transpose("TZCYXS")
+    planes = math.prod(image.size(axis) for axis in "TZC")
+    if not isinstance(header.get("Labels"), list) or len(header["Labels"]) != planes:
+        header.pop("Labels", None)
+    if image.channels:
+        header["Labels"] = list(image.channels) * (planes // image.size("C"))
+    if notes:
+        header["Info"] = "\n".join([*filter(None, [header.get("Info")]), *notes])
+
+    arguments: dict[str, Any] = {"imagej": True, "metadata": header | {"axes": image.axes}}
+    across, down, deep, interval = (image.spacing.get(axis) for axis in "XYZT")
+    if across and down:
+        arguments["resolution"] = (1 / across.size, 1 / (down.to(across.unit) or down.size))
+        arguments["metadata"]["unit"] = _unit(across)
+    if deep:
+        arguments["metadata"]["spacing"] = deep.size
+        if not across or deep.unit != across.unit:
+            arguments["metadata"]["zunit"] = _unit(deep)
+    if interval:
+        arguments["metadata"]["finterval"] = interval.size
+        if interval.unit != "s":
+            arguments["metadata"]["tunit"] = _unit(interval)
+    return image, arguments

@@ -1,0 +1,87 @@
+"""PNG in every type and depth. libpng handles the pixels, since Pillow cuts 16-bit colour to 8 bits."""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+
+from ..errors import check_picture_size
+from ..image import Image
+from ..pictures import as_picture, check_picture, upright
+
+TYPES = ("uint8", "uint16")
+
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_HEADER_END = 33
+_EXIF_PREFIX = b"Exif\0\0"
+_INCH = 0.0254
+#: Chunks that stay true after the pixels change: colour space and text.
+_KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
+#: These alone make up the pixels. libpng prints complaints about the others, so it is not shown them.
+_PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
+_MOST_PROFILE_BYTES = 2**26
+
+
+def _chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
+    position = len(_SIGNATURE)
+    while position + 12 <= len(content):
+        length, name = struct.unpack_from(">I4s", content, position)
+        body = content[position + 8 : position + 8 + length]
+        if _chunk(name, body) == content[position : position + length + 12]:
+            yield name, body
+        elif name in _PIXELS:
+            break
+        if name == b"IEND":
+            return
+        position += length + 12
+    raise ValueError("it is cut off or damaged")
+
+
+def _chunk(name: bytes, body: bytes) -> bytes:
+    return struct.pack(">I4s", len(body), name) + body + struct.pack(">I", zlib.crc32(body, zlib.crc32(name)))
+
+
+def read(path: Path, part: int | str | None) -> Image:
+    """Read a PNG. Palettes and transparency are expanded, and depths under 8 bits are scaled to 0 to 255."""
+    content = path.read_bytes()
+    if not content.startswith(_SIGNATURE):
+        raise ValueError("it is not a PNG file")
+    chunks = list(_chunks(content))
+    named = dict(chunks)
+    width, height, depth = struct.unpack_from(">IIB", named[b"IHDR"])
+    check_picture_size(height, width, 8 if depth == 16 else 4)
+    data = imagecodecs.png_decode(_SIGNATURE + b"".join(_chunk(*c) for c in chunks if c[0] in _PIXELS))
+
+    metadata: dict[str, Any] = {"png_chunks": [chunk for chunk in chunks if chunk[0] in _KEPT]}
+    if b"eXIf" in named:
+        metadata["exif"] = _EXIF_PREFIX + named[b"eXIf"].removeprefix(_EXIF_PREFIX)
+    if b"iCCP" in named:
+        packed = named[b"iCCP"].partition(b"\0")[2][1:]
+        metadata["icc_profile"] = zlib.decompressobj().decompress(packed, _MOST_PROFILE_BYTES)
+    if named.get(b"pHYs", b"")[8:] == b"\1":
+        metadata["dpi"] = tuple(n * _INCH for n in struct.unpack_from(">II", named[b"pHYs"]))
+    return upright(Image(data, "YXS"[: data.ndim], metadata=metadata))
+
+
+def check(path: Path, image: Image) -> None:
+    """Refuse a stack."""
+    check_picture(image)
+
+
+def write(path: Path, image: Image, notes: list[str]) -> None:
+    """Write a PNG with its colour profile and EXIF."""
+    metadata = image.metadata
+    chunks = list(metadata.get("png_chunks", []))
+    if metadata.get("icc_profile"):
+        chunks.append((b"iCCP", b"profile\0\0" + zlib.compress(metadata["icc_profile"])))
+    if metadata.get("exif"):
+        chunks.append((b"eXIf", metadata["exif"].removeprefix(_EXIF_PREFIX)))
+    if metadata.get("dpi"):
+        chunks.append((b"pHYs", struct.pack(">IIB", *(round(n / _INCH) for n in metadata["dpi"]), 1)))
+    if notes:
+        chunks.append((b"tEXt", b"torchdeblur\0" + "\n".join(notes).encode()))
+    content = bytes(imagecodecs.png_encode(as_picture(image)))
+    path.write_bytes(content[:_HEADER_END] + b"".join(_chunk(*c) for c in chunks) + content[_HEADER_END:])

@@ -1,0 +1,182 @@
+"""A table of numbers as people type it or a spreadsheet saves it: the usual form of a small PSF."""
+
+import codecs
+import math
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..image import Image
+
+_MOST_BYTES = 2**28
+_COMMENT = re.compile(r"(#|//|^\s*%).*")
+_ASSIGNMENT = re.compile(r"^\s*(\w+\s*=\s*)?(\w+\.)?(array|tensor)?\(?(?=\[)")
+_DECIMAL_COMMA = re.compile(r"[-+]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?|nan|inf)", re.IGNORECASE)
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
+    if b"\0" in content:
+        raise ValueError("it is not an image in a known format, nor a text table")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def _lines(text: str) -> list[tuple[int, str]]:
+    """Numbered lines, without comments and without the brackets of Python and MATLAB."""
+    # No-break and thin spaces inside a number group its thousands.
+    text = re.sub(r"(?<=\d)[\u00a0\u202f\u2009'’](?=\d{3}(?!\d))", "", text)
+    text = unicodedata.normalize("NFKC", text).translate(
+        {0x2212: "-", 0x2013: "-", 0x1A: "", 0xFEFF: "", 0x200B: ""}
+    )
+    lines = []
+    for number, line in enumerate(text.splitlines(), 1):
+        line = _ASSIGNMENT.sub("", _COMMENT.sub("", line))
+        rows = (
+            re.split(r"\]\s*,?\s*\[|;", line) if "[" in text and re.search(r"\[\s*[-+.\d]", text) else [line]
+        )
+        if len(rows) > 1 or re.search(r"^\s*\[|\]\W*$", line):
+            rows = [re.sub(r"[][()]", " ", row) for row in rows]
+        lines += [(number, row) for row in rows if re.search(r"\w", row)]
+    return lines
+
+
+def _words(line: str) -> list[str]:
+    return [word for word in re.split(r"""[\s,;|"'/%]+""", line) if word]
+
+
+def _looks_numeric(line: str) -> bool:
+    words = _words(line)
+    return 2 * sum(bool(_NUMBER.fullmatch(word) or re.fullmatch(r"[-+\d.]+", word)) for word in words) > len(
+        words
+    )
+
+
+def _separator(lines: list[str]) -> str:
+    """The pattern between cells. A comma is one only where nothing else does the job."""
+    inner = [line.strip(" \t;|") for line in lines]
+    for mark in ";|\t":
+        if any(mark in line for line in inner):
+            return r"[ ]*\t[ ]*" if mark == "\t" else re.escape(mark)
+    words = [word.strip("\"'") for line in inner for word in line.split()]
+    spaced = any(len(line.split()) > 1 for line in inner)
+    if "," not in "".join(words) or (
+        spaced and all("," not in w or _DECIMAL_COMMA.fullmatch(w) or _GROUPED.fullmatch(w) for w in words)
+    ):
+        return r"\s+"
+    if len(words) > 2 and not spaced and all(_DECIMAL_COMMA.fullmatch(word) for word in words):
+        raise ValueError(
+            f"{words[0]!r} could be two columns or one number with a decimal comma; "
+            "use decimal points, or semicolons between the columns"
+        )
+    return r',(?=(?:[^"]*"[^"]*")*[^"]*$)' if '"' in "".join(lines) else ","
+
+
+def _commas_are_decimal(rows: list[_Row]) -> bool:
+    with_comma = [(row.line, cell) for row in rows for cell in row.cells if "," in cell]
+    if not all(_GROUPED.fullmatch(cell) for _, cell in with_comma):
+        return True
+    certain = any(cell.count(",") > 1 or "." in cell for _, cell in with_comma)
+    if with_comma and not certain and not any("." in cell for row in rows for cell in row.cells):
+        line, cell = with_comma[0]
+        raise ValueError(
+            f"line {line}: {cell!r} could have a decimal comma or a thousands separator; "
+            f"write {cell.replace(',', '.')} or {cell.replace(',', '')}"
+        )
+    return False
+
+
+def _number(cell: str, decimal_comma: bool, line: int) -> float:
+    text = cell.replace(",", "")
+    if decimal_comma:
+        grouped = re.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?", cell)
+        text = (cell.replace(".", "") if grouped else cell).replace(",", ".")
+    text, scale = (text[:-1].strip(), 100) if text.endswith("%") else (text, 1)
+    parts = text.split("/")
+    if len(parts) > 2 or not all(map(_NUMBER.fullmatch, parts)):
+        raise ValueError(
+            f"line {line}: {cell!r} is not a number" if cell else f"line {line} has an empty cell"
+        )
+    top, *bottom = (float(part.lower().replace("d", "e")) for part in parts)
+    return top / (math.prod(bottom) or math.nan) / scale
+
+
+def _counts(cells: list[str]) -> bool:
+    return len(cells) > 1 and any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+
+
+def _without_labels(rows: list[_Row]) -> list[_Row]:
+    """Drop empty margins, and the column numbers and row numbers that a data frame writes."""
+    width = max(len(row.cells) for row in rows)
+    used = [n for n in range(width) if any(row.cells[n : n + 1] not in ([], [""]) for row in rows)]
+    rows = [_Row(row.line, row.cells[used[0] : used[-1] + 1]) for row in rows]
+    head, body = rows[0].cells, rows[1:]
+    if body and head[:1] == [""] and all(head[1:]):
+        return [_Row(row.line, row.cells[1:]) for row in body]
+    if _counts(head) and len(body) > 1 and head[0] == "0" and len(head) > 2:
+        rows = body
+    numbered = _counts([row.cells[0] for row in rows]) and len(rows[0].cells) == len(rows) + 1
+    return [_Row(row.line, row.cells[1:]) for row in rows] if numbered else rows
+
+
+def parse(text: str) -> np.ndarray:
+    """The numbers of a table, as rows and columns. Titles above it and remarks below it are passed over."""
+    lines = _lines(text)
+    numeric = [index for index, (_, line) in enumerate(lines) if _looks_numeric(line)]
+    if not numeric:
+        raise ValueError("it is not an image in a known format, nor a table of numbers")
+    # A line that starts with a number and is as long as a row is a row with a typing error, not a title.
+    length = len(_words(lines[numeric[0]][1]))
+    for index, (_, line) in enumerate(lines):
+        if len(words := _words(line)) == length and _NUMBER.fullmatch(words[0]):
+            numeric.append(index)
+    lines = lines[min(numeric) : max(numeric) + 1]
+    separator = _separator([line for _, line in lines])
+    rows = []
+    for number, line in lines:
+        cells = re.split(separator, line.strip(" \t;|") if separator == r"\s+" else line)
+        rows.append(_Row(number, [cell.strip().strip("\"'").strip() for cell in cells]))
+    rows = _without_labels(rows)
+    decimal_comma = _commas_are_decimal(rows)
+    width = len(rows[0].cells)
+    for row in rows:
+        if len(row.cells) != width:
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} values and line {rows[0].line} has {width}"
+            )
+    return np.array([[_number(cell, decimal_comma, row.line) for cell in row.cells] for row in rows])
+
+
+def read(path: Path, part: int | str | None) -> Image:
+    """Read a text table."""
+    if path.stat().st_size > _MOST_BYTES:
+        raise ValueError("it is not an image in a known format, and is too large for a text table")
+    return Image(parse(_decode(path.read_bytes())), "YX")
+
+
+def check(path: Path, image: Image) -> None:
+    """Refuse anything but one plane."""
+    if math.prod(image.shape) != image.size("Y") * image.size("X"):
+        raise ValueError(f"a text table holds one plane, not shape {image.shape}; use .tif or .npy")
+
+
+def write(path: Path, image: Image, notes: list[str]) -> None:
+    """Write one plane, with commas in a .csv file and tabs otherwise."""
+    plane = np.asarray(image.transpose("YX")).reshape(-1, image.size("X"))
+    delimiter = ", " if path.suffix.lower() == ".csv" else "\t"
+    np.savetxt(path, plane, fmt="%.17g" if plane.dtype == np.float64 else "%.9g", delimiter=delimiter)

@@ -1,0 +1,178 @@
+"""TIFF through tifffile: plain, ImageJ and OME. An output keeps its input's flavour."""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from ..errors import choose_part
+from ..image import AXES, Image, Step
+from ..lazy import blocks
+from ..pictures import from_cmyk, turn
+from . import imagej, ome
+from .tiff_pixels import opened, pixels
+
+_COLOURS = (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, PHOTOMETRIC.SEPARATED)
+_GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
+_JPEG_COMPRESSIONS = (6, 7)
+_UNITS_PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}
+#: A plain TIFF's resolution is a print setting (72 or 300 dpi), unless it is finer than any printer's.
+_FINEST_PRINT_DPI = 1200
+#: Classic TIFF ends at 4 GiB, less some room for the directories.
+_MOST_CLASSIC_BYTES = 2**32 - 2**26
+
+
+def _choose_series(file: tifffile.TiffFile, part: int | str | None) -> list[int]:
+    """The series that make up the image: one, or many alike that were appended one at a time."""
+    series = file.series
+    full = [index for index, one in enumerate(series) if not one.keyframe.is_reduced] or [0]
+    if part is None and series:
+        if len(full) == 1:
+            return full
+        if series[0].kind != "ome":
+            if len({(series[index].shape, series[index].dtype) for index in full}) == 1:
+                return full
+            shapes = ", ".join(str(series[index].keyframe.shape) for index in full[:4])
+            raise ValueError(f"its pages differ in size or type ({shapes}); choose a series with --part")
+    return [choose_part([one.name or str(one.shape) for one in series], part)]
+
+
+def _as_shown(image: Image, page: tifffile.TiffPage) -> Image:
+    """Undo the encodings that a viewer undoes: palettes, inks, white as zero, single bits."""
+    data, axes = image.data, image.axes
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        palette = np.asarray(page.colormap).T
+        palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
+        grey = bool((palette == palette[:, :1]).all())
+        data = data.map(partial(np.take, palette[:, 0] if grey else palette, axis=0))
+        return image.with_data(data, axes if grey else axes + "S")
+    if page.photometric == PHOTOMETRIC.SEPARATED:
+        return replace(
+            image, data=from_cmyk(np.asarray(data)), metadata={**image.metadata, "icc_profile": None}
+        )
+    if data.dtype.kind in "bu" and isinstance(page.bitspersample, int):
+        inverted = page.photometric == PHOTOMETRIC.MINISWHITE
+        if inverted or page.bitspersample < 8:
+            data = data.map(partial(_to_grey, 2**page.bitspersample - 1, inverted))
+    return image.with_data(data)
+
+
+def _to_grey(top: int, inverted: bool, values: np.ndarray) -> np.ndarray:
+    if top < 255:
+        values, top = values.astype(np.uint8) * np.uint8(255 // top), 255 // top * top
+    return top - values if inverted else values
+
+
+def _label(file: tifffile.TiffFile, series: Any, count: int) -> tuple[str, bool]:
+    """The axes as stored, and whether their samples are colours."""
+    page = series.keyframe
+    axes = "Q" * (count > 1) + "".join(axis if axis in AXES else "Q" for axis in series.axes)
+    colour = page.photometric in _COLOURS or (page.samplesperpixel == 2 and page.extrasamples in ((1,), (2,)))
+    if series.kind == "shaped" and not any("axes" in entry for entry in file.shaped_metadata or ()):
+        # Given no axes, tifffile stores any stack of 3 or 4 planes as planar RGB.
+        if axes.endswith("SYX") and series.dtype != np.uint8:
+            return axes.replace("S", "Q"), False
+        if "Y" not in axes or "X" not in axes:
+            return "YX".rjust(len(axes), "Q")[-len(axes) :], False
+    if "S" in axes and not (colour and page.samplesperpixel <= 4):
+        return axes.replace("S", "Q" if "C" in axes else "C"), False
+    return axes, "S" in axes
+
+
+def _plain_calibration(page: tifffile.TiffPage) -> tuple[dict[str, Any], dict[str, Any]]:
+    metadata: dict[str, Any] = {"flavour": "plain"}
+    per_inch = _UNITS_PER_INCH.get(page.tags.valueof("ResolutionUnit"))
+    if not per_inch or min(page.resolution) <= 0:
+        return {}, metadata
+    metadata["dpi"] = dpi = tuple(n * per_inch for n in page.resolution)
+    if min(dpi) <= _FINEST_PRINT_DPI:
+        return {}, metadata
+    return {axis: Step(25400 / n, "µm") for axis, n in zip("XY", dpi, strict=True)}, metadata
+
+
+def read(path: Path, part: int | str | None) -> Image:
+    """Read a TIFF. Its pixels stay lazy unless they have to be turned or converted from inks."""
+    with opened(path) as file:
+        chosen = _choose_series(file, part)
+        series = file.series[chosen[0]]
+        page = series.keyframe
+        decoded = page.photometric != PHOTOMETRIC.YCBCR or page.compression in _JPEG_COMPRESSIONS
+        if page.photometric not in _COLOURS + _GREYS or not decoded:
+            name = getattr(page.photometric, "name", page.photometric)
+            raise ValueError(f"its colours are stored as {name}; save it as RGB or grey")
+        data = pixels(path, file, chosen)
+        axes, colour = _label(file, series, len(chosen))
+        if colour and axes[-1] != "S":
+            order = sorted(range(len(axes)), key=lambda index: axes[index] == "S")
+            data, axes = data.transpose(order), axes.replace("S", "") + "S"
+
+        channels: tuple[str, ...] = ()
+        if series.kind == "ome":
+            spacing, channels, metadata = ome.calibration(file.ome_metadata or "", chosen[0])
+        elif file.is_imagej:
+            spacing, channels, metadata = imagej.calibration(file.imagej_metadata or {}, page)
+        else:
+            spacing, metadata = _plain_calibration(page)
+        if page.iccprofile:
+            metadata["icc_profile"] = page.iccprofile
+        image = Image(data, axes, spacing, channels, metadata)
+        # In a scientific stack a palette is only a way to display the measurements.
+        if metadata["flavour"] == "plain" or data.dtype == bool:
+            image = _as_shown(image, page)
+        return turn(image, page.tags.valueof("Orientation"))
+
+
+def _flavour(path: Path, image: Image) -> str:
+    """The input's flavour if it can hold this image, or else the plainest that keeps its calibration."""
+    own = "ome" if ".ome." in path.name.lower() else image.metadata.get("flavour")
+    holds = {"imagej": imagej.holds(image), "ome": ome.holds(image)}
+    if holds.get(str(own)):
+        return str(own)
+    labelled = set(image.axes) & set("TZC") and image.axes.endswith(("YX", "YXS"))
+    if not (labelled or (image.spacing and "dpi" not in image.metadata)):
+        return "plain"
+    if holds["imagej"] and "S" not in image.axes and image.axes == image.transpose("TZQCYX").axes:
+        return "imagej"
+    return next((flavour for flavour in ("ome", "imagej") if holds[flavour]), "plain")
+
+
+def _plain_options(image: Image, notes: list[str]) -> tuple[Image, dict[str, Any]]:
+    options: dict[str, Any] = {"metadata": {"axes": image.axes} | ({"torchdeblur": notes} if notes else {})}
+    if image.metadata.get("dpi"):
+        options |= {"resolution": image.metadata["dpi"], "resolutionunit": "inch"}
+    if image.axes.endswith("YXC"):
+        options["planarconfig"] = "contig"
+    return image, options | {"ome": False}
+
+
+def write(path: Path, image: Image, notes: list[str]) -> None:
+    """Write an uncompressed TIFF, a block at a time."""
+    if image.axes == "X":
+        image = image.with_data(np.asarray(image)[None], "YX")
+    flavour = _flavour(path, image)
+    arrange = {"imagej": imagej.options, "ome": ome.options, "plain": _plain_options}[flavour]
+    image, options = arrange(image, notes)
+    if image.size("S") == 2:
+        options["planarconfig"] = "contig"
+    if image.has_alpha:
+        options["extrasamples"] = ["unassalpha"]
+    large = math.prod(image.shape) * image.dtype.itemsize > _MOST_CLASSIC_BYTES
+    # Past 4 GiB ImageJ keeps to classic TIFF with a single directory, and tifffile warns as it does the same.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        tifffile.imwrite(
+            path,
+            (block.tobytes() for block in blocks(image.data)),
+            shape=image.shape,
+            dtype=image.dtype,
+            bigtiff=large and flavour != "imagej",
+            photometric="rgb" if image.size("S") >= 3 else "minisblack",
+            iccprofile=image.metadata.get("icc_profile"),
+            software="torchdeblur",
+            **options,
+        )

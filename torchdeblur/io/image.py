@@ -1,0 +1,172 @@
+"""The record that every reader returns and every writer takes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .lazy import LazyArray
+
+AXES = "TZCYXSQ"
+
+# Each unit with what it measures and its size in that quantity's base unit, then its other spellings.
+_UNITS: dict[str, tuple[str, float, str]] = {
+    "Å": ("length", 1e-10, "angstrom å"),
+    "nm": ("length", 1e-9, "nanometer nanometre"),
+    "µm": ("length", 1e-6, "micrometer micrometre micron um μm \\u00b5m"),
+    "mm": ("length", 1e-3, "millimeter millimetre"),
+    "cm": ("length", 1e-2, "centimeter centimetre"),
+    "m": ("length", 1.0, "meter metre"),
+    "in": ("length", 0.0254, "inch inches"),
+    "mas": ("angle", 1e-3, "milliarcsecond"),
+    "arcsec": ("angle", 1.0, "arcsecond"),
+    "arcmin": ("angle", 60.0, "arcminute"),
+    "deg": ("angle", 3600.0, "degree"),
+    "ms": ("time", 1e-3, "millisecond msec"),
+    "s": ("time", 1.0, "second sec"),
+    "min": ("time", 60.0, "minute"),
+    "h": ("time", 3600.0, "hour hr"),
+}
+_SPELLINGS = {
+    spelling: unit
+    for unit, (_, _, others) in _UNITS.items()
+    for spelling in [unit, *others.split(), *(other + "s" for other in others.split())]
+}
+
+
+class Step(NamedTuple):
+    """The distance between neighbouring samples on one axis, such as `Step(0.1, "µm")`."""
+
+    size: float
+    unit: str
+
+    @classmethod
+    def parse(cls, size: Any, unit: Any) -> "Step | None":
+        """The step that a file states, or None when it gives no size or no known unit."""
+        name = _SPELLINGS.get(str(unit).strip().lower())
+        try:
+            return cls(float(size), name) if name and 0 < float(size) < math.inf else None
+        except (TypeError, ValueError):
+            return None
+
+    @property
+    def quantity(self) -> str:
+        """What the unit measures: "length", "angle" or "time"."""
+        return _UNITS[self.unit][0]
+
+    @property
+    def long_unit(self) -> str:
+        """The unit spelled out, as in "micrometer"."""
+        return _UNITS[self.unit][2].split()[0]
+
+    def to(self, unit: str) -> float | None:
+        """The size in another unit, or None when that unit measures something else."""
+        quantity, size, _ = _UNITS[_SPELLINGS[unit.lower()]]
+        if quantity != self.quantity:
+            return None
+        return self.size * (_UNITS[self.unit][1] / size)
+
+    def __str__(self) -> str:
+        return f"{self.size:.5g} {self.unit}"
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Pixels, and what their file says about them. `np.asarray(image)` gives the pixels.
+
+    Attributes:
+        data: The pixels: a NumPy array, or a `LazyArray` after `read(path, lazy=True)`.
+        axes: One letter for each axis: T time, Z depth, C channel, Y row, X column, Q unlabelled, and S,
+            always last, for a picture's colour samples (grey and alpha, RGB, or RGB and alpha). Left empty,
+            the last two axes are YX, or a last axis of 3 or 4 is colour, and the others are Q.
+        spacing: The pixel size on each axis for which the file states one, with its unit.
+        channels: The names of the channels on axis C, if it has any.
+        metadata: What else a writer needs to carry the file's calibration over: a FITS header, EXIF, a colour
+            profile, the flavour of a TIFF.
+    """
+
+    data: Any
+    axes: str = ""
+    spacing: Mapping[str, Step] = field(default_factory=dict)
+    channels: tuple[str, ...] = ()
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.data, LazyArray):
+            object.__setattr__(self, "data", _as_array(self.data))
+        if self.dtype.kind not in "buif":
+            raise ValueError(f"an image holds real numbers; got type {self.dtype}")
+        if not self.shape:
+            raise ValueError("an image needs at least one axis; got a single number")
+        axes = self.axes.upper() or guess_axes(self.shape)
+        _check_axes(axes, self.shape)
+        steps = {axis: Step.parse(*step) for axis, step in self.spacing.items() if step and axis in axes}
+        if None in steps.values():
+            raise ValueError(
+                f"spacing needs positive sizes in one of {', '.join(_UNITS)}; got {self.spacing}"
+            )
+        named = "C" in axes and len(self.channels) == self.shape[axes.index("C")]
+        object.__setattr__(self, "axes", axes)
+        object.__setattr__(self, "spacing", steps)
+        object.__setattr__(self, "channels", tuple(self.channels) if named or len(self.channels) == 1 else ())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the pixels."""
+        return self.data.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the pixels."""
+        return self.data.dtype
+
+    @property
+    def has_alpha(self) -> bool:
+        """Whether the last colour sample is opacity."""
+        return self.size("S") in (2, 4)
+
+    def size(self, axis: str) -> int:
+        """The length of an axis, or 1 if the image has none of that name."""
+        return self.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def with_data(self, data: Any, axes: str | None = None) -> "Image":
+        """The same calibration around other pixels: an array or a tensor, with the same axes unless given."""
+        return replace(self, data=data, axes=self.axes if axes is None else axes)
+
+    def transpose(self, order: str) -> "Image":
+        """The image with its axes sorted as in `order`, which may name more. Those it omits come first."""
+        permutation = sorted(range(len(self.axes)), key=lambda index: order.find(self.axes[index]))
+        return self.with_data(self.data.transpose(permutation), "".join(self.axes[i] for i in permutation))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.data, dtype) if copy else np.asarray(self.data, dtype)
+
+
+def guess_axes(shape: tuple[int, ...]) -> str:
+    """The axes of an array that has no labels."""
+    last = "YXS" if len(shape) >= 3 and shape[-1] in (3, 4) and min(shape[-3:-1]) > 4 else "YX"
+    return last.rjust(len(shape), "Q")[-len(shape) :]
+
+
+def _check_axes(axes: str, shape: tuple[int, ...]) -> None:
+    labelled = axes.replace("Q", "")
+    if len(axes) != len(shape) or not set(axes) <= set(AXES) or len(set(labelled)) != len(labelled):
+        raise ValueError(
+            f"axes {axes!r} do not fit shape {shape}: give {len(shape)} different letters out of T (time), "
+            "Z (depth), C (channel), Y, X, S (colour) and Q (other)"
+        )
+    if "X" not in axes or ("Y" not in axes and len(axes) > 1):
+        raise ValueError(f"axes {axes!r} must include Y and X")
+    if "S" in axes and (axes[-1] != "S" or shape[-1] not in (2, 3, 4)):
+        raise ValueError(f"colour (S) must be the last axis, with 2 to 4 samples; got {axes!r} for {shape}")
+
+
+def _as_array(data: Any) -> np.ndarray:
+    if hasattr(data, "detach"):
+        data = data.detach().cpu()
+        # NumPy has no bfloat16.
+        data = (data.float() if data.is_floating_point() and data.element_size() < 4 else data).numpy()
+    data = np.asarray(data)
+    return data.astype(data.dtype.newbyteorder("="), copy=False)
