@@ -40,7 +40,7 @@ def test_a_batch_of_widths_gives_a_batch_of_psfs(model):
 @pytest.mark.parametrize("model", WIDTH_MODELS)
 @pytest.mark.parametrize("width", [0, -1, float("nan"), 1e9])
 def test_refuses_an_impossible_width(model, width):
-    with pytest.raises(ValueError, match=r"positive|in pixels"):
+    with pytest.raises(ValueError, match=r"positive|check its unit"):
         model(width)
 
 

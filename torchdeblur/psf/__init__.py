@@ -1,5 +1,23 @@
 """Point spread functions: models, and PSFs measured from an image."""
 
+from .grid import Grid
 from .models import airy, box, disk, gaussian, lorentzian, moffat, motion
+from .optics import widefield
+from .points import from_points
+from .preparation import prepare
+from .spots import fwhm
 
-__all__ = ["airy", "box", "disk", "gaussian", "lorentzian", "moffat", "motion"]
+__all__ = [
+    "Grid",
+    "airy",
+    "box",
+    "disk",
+    "from_points",
+    "fwhm",
+    "gaussian",
+    "lorentzian",
+    "moffat",
+    "motion",
+    "prepare",
+    "widefield",
+]

@@ -41,13 +41,20 @@ class _Samples(NamedTuple):
         return (values / values.sum(tuple(range(-len(self.offsets), 0)), keepdim=True)).to(self.dtype)
 
 
-def _shape(size: Size, axes: int) -> tuple[int, ...]:
+def shape_of(size: Size, axes: int) -> tuple[int, ...]:
+    """A shape, from one side or one for each axis."""
     shape = tuple(size) if isinstance(size, Sequence) else (size,) * axes
     if len(shape) != axes or not all(isinstance(n, Integral) and n > 0 for n in shape):
         raise ValueError(
             f"size must be a positive whole number, or one for each of {axes} axes; got {size!r}"
         )
     return tuple(int(n) for n in shape)
+
+
+def check_default_size(name: str, value: object, shape: Sequence[int]) -> None:
+    """Refuse a setting that calls for an absurdly large PSF."""
+    if math.prod(shape) > _MOST_ELEMENTS:
+        raise ValueError(f"{name} = {value!r} would need a PSF of shape {tuple(shape)}; check its unit")
 
 
 def _count_axes(spatial_dims: int, *per_axis: int) -> int:
@@ -87,11 +94,10 @@ def _sample(
     axes = _count_axes(spatial_dims, listed, len(size) if isinstance(size, Sequence) else 1)
     if size is None:
         size = [2 * math.ceil(reach(max(numbers[axis % listed :: listed]))) + 1 for axis in range(axes)]
-        if math.prod(size) > _MOST_ELEMENTS:
-            raise ValueError(f"{name} = {width!r} would need a PSF of shape {tuple(size)}; it is in pixels")
+        check_default_size(name, width, size)
     offsets = [
         (torch.arange(n, dtype=working, device=widths.device) - n // 2).reshape(n, *[1] * (axes - 1 - axis))
-        for axis, n in enumerate(_shape(size, axes))
+        for axis, n in enumerate(shape_of(size, axes))
     ]
     each = [widths[..., axis % listed].reshape(widths.shape[:-1] + (1,) * axes) for axis in range(axes)]
     return _Samples(offsets, each, dtype)
@@ -229,7 +235,7 @@ def box(
         dtype: Type of the result.
         device: Device of the result.
     """
-    shape = _shape(size, _count_axes(spatial_dims, len(size) if isinstance(size, Sequence) else 1))
+    shape = shape_of(size, _count_axes(spatial_dims, len(size) if isinstance(size, Sequence) else 1))
     return torch.full(shape, 1 / math.prod(shape), dtype=dtype, device=device)
 
 

@@ -1,0 +1,69 @@
+"""Measurements of one bright spot: its centre, its width, and the level round it."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import as_tensor
+
+
+def as_array(name: str, value: Any) -> tuple[np.ndarray, Tensor]:
+    """A caller's values in float64, and an empty tensor of the type and device to hand back."""
+    tensor = as_tensor(name, value).detach()
+    like = tensor.new_empty(0, dtype=tensor.dtype if tensor.is_floating_point() else torch.float32)
+    return tensor.cpu().double().numpy(), like
+
+
+def spread(values: np.ndarray) -> float:
+    """The standard deviation of the bulk of some values, whatever their outliers."""
+    deviation = np.abs(values - np.median(values))
+    # In whole counts the median deviation can be zero, though the values do vary.
+    return float(1.4826 * np.median(deviation) or np.percentile(deviation, 90) / 1.645)
+
+
+def shell(shape: tuple[int, ...], inner: float, outer: float = 1.0) -> np.ndarray:
+    """A mask of the pixels between two shares of the way from the middle of an array to its faces."""
+    distance = np.zeros(shape)
+    for offset, n in zip(np.indices(shape, sparse=True), shape, strict=True):
+        distance = np.maximum(distance, np.abs(offset - (n - 1) / 2) / max((n - 1) / 2, 0.5))
+    return (distance >= min(inner, distance.max())) & (distance <= outer)
+
+
+def centre_of(spot: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
+    """The centroid of the bright part round a peak, which neither noise nor uneven wings can drag."""
+    from scipy import ndimage
+
+    above = spot - 0.2 * spot[peak]
+    labels, _ = ndimage.label(above > 0, np.ones([3] * spot.ndim))
+    return np.array(ndimage.center_of_mass(above * (labels == labels[peak])))
+
+
+def widths_at(spot: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
+    """The full width at half maximum along each axis through a peak."""
+    from scipy import interpolate
+
+    widths = np.ones(spot.ndim)
+    for axis in np.flatnonzero(np.array(spot.shape) > 1):
+        line = np.pad(spot[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        curve = interpolate.CubicSpline(np.arange(len(line)) - 1 - peak[axis], line)
+        crossings = curve.solve(curve(np.linspace(-0.5, 0.5, 21)).max() / 2, extrapolate=False)
+        widths[axis] = crossings[crossings > 0].min(initial=len(line)) - crossings[crossings < 0].max(
+            initial=-len(line)
+        )
+    return widths
+
+
+def peak_of(spot: np.ndarray) -> tuple[int, ...]:
+    """The index of the brightest pixel; of the middle one, if many are equal."""
+    ties = np.argwhere(spot == spot.max())
+    return tuple(ties[np.argmin(((ties - ties.mean(0)) ** 2).sum(1))])
+
+
+def fwhm(psf: Any) -> tuple[float, ...]:
+    """The full width at half maximum of a PSF along each axis, in pixels, measured through its peak."""
+    spot, _ = as_array("psf", psf)
+    if not (spot.size and np.isfinite(spot).all() and spot.max() > 0):
+        raise ValueError("psf must be finite, with a peak above zero")
+    return tuple(widths_at(spot, peak_of(spot)).tolist())
