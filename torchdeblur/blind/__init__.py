@@ -1,0 +1,5 @@
+"""The solvers that find the blur as well as the image."""
+
+from .qml import QML
+
+__all__ = ["QML"]

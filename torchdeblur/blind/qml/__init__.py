@@ -1,0 +1,5 @@
+"""Quasi maximum likelihood blind deconvolution."""
+
+from .solver import QML
+
+__all__ = ["QML"]

@@ -1,0 +1,82 @@
+"""From a restoration kernel to the blur that it undoes."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ... import psf as models
+from ...operators.fourier import fast_size, from_spectrum, power, transfer_function
+from ...priors.quasi_likelihood import identity
+from ...samples import TINY, total
+from ..kernels import crop_circular, normalised
+
+Family = Literal["lorentzian", "moffat", "gaussian"]
+
+# The side of the paper's blur. A Lorentzian's tails do not converge, so it is part of the model.
+PSF_SIZE = 31
+# Widths are tried at this many points, evenly spaced in their logarithm.
+_WIDTHS = 48
+# A kernel whose sum is below this share of its absolute sum says nothing about the low frequencies.
+_VANISHING = 1e-3
+# The least sum that is believed, as a share of the sum that the best Lorentzian calls for.
+_LEAST_GAIN = 0.8
+
+
+class _Model(NamedTuple):
+    """A radial model, and the widths from next to no blur to where it has no stable inverse."""
+
+    make: Callable[..., Tensor]
+    narrowest: float
+    widest: float
+
+
+FAMILIES = {
+    "lorentzian": _Model(models.lorentzian, 0.02, 2.0),
+    "moffat": _Model(models.moffat, 0.3, 4.0),
+    "gaussian": _Model(models.gaussian, 0.25, 1.5),
+}
+
+
+def fitted_blur(kernel: Tensor, family: str, size: int) -> Tensor:
+    """The blur of a family that each restoration kernel `(samples, k, k)` undoes best, by the SIR."""
+    model = FAMILIES[family]
+    first, spacing = math.log(model.narrowest), math.log(model.widest / model.narrowest) / (_WIDTHS - 1)
+    places = torch.arange(_WIDTHS, dtype=kernel.dtype, device=kernel.device)
+    shape = (fast_size(size + kernel.shape[-1]),) * 2
+    blurs = transfer_function(model.make((first + spacing * places).exp()[:, None], size=size), shape)
+    responses = torch.fft.irfft2(blurs * transfer_function(kernel, shape)[:, None], shape).square()
+    share = responses[..., 0, 0] / (responses.sum((2, 3)) + TINY)
+    # A parabola through the best width and its neighbours makes the result smooth in the kernel.
+    best = share.argmax(1, keepdim=True).clamp(1, _WIDTHS - 2)
+    below, middle, above = (share.gather(1, best + offset) for offset in (-1, 0, 1))
+    offset = ((above - below) / (2 * (2 * middle - below - above).clamp_min(1e-9))).clamp(-1, 1)
+    return model.make((first + spacing * (best + offset)).exp(), size=size)
+
+
+def unit_sum(kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """Restoration kernels scaled to keep the brightness, or δ where the sum vanishes; and where it does not.
+
+    A high-pass sparsifier leaves the sum almost free, and dividing by one that is too small multiplies the
+    contrast. Of all our models the Lorentzian loses the most light to its tails, so its inverse has the
+    least sum that is plausible. What a kernel lacks of that is added at its centre.
+    """
+    gain, delta = total(kernel), identity(kernel.shape[-1], kernel)
+    usable = gain > _VANISHING * total(kernel.abs())
+    blur = fitted_blur(kernel, "lorentzian", max(PSF_SIZE, kernel.shape[-1]))
+    rim = (blur.shape[-1] - kernel.shape[-1]) // 2
+    peak = total(kernel * functional.pad(blur, (-rim,) * 4))
+    mended = kernel + (_LEAST_GAIN * peak - gain).relu() * delta
+    return torch.where(usable, mended / torch.where(usable, total(mended), 1), delta), usable
+
+
+def inverse_blur(kernel: Tensor, size: int) -> Tensor:
+    """The inverse of restoration kernels of sum 1, cut to `size` and made a PSF."""
+    shape = (fast_size(2 * (size + kernel.shape[-1])),) * 2
+    response = transfer_function(kernel, shape)
+    # The inverse of a blur has a gain of at least 1, so the floor only touches a kernel that is none.
+    inverse = response.conj() / power(response).clamp_min(0.25)
+    return normalised(crop_circular(from_spectrum(inverse, shape), (size, size)))

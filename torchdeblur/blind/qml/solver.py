@@ -1,0 +1,226 @@
+"""Relative Newton optimisation of a restoration kernel."""
+
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ...checks import full_precision, one_of, positive
+from ...core import driver
+from ...core.result import Result
+from ...core.solver import Boundary
+from ...core.unrolled import Iterations, Unrolled
+from ...priors.newton import block_direction, fast_direction, full_direction, mirrored, step_length
+from ...priors.quasi_likelihood import SOFTNESS, QuasiLikelihood, identity
+from ...priors.sparsifier import Sparsifier
+from ...solvers.total_variation import TotalVariation
+from ..entry import enter_images, keep_input, leave_images
+from ..kernels import odd_size
+from ..outcome import Outcome, warn_unchanged
+from .family import FAMILIES, PSF_SIZE, Family, fitted_blur, inverse_blur, unit_sum
+from .problem import Problem
+
+_DIRECTIONS = {"fast": fast_direction, "block": block_direction, "full": full_direction}
+# A family is for real images, whose noise calls for a smoothed sparsifier.
+_FAMILY_SMOOTHING = 0.13
+
+
+class State(NamedTuple):
+    """The restoration kernel `(B, k, k)` at any scale, and the last step's length and gradient."""
+
+    kernel: Tensor
+    length: Tensor
+    gradient: Tensor
+
+
+class QML(Unrolled[Problem, State]):
+    """Quasi maximum likelihood blind deconvolution: x = w ∗ y, for the w that makes t ∗ x sparse.
+
+    After Bronstein, Bronstein, Zibulevsky and Zeevi (2005). It minimises
+
+        −mean log|DFT w| + mean φ(w ∗ t ∗ y),    φ(s) = |s| − λ log(1 + |s| / λ)
+
+    by relative optimisation: each step takes a Newton step d from δ on the current estimate, and sets
+    w ← crop(w ∗ (δ + αd)). It undoes a blur with a sharp peak, such as scattering, and not camera shake
+    or defocus, for which there is `BlindMotion`. The channels of an image share one kernel.
+
+    Args:
+        iterations: The number of steps; `"auto"` takes 20.
+        kernel_size: The side that w is cropped to.
+        factor_size: The side of one step's kernel. By default 3, which keeps an image's own correlations
+            out of w; `kernel_size` if there is no sparsifier, since a sparse source has none.
+        newton: The part of the Hessian that is used: its diagonal (`"fast"`), its diagonal and
+            anti-diagonal (`"block"`), or all of it (`"full"`).
+        sparsifier: t: `"corner"`, `"tv"`, `None` for a source that is sparse already, or a `td.Sparsifier`.
+        symmetric: Hold w point-symmetric, as the inverse of any radial blur is.
+        softness: λ. To train through the steps, take 0.3 or more and clip the gradients.
+        family: Fit this model's width to w, and restore with that blur and `solver`, which amplifies
+            far less noise than w does. A sparsifier given by name is then smoothed.
+        psf_size: The side of `Result.psf`.
+        solver: The solver that finishes when there is a family; `td.TotalVariation()` by default.
+        boundary: `"open"`: the scene goes on outside the frame. `"periodic"`: it wraps round.
+        learnable: Make parameters of λ, of a sparsifier given by name, and of the default solver's
+            constants.
+        recompute: Recompute the steps in the backward pass instead of storing them.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> blur = torch.outer(*[torch.tensor([0.2, 1.0, 0.3])] * 2)
+        >>> y = td.simulate.blur(td.simulate.gauss_bernoulli((101, 101), seed=0), blur)
+        >>> result = td.QML(kernel_size=5, sparsifier=None).solve(y)
+        >>> bool(td.metrics.sir(blur, result.filter) > 25)
+        True
+    """
+
+    usual_iterations = 20
+
+    def __init__(
+        self,
+        iterations: Iterations = "auto",
+        *,
+        kernel_size: int = 15,
+        factor_size: int | None = None,
+        newton: Literal["fast", "block", "full"] = "fast",
+        sparsifier: Literal["corner", "tv"] | Sparsifier | None = "corner",
+        symmetric: bool = False,
+        softness: float = SOFTNESS,
+        family: Family | None = None,
+        psf_size: int = PSF_SIZE,
+        solver: nn.Module | None = None,
+        boundary: Boundary = "open",
+        learnable: bool = False,
+        recompute: bool = False,
+    ) -> None:
+        super().__init__(iterations, learnable=learnable, recompute=recompute)
+        self.family = one_of("family", family, (None, *FAMILIES))
+        if not isinstance(sparsifier, Sparsifier):
+            kind: Any = one_of("sparsifier", sparsifier, ("corner", "tv", None)) or "identity"
+            smoothing = _FAMILY_SMOOTHING if family and sparsifier else 0.0
+            sparsifier = Sparsifier(kind, smoothing=smoothing, learnable=learnable)
+        self.sparsifier = sparsifier
+        self.kernel_size = odd_size("kernel_size", kernel_size)
+        if factor_size is None:
+            factor_size = kernel_size if sparsifier.kernel.numel() == 1 else 3
+        self.factor_size = odd_size("factor_size", factor_size)
+        if factor_size > kernel_size:
+            raise ValueError(f"factor_size must be at most kernel_size={kernel_size}, got {factor_size}")
+        self.newton = one_of("newton", newton, _DIRECTIONS)
+        self.symmetric = bool(one_of("symmetric", symmetric, (False, True)))
+        self.softness = self.constant(positive("softness", softness), each_step=True)
+        self.psf_size = odd_size("psf_size", psf_size)
+        self.boundary = one_of("boundary", boundary, ("open", "periodic"))
+        if solver is None and family is not None:
+            solver = TotalVariation(boundary=boundary, learnable=learnable, recompute=recompute)
+        elif solver is not None and family is None:
+            raise ValueError("solver restores with the blur of a family, so it needs family= too")
+        elif solver is not None and not isinstance(solver, nn.Module):
+            raise TypeError(f"solver must be a module such as td.TotalVariation(), got {solver!r}")
+        self.solver = solver
+
+    def init(self, problem: Problem) -> State:
+        like = problem.signal.values
+        kernel = identity(self.kernel_size, like).expand(len(like), -1, -1)
+        return State(kernel, like.new_zeros(len(like), 1, 1), torch.zeros_like(kernel))
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        source = problem.signal.filtered(state.kernel)
+        likelihood = QuasiLikelihood.at_identity(source, self.factor_size, self.softness(state.kernel, index))
+        gradient = likelihood.gradient() * problem.detailed
+        if self.symmetric:
+            gradient = mirrored(gradient)
+        direction = _DIRECTIONS[self.newton](likelihood, gradient, self.symmetric)
+        length = step_length(likelihood, gradient, direction, stable=True)
+        return State(state.kernel + length * _cropped_product(state.kernel, direction), length, gradient)
+
+    def estimate(self, problem: Problem, state: State) -> Tensor:
+        return problem.restored(unit_sum(state.kernel)[0])
+
+    def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
+        likelihood = QuasiLikelihood.at(problem.signal, state.kernel, self.softness(state.kernel, self.steps))
+        gradient = state.gradient.flatten(1).norm(dim=1)
+        return {"objective": likelihood.value(), "step": state.length, "gradient": gradient}
+
+    def forward(
+        self,
+        y: Tensor,
+        *,
+        sigma: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        background: float | Tensor | None = None,
+    ) -> Tensor:
+        """The restored image, shaped like `y` and in its units.
+
+        An image that is constant or too small, or whose kernel's sum vanishes, comes back unchanged with
+        a `DeblurWarning`.
+
+        Args:
+            y: The blurred image: `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
+            sigma: The standard deviation of the noise in the units of `y`; estimated when left out. Only
+                the solver of a family reads it.
+            mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
+            background: An offset that was added after the blur; it is not in the result.
+        """
+        return self._solve(y, sigma, mask, background, None, recorded=False).image
+
+    def solve(
+        self,
+        y: Tensor,
+        *,
+        sigma: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        background: float | Tensor | None = None,
+        callback: driver.Callback | None = None,
+    ) -> Result:
+        """`forward`, with the kernels and the history of `"objective"`, `"step"` and `"gradient"`.
+
+        `.filter` is w at a sum of 1, `(B, 1, k, k)`. `.psf` is the family's blur, or without a family the
+        inverse of w; it is `(B, 1, h, w)` for a batch and otherwise `(h, w)`. `callback(iteration, image)`
+        gets w ∗ y after each step.
+        """
+        return self._solve(y, sigma, mask, background, callback, recorded=True)
+
+    def _solve(
+        self, y: Tensor, sigma: Any, mask: Any, background: Any, callback: Any, *, recorded: bool
+    ) -> Result:
+        with full_precision(y):
+            images, layout = enter_images(y, sigma, mask, background)
+            observed = images.observed
+            if not len(observed):
+                psf, kernel = (observed.new_zeros(0, n, n) for n in (self.psf_size, self.kernel_size))
+                return Outcome(leave_images(observed, images, layout), psf, {}, kernel).result(0, layout)
+            problem = Problem.of(
+                images, self.sparsifier.kernel, self.kernel_size, self.factor_size, self.boundary
+            )
+
+            def present(state: State) -> Tensor:
+                return leave_images(self.estimate(problem, state), images, layout)
+
+            if recorded:
+                state, history = driver.run_recorded(self, problem, self.steps, present, callback)
+            else:
+                state, history = driver.run(self, problem, self.steps), {}
+
+            sizes = f"{tuple(observed.shape[-2:])} against kernel_size={self.kernel_size}"
+            warn_unchanged(~problem.large, f"there are too few valid pixels for the kernel, {sizes}")
+            warn_unchanged(problem.large & ~problem.detailed, "there is no detail to find a blur from")
+            kernel, usable = unit_sum(state.kernel)
+            changed = problem.detailed
+            if self.family is None or self.solver is None:
+                warn_unchanged(
+                    ~usable, "the sum of the restoration kernel vanished; try family= or symmetric="
+                )
+                changed = changed & usable
+                psf, image = inverse_blur(kernel, self.psf_size), problem.restored(kernel)
+            else:
+                psf = fitted_blur(state.kernel, self.family, self.psf_size)
+                psf = torch.where(changed, psf, identity(self.psf_size, psf))
+                image = self.solver(observed, psf[:, None], sigma=images.sigma, mask=images.mask)
+            image = keep_input(leave_images(image, images, layout), y, ~changed, images, background)
+            return Outcome(image, psf, history, kernel).result(self.steps, layout)
+
+
+def _cropped_product(kernel: Tensor, factor: Tensor) -> Tensor:
+    """kernel ∗ factor, cropped to the kernel's size."""
+    size = factor.shape[-1]
+    windows = nn.functional.pad(kernel, (size // 2,) * 4).unfold(1, size, 1).unfold(2, size, 1)
+    return (windows * factor.flip(1, 2)[:, None, None]).sum((3, 4))

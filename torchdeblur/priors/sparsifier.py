@@ -1,0 +1,198 @@
+"""Kernels that make an image sparse, and their training on a class of images."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..checks import as_float, as_tensor, full_precision, one_of, positive, readable, whole_number
+from ..operators.fourier import fast_size, pad
+from ..samples import probe
+from .newton import full_direction, step_length
+from .quasi_likelihood import SOFTNESS, QuasiLikelihood, Signal, log_gain, magnitude, penalty, response
+
+Kind = Literal["corner", "tv", "identity"]
+
+# A free kernel starts from differences [1, −0.8]: with [1, −1] its DFT has zeros, whose logarithm is in ℓ.
+_LEAK = 0.8
+# A corner response below this share of the mean intensity is rounding error.
+_FLAT = 1e-6
+
+
+class Sparsifier(nn.Module):
+    """A kernel t for which t ∗ x is sparse. It commutes with a blur, so `QML` can work on t ∗ y.
+
+    After section IV of Bronstein, Bronstein, Zibulevsky and Zeevi (2005).
+
+    Args:
+        kind: `"corner"` is [1, −1] along both axes. `"tv"` is the complex kernel ∂ₓ + i ∂ᵧ, whose
+            magnitude is the total variation. `"identity"` suits a source that is sparse already.
+        size: The side of a kernel that is to be trained. Its differences start as [1, −0.8], as in
+            `fit`, because `loss` takes the logarithm of the kernel's DFT.
+        smoothing: Convolve with [s, 1, s] along both axes, for noisy input; 0.15 suits 8-bit images.
+        learnable: Make the kernel a parameter.
+
+    Attributes:
+        kernel: `(1, k, k)`, or `(2, k, k)` for the real and imaginary parts of a complex kernel.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> block = torch.zeros(8, 8)
+        >>> block[2:6, 2:6] = 1
+        >>> int(td.Sparsifier("corner")(block).count_nonzero())
+        4
+    """
+
+    kernel: Tensor
+
+    def __init__(
+        self,
+        kind: Kind = "corner",
+        *,
+        size: int | None = None,
+        smoothing: float = 0.0,
+        learnable: bool = False,
+    ) -> None:
+        super().__init__()
+        self.kind = one_of("kind", kind, ("corner", "tv", "identity"))
+        self.smoothing = positive("smoothing", smoothing, or_zero=True)
+        self.learnable = bool(one_of("learnable", learnable, (False, True)))
+        kernel = _named(kind, 1.0 if size is None else _LEAK, self.smoothing)
+        side = kernel.shape[-1]
+        self.size = None if size is None else whole_number("size", size, side)
+        if self.size is not None:
+            kernel = pad(kernel, [(self.size - side + 1) // 2] * 2, [self.size] * 2)
+        if learnable:
+            self.kernel = nn.Parameter(kernel)
+        else:
+            self.register_buffer("kernel", kernel)
+
+    @classmethod
+    def from_kernel(cls, kernel: Any, *, learnable: bool = False) -> "Sparsifier":
+        """A sparsifier with a given 2-D kernel, real or complex."""
+        values = torch.as_tensor(kernel).detach()
+        if values.ndim != 2 or not values.isfinite().all() or not values.any():
+            raise ValueError(f"kernel must be 2-D, finite and not all zeros, got shape {tuple(values.shape)}")
+        parts = torch.stack([values.real, values.imag]) if values.is_complex() else values[None]
+        size = max(2, *values.shape)
+        made = cls("tv" if values.is_complex() else "corner", size=size, learnable=learnable).to(
+            values.device
+        )
+        made.load_state_dict({"kernel": pad(parts, (0, 0), (size, size))})
+        return made
+
+    @classmethod
+    def fit(
+        cls, images: Tensor, size: int = 5, *, sigma: float | Tensor | None = None, iterations: int = 40
+    ) -> "Sparsifier":
+        """The kernel that minimises `loss` on sharp images of one class, by Newton's method.
+
+        It beats the corner detector on a uniform class, such as the pages of one book, and often loses
+        to it on a mixed one. Compare the two on images that were not used here.
+
+        Args:
+            images: Sharp images, `(N, C, H, W)`.
+            size: The side of the kernel.
+            sigma: The standard deviation of noise to add first, in the units of the images. A tensor
+                gives a level for each pixel, such as `(images / photons).sqrt()` for photon noise.
+            iterations: The number of Newton steps.
+        """
+        size = whole_number("size", size, 2)
+        with torch.no_grad(), full_precision(images):
+            images = _checked(images, size)
+            if sigma is not None:
+                level = positive("sigma", sigma, or_zero=True) if not isinstance(sigma, Tensor) else sigma
+                images = images + as_tensor("sigma", level).to(images) * probe(images[None])[0]
+            scaled, useful = _scaled(images)
+            if not useful.any():
+                raise ValueError("images have no corners to learn from: they are constant along an axis")
+            signal = _signal(scaled, useful, size)
+            kernel = cls(size=size).kernel.to(images)
+            for _ in range(whole_number("iterations", iterations)):
+                likelihood = QuasiLikelihood.at(signal, kernel, SOFTNESS)
+                gradient = likelihood.gradient()
+                direction = full_direction(likelihood, gradient, False)
+                length = step_length(likelihood, gradient, direction, stable=False)
+                if not length:
+                    break
+                kernel = kernel + length * direction
+        return cls.from_kernel(kernel[0])
+
+    def forward(self, image: Tensor) -> Tensor:
+        """t ∗ image on the last two axes, where the kernel lies wholly inside; complex if the kernel is."""
+        with full_precision(image):
+            parts = _convolved(as_float("image", image), self.kernel)
+            return torch.complex(*parts.unbind(-3)) if len(self.kernel) == 2 else parts.squeeze(-3)
+
+    def loss(self, images: Tensor) -> Tensor:
+        """The paper's equation (14), −mean log|DFT t| + mean φ(t ∗ x), on sharp images `(N, C, H, W)`.
+
+        Each image is first divided by its mean corner response, so that all count alike; one with no
+        corners is left out. The result is a scalar, differentiable in the kernel and the images.
+        """
+        with full_precision(images):
+            scaled, useful = _scaled(_checked(images, self.kernel.shape[-1]))
+            each = penalty(magnitude(_convolved(scaled, self.kernel)), SOFTNESS).flatten(1).mean(1)
+            spectra = response(self.kernel.to(scaled))
+            real, imaginary = spectra[0], 1j * spectra[1:].sum(0)
+            # The DFT of a complex kernel has R + iI on one half of the grid, and R − iI on the other.
+            gain = (log_gain(real + imaginary) + log_gain(real - imaginary)) / 2
+            return (each * useful).sum() / useful.sum().clamp_min(1) - gain
+
+    def extra_repr(self) -> str:
+        return f"{self.kind!r}, size={self.size}, smoothing={self.smoothing:g}, learnable={self.learnable}"
+
+
+def _named(kind: str, leak: float, smoothing: float) -> Tensor:
+    def line(*taps: float) -> Tensor:
+        values = torch.tensor(taps)
+        if not smoothing:
+            return values
+        side = functional.pad(values, (2, 0)) + functional.pad(values, (0, 2))
+        return functional.pad(values, (1, 1)) + smoothing * side
+
+    difference, still = line(1.0, -leak), line(1.0, 0.0)
+    pairs = {
+        "corner": [(difference, difference)],
+        "tv": [(still, difference), (difference, still)],
+        "identity": [(line(1.0), line(1.0))],
+    }
+    return torch.stack([torch.outer(*pair) for pair in pairs[kind]])
+
+
+def _convolved(image: Tensor, kernel: Tensor) -> Tensor:
+    """The valid convolution with each part of a kernel, the parts on the third axis from the end."""
+    if image.ndim < 2 or min(image.shape[-2:]) < kernel.shape[-1]:
+        raise ValueError(
+            f"an image of shape {tuple(image.shape)} is smaller than the sparsifier, of side {kernel.shape[-1]}"
+        )
+    parts = functional.conv2d(image.reshape(-1, 1, *image.shape[-2:]), kernel.to(image).flip(1, 2)[:, None])
+    return parts.reshape(*image.shape[:-2], *parts.shape[1:])
+
+
+def _checked(images: Tensor, size: int) -> Tensor:
+    images = as_float("images", images)
+    if images.ndim != 4 or not images.numel() or min(images.shape[-2:]) < max(size, 2):
+        raise ValueError(
+            f"images must be (N, C, H, W) and no smaller than the kernel, of side {size}; "
+            f"got shape {tuple(images.shape)}"
+        )
+    if readable(images) and not images.isfinite().all():
+        raise ValueError("images must be finite, but hold NaN or infinite values")
+    return images
+
+
+def _scaled(images: Tensor) -> tuple[Tensor, Tensor]:
+    """Each image over its mean corner response, and 1 for each image that has one."""
+    level = images.diff(dim=2).diff(dim=3).abs().mean((1, 2, 3), keepdim=True)
+    useful = level > _FLAT * images.abs().mean((1, 2, 3), keepdim=True)
+    return images / torch.where(useful, level, 1), useful.flatten().to(images.dtype)
+
+
+def _signal(images: Tensor, useful: Tensor, size: int) -> Signal:
+    """All images as the channels of one sample, weighted where the kernel lies wholly inside."""
+    shape = [fast_size(length) for length in images.shape[-2:]]
+    inner = useful[:, None, None, None].expand(*images.shape[:2], *(n - size + 1 for n in images.shape[-2:]))
+    values, valid = pad(images, (0, 0), shape), pad(inner, [(size - 1) // 2] * 2, shape)
+    return Signal.of(values.reshape(1, -1, 1, *shape), valid.reshape(1, -1, 1, *shape))
