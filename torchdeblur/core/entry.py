@@ -148,13 +148,18 @@ def noise_level(sigma: Any, axes: tuple[int, ...], image: Tensor) -> Tensor:
     return level.expand(axes)
 
 
+def kernel_axes(psf: Tensor, spatial_dims: int | None) -> int:
+    """How many last axes of `psf` make one kernel."""
+    return spatial_dims or (psf.ndim if psf.ndim <= 3 else psf.ndim - 2)
+
+
 def _spatial_dims(y: Tensor, psf: Tensor, given: int | None) -> int:
     shapes = f"got a PSF of shape {tuple(psf.shape)} and y of shape {tuple(y.shape)}"
     if given is None and not 1 <= psf.ndim <= 5:
         raise ValueError(f"psf needs 1 to 3 axes, or is (B, C, *kernel) with 4 or 5; {shapes}")
     if given is not None and psf.ndim < given:
         raise ValueError(f"psf needs at least spatial_dims={given} axes; {shapes}")
-    dims = given or (psf.ndim if psf.ndim <= 3 else psf.ndim - 2)
+    dims = kernel_axes(psf, given)
     if psf.ndim > dims and (y.ndim < dims or not broadcasts(psf.shape[:-dims], y.shape[:-dims])):
         raise ValueError(f"the axes of psf before its last {dims} must broadcast to those of y; {shapes}")
     return dims

@@ -58,6 +58,11 @@ class Problem(NamedTuple):
     variance: Tensor
     canvas: Canvas
 
+    @property
+    def contrast(self) -> Tensor:
+        """The standard deviation of the data, kept above that of the noise."""
+        return (self.variance + self.sigma.square()).sqrt()
+
     def residual(self, image: Tensor) -> Tensor:
         """M(y − Hx)."""
         return torch.addcmul(self.observed, self.mask, self.blur.forward(image), value=-1)

@@ -51,8 +51,10 @@ def settings(module: nn.Module) -> dict[str, Any]:
     """The keywords that build `module` again, before its `state_dict` is loaded.
 
     Each class keeps every constructor argument in an attribute of the same name, and a constructor
-    that takes `**options` hands them to its base class.
+    that takes `**options` hands them to its base class. A class that cannot has a `settings` method.
     """
+    if hasattr(type(module), "settings"):
+        return module.settings()  # type: ignore[operator]
     found: dict[str, Any] = {}
     for kind in type(module).__mro__:
         if kind is nn.Module:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from .fourier import filtered, transfer_function
+from .fourier import filtered, power, transfer_function
 
 
 class Operator(Protocol):
@@ -20,6 +20,17 @@ class Operator(Protocol):
 
     def adjoint(self, image: Tensor) -> Tensor:
         """Hᵀx."""
+
+    def sharpened(self, damping: Tensor) -> "Operator":
+        """The operator with each transfer function H replaced by `H * boost(H, damping)`.
+
+        Its adjoint is a Wiener filter of unit gain, which takes the place of Hᵀ to speed an iteration up.
+        """
+
+
+def boost(transfer: Tensor, damping: Tensor) -> Tensor:
+    """(1 + α) / (|H|² + α): how much a frequency's step can grow, as far as the damping α allows."""
+    return (1 + damping) / (power(transfer) + damping)
 
 
 class Blur(NamedTuple):
@@ -44,3 +55,8 @@ class Blur(NamedTuple):
     def adjoint(self, image: Tensor) -> Tensor:
         """Hᵀx."""
         return filtered(image, self.conjugate)
+
+    def sharpened(self, damping: Tensor) -> "Blur":
+        """See `Operator.sharpened`."""
+        gain = boost(self.transfer, damping)
+        return Blur(self.transfer * gain, self.conjugate * gain)

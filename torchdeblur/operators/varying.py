@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .blur import Blur, Operator
+from .blur import Blur, Operator, boost
 from .canvas import Canvas
 from .fourier import fast_size, filtered, transfer_function
 
@@ -50,6 +50,10 @@ class VaryingBlur(NamedTuple):
     def adjoint(self, image: Tensor) -> Tensor:
         """Hᵀx."""
         return self._paste(self._weigh(self._filter(self._cut(image), self.patches.conj())), image)
+
+    def sharpened(self, damping: Tensor) -> "VaryingBlur":
+        """See `Operator.sharpened`."""
+        return self._replace(patches=self.patches * boost(self.patches, damping.unsqueeze(1)))
 
     def _cut(self, image: Tensor) -> Tensor:
         """From `(samples, *canvas)` to `(samples, *grid, *patch)`."""

@@ -9,7 +9,6 @@ from ..checks import one_of
 from ..core.problem import Problem
 from ..core.solver import Options
 from ..core.unrolled import Iterations
-from ..operators.fourier import filtered, power
 from ..samples import TINY, total
 from .poisson import Likelihood, PoissonSolver
 
@@ -43,7 +42,7 @@ class RichardsonLucy(PoissonSolver[State]):
         sharpener = None
         if self.reads_noise:
             alpha = (self.ak * problem.sigma.square() / (problem.variance + 1e-8)).clamp_min(self.amin)
-            sharpener = (1 + alpha) / (power(problem.blur.transfer) + alpha) * problem.blur.transfer.conj()
+            sharpener = problem.blur.sharpened(alpha)
         return State(image, likelihood, image, torch.zeros_like(image), sharpener)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
@@ -51,7 +50,7 @@ class RichardsonLucy(PoissonSolver[State]):
         if state.sharpener is None:
             change = likelihood.change(problem, state.ahead)
         else:
-            change = filtered(likelihood.misfit(problem, state.ahead), state.sharpener).clamp(-0.7, 2)
+            change = state.sharpener.adjoint(likelihood.misfit(problem, state.ahead)).clamp(-0.7, 2)
         image = likelihood.floored(torch.addcmul(state.ahead, state.ahead, change))
         if self.acceleration == "none":
             return State(image, likelihood, image, state.stride, None)

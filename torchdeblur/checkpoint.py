@@ -1,0 +1,180 @@
+"""Saving and loading modules: safetensors, with the class, settings and format version as metadata."""
+
+import hashlib
+import importlib
+import json
+import os
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from .core.settings import settings
+
+FORMAT = 1
+_SUFFIX = ".safetensors"
+# A file can name these classes and no others. Each is found under its name in the given package.
+_CLASSES = {
+    **dict.fromkeys(
+        [
+            "AALR",
+            "AAMAPE",
+            "AdaptiveExponent",
+            "BOA",
+            "BlindMotion",
+            "BlindRichardsonLucy",
+            "Deconvolution",
+            "MAPE",
+            "MultiFrameBlind",
+            "PSFModel",
+            "QML",
+            "RichardsonLucy",
+            "Sparsifier",
+            "TotalVariation",
+            "UnrolledNet",
+            "VideoDeblur",
+            "WaveletWiener",
+            "Wiener",
+        ],
+        "torchdeblur",
+    ),
+    **dict.fromkeys(
+        ["Denoiser", "Garrote", "GeneralisedGaussian", "LPAICI", "LocalLaplaceDenoiser"], "torchdeblur.priors"
+    ),
+}
+
+
+def pretrained() -> list[str]:
+    """The names of the shipped checkpoints, which `load` takes in place of a path."""
+    files = resources.files("torchdeblur.checkpoints").iterdir()
+    return sorted(file.name.removesuffix(_SUFFIX) for file in files if file.name.endswith(_SUFFIX))
+
+
+def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
+    """Write one of this library's modules, with its settings and parameters, replacing any file there.
+
+    The file appears whole or not at all.
+
+    Raises:
+        TypeError: If the module is, or holds, a class or function of your own. Save its `state_dict`.
+    """
+    from .io import atomic_output
+
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"save takes a module and then a path, got {type(module).__name__} first")
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in module.state_dict().items()}
+    described = _describe(module)
+    metadata = {"format_version": str(FORMAT), "class": described["class"]}
+    metadata["settings"] = json.dumps(described["settings"])
+    metadata["frozen"] = json.dumps(
+        [name for name, value in module.named_parameters() if not value.requires_grad]
+    )
+    metadata["sha256"] = _digest(tensors)
+    with atomic_output(path) as temporary:
+        temporary.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def load(source: str | os.PathLike[str], **changes: Any) -> Any:
+    """Build the module in a file that `save` wrote, or a shipped checkpoint by name, on the CPU.
+
+    Only this library's classes are built, and no code from the file is run.
+
+    Args:
+        source: A path, or one of `pretrained()`.
+        **changes: Settings to replace, such as `boundary="periodic"`.
+
+    Raises:
+        FileNotFoundError: If `source` is neither a file nor a shipped name.
+        ValueError: If the file is damaged, is not ours, or comes from a newer release.
+    """
+    path = Path(source)
+    if isinstance(source, str) and source in pretrained():
+        path = Path(str(resources.files("torchdeblur.checkpoints") / (source + _SUFFIX)))
+    elif not path.is_file():
+        raise FileNotFoundError(
+            f"{source} is neither a file nor a shipped checkpoint ({', '.join(pretrained())})"
+        )
+    metadata, tensors = _read(path)
+    try:
+        given = {name: _build(value) for name, value in json.loads(metadata["settings"]).items()}
+        module = _class(metadata["class"])(**given | changes)
+        module.load_state_dict(tensors, assign=True)
+        for name in json.loads(metadata.get("frozen", "[]")):
+            module.get_parameter(name).requires_grad_(False)
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        fault = f"cannot be loaded with {', '.join(changes)} changed" if changes else "is damaged"
+        raise ValueError(f"{source} {fault}: {' '.join(str(error).split())}") from error
+    return module
+
+
+def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            # Copies, so that the module outlives the file's memory map.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is damaged or is not a safetensors file: {error}") from error
+    version = metadata.get("format_version", "")
+    if not version.isdecimal() or int(version) < 1:
+        raise ValueError(f"{path} was not written by torchdeblur.save: it has no format version")
+    if int(version) > FORMAT:
+        raise ValueError(
+            f"{path} has format version {version}, newer than this release's {FORMAT}; upgrade torchdeblur"
+        )
+    if metadata.get("sha256") != _digest(tensors):
+        raise ValueError(f"{path} is damaged: its tensors do not match their checksum")
+    return metadata, tensors
+
+
+def _digest(tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _class(name: str) -> Any:
+    if name not in _CLASSES:
+        raise ValueError(f"it names {name!r}, which is not a torchdeblur class")
+    return getattr(importlib.import_module(_CLASSES[name]), name)
+
+
+def _describe(value: Any) -> Any:
+    """A setting as JSON. A tensor is stored by its shape alone, since its values are in the state."""
+    from .psf.grid import Grid
+
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    if isinstance(value, dict):
+        return {"items": {name: _describe(item) for name, item in value.items()}}
+    if isinstance(value, Tensor):
+        return {"tensor": list(value.shape)}
+    if isinstance(value, Grid):
+        return {"grid": list(value.psfs.shape)}
+    name = type(value).__name__
+    if name not in _CLASSES or _class(name) is not type(value):
+        raise TypeError(f"only torchdeblur's own modules can be saved, got {name}; save a state_dict instead")
+    return {"class": name, "settings": {key: _describe(item) for key, item in settings(value).items()}}
+
+
+def _build(value: Any) -> Any:
+    from .psf.grid import Grid
+
+    if isinstance(value, list):
+        return tuple(_build(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "items" in value:
+        return {name: _build(item) for name, item in value["items"].items()}
+    if "tensor" in value:
+        return torch.ones(value["tensor"])
+    if "grid" in value:
+        return Grid(torch.ones(value["grid"]))
+    return _class(value["class"])(**{name: _build(item) for name, item in value["settings"].items()})

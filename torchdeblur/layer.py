@@ -1,0 +1,75 @@
+"""A solver and its PSF as one layer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .checks import as_tensor, one_of
+from .core.entry import kernel_axes, normalised_psf
+from .core.result import Result
+from .psf.grid import Grid
+
+# A learned kernel's zeros start at this share of its peak; at zero itself they could never grow.
+_SEED = 1e-6
+
+
+class Deconvolution(nn.Module):
+    """A solver with its PSF built in: one tensor in, one out.
+
+    Args:
+        solver: Any solver that takes a PSF.
+        psf: A tensor, a `td.psf.Grid`, or a module that returns the PSF when called, such as
+            `td.PSFModel("gaussian", sigma=2.0)`.
+        learn_psf: Train the PSF. A kernel stays non-negative with sum 1; a module's own parameters are
+            trained, and frozen otherwise.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> layer = td.Deconvolution(td.AALR(iterations=10), td.psf.gaussian(1.5), learn_psf=True)
+        >>> torch.nn.Sequential(layer, torch.nn.Conv2d(3, 8, 3))(torch.rand(2, 3, 32, 32)).shape
+        torch.Size([2, 8, 30, 30])
+    """
+
+    def __init__(self, solver: nn.Module, psf: Any, learn_psf: bool = False) -> None:
+        super().__init__()
+        if not isinstance(solver, nn.Module):
+            raise TypeError(f"solver must be a module such as td.AALR(), got {solver!r}")
+        self.solver, self.learn_psf = solver, one_of("learn_psf", learn_psf, (False, True))
+        self.model = psf.requires_grad_(learn_psf) if isinstance(psf, nn.Module) else None
+        self.varying = isinstance(psf, Grid)
+        if self.model is not None:
+            return
+        kernel = as_tensor("psf", psf.psfs if self.varying else psf).detach()
+        kernel = kernel.to(torch.float64 if kernel.dtype == torch.float64 else torch.float32)
+        self.dims = (
+            kernel.ndim // 2 if self.varying else kernel_axes(kernel, getattr(solver, "spatial_dims", None))
+        )
+        kernel = normalised_psf(kernel, self.dims)
+        if learn_psf:
+            # The square of a parameter is never negative. Its peak is 1, so usual learning rates suit it.
+            peak = kernel.amax(tuple(range(-self.dims, 0)), keepdim=True)
+            self.amplitude = nn.Parameter((kernel / peak).clamp_min(_SEED).sqrt())
+        else:
+            self.register_buffer("kernel", kernel)
+
+    @property
+    def psf(self) -> Any:
+        """The PSF as it stands, with sum 1."""
+        if self.model is not None:
+            return self.model()
+        kernel: Any = self.amplitude.square() if self.learn_psf else self.kernel
+        kernel = kernel / kernel.sum(tuple(range(-self.dims, 0)), keepdim=True)
+        return Grid(kernel) if self.varying else kernel
+
+    def forward(self, y: Tensor, **keywords: Any) -> Tensor:
+        """The solver's result. `sigma`, `mask` and `background` are passed on."""
+        return self.solver(y, self.psf, **keywords)
+
+    def solve(self, y: Tensor, **keywords: Any) -> Result:
+        """The solver's `solve`."""
+        return self.solver.solve(y, self.psf, **keywords)  # type: ignore[operator]
+
+    def settings(self) -> dict[str, Any]:
+        """The keywords that build this layer again."""
+        return {"solver": self.solver, "psf": self.model or self.psf, "learn_psf": self.learn_psf}

@@ -1,0 +1,92 @@
+"""A small network that removes white noise of a known level."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ..checks import whole_number
+
+
+class Convolution(nn.Module):
+    """A convolution without bias. Its weight is kept as a matrix, the shape that Muon optimises."""
+
+    def __init__(self, inputs: int, outputs: int, size: int, gain: float, generator: torch.Generator) -> None:
+        super().__init__()
+        self.size = size
+        weight = torch.randn(outputs, size * size * inputs, generator=generator, device="cpu")
+        self.weight = nn.Parameter(weight * gain / (size * size * inputs) ** 0.5)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Convolve, in the type of the features."""
+        weight = self.weight.to(features.dtype).unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
+        return functional.conv2d(features, weight, padding=self.size // 2)
+
+
+class Denoiser(nn.Module):
+    """A residual U-Net on 2×2 blocks of pixels, with the noise level as one more channel.
+
+    It has no bias, so scaling the image and the level scales the result.
+
+    Args:
+        widths: The channels at half the resolution, at a quarter, and so on.
+        blocks: The residual blocks at each resolution, on the way down and again on the way up.
+    """
+
+    def __init__(self, widths: Sequence[int] = (48, 80, 112), blocks: int = 1) -> None:
+        super().__init__()
+        self.widths = tuple(whole_number("widths", width) for width in widths)
+        self.blocks = whole_number("blocks", blocks)
+        # Training may lower this for speed. It is not a setting, and is never saved.
+        self.precision: torch.dtype | None = None
+        generator = torch.Generator().manual_seed(0)
+
+        def stage(width: int, count: int) -> nn.ModuleList:
+            return nn.ModuleList(Convolution(width, width, 3, gain, generator) for gain in (1.4, 0.3) * count)
+
+        pairs = list(zip(self.widths, self.widths[1:], strict=False))
+        self.head = Convolution(5, self.widths[0], 3, 1, generator)
+        self.encoders = nn.ModuleList(stage(fine, blocks) for fine, _ in pairs)
+        self.downs = nn.ModuleList(Convolution(4 * fine, coarse, 1, 1, generator) for fine, coarse in pairs)
+        self.bottom = stage(self.widths[-1], 2 * blocks)
+        self.ups = nn.ModuleList(Convolution(coarse, 4 * fine, 1, 0.5, generator) for fine, coarse in pairs)
+        self.decoders = nn.ModuleList(stage(fine, blocks) for fine, _ in pairs)
+        self.tail = Convolution(self.widths[0], 4, 3, 0.02, generator)
+
+    def forward(self, image: Tensor, level: Tensor) -> Tensor:
+        """Denoise `(samples, height, width)` images near zero mean, given a noise level for each."""
+        height, width = image.shape[-2:]
+        block, dtype = 2 ** len(self.widths), self.precision or image.dtype
+        padded = functional.pad(image[:, None], (0, -width % block, 0, -height % block), mode="replicate")
+        features = functional.pixel_unshuffle(padded, 2)
+        # The level is small beside the image, and would be slow to gain its due weight.
+        levels = 4 * level.reshape(-1, 1, 1, 1).expand_as(features[:, :1])
+        features = torch.cat([features, levels], 1).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+        features, skips = self.head(features.to(dtype)), []
+        for encoder, down in zip(self.encoders, self.downs, strict=True):
+            skips.append(_residual(encoder, features))
+            features = down(_fold(skips[-1]))
+        features = _residual(self.bottom, features)
+        for decoder, up in zip(self.decoders[::-1], self.ups[::-1], strict=True):
+            features = _residual(decoder, _unfold(up(features)) + skips.pop())
+        change = functional.pixel_shuffle(self.tail(features).to(image.dtype), 2)
+        return image + change[:, 0, :height, :width]
+
+
+def _residual(stage: nn.Module, features: Tensor) -> Tensor:
+    layers = list(stage.children())
+    for first, second in zip(layers[::2], layers[1::2], strict=True):
+        features = features + second(first(features).relu())
+    return features
+
+
+def _fold(features: Tensor) -> Tensor:
+    """2×2 blocks into channels, staying channels-last, where convolutions are fastest."""
+    blocks = features.permute(0, 2, 3, 1).unflatten(2, (-1, 2)).unflatten(1, (-1, 2))
+    return blocks.transpose(2, 3).flatten(3).permute(0, 3, 1, 2)
+
+
+def _unfold(features: Tensor) -> Tensor:
+    blocks = features.permute(0, 2, 3, 1).unflatten(3, (2, 2, -1)).transpose(2, 3)
+    return blocks.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)

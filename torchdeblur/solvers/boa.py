@@ -1,0 +1,156 @@
+"""Wavelet deconvolution by bound optimisation."""
+
+from typing import Literal, NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from ..checks import one_of
+from ..core.problem import Problem
+from ..core.solver import Options, Solver
+from ..core.unrolled import Iterations
+from ..operators import Operator
+from ..operators.blur import boost
+from ..operators.fourier import filtered
+from ..priors.shrinkage import Garrote, GeneralisedGaussian, ShrinkageRule
+from ..samples import TINY, apply, average, probe, total
+from ..wavelets import Bands, DualTree, Frame, Orthogonal, Undecimated
+from .quadratic import completed
+
+# The Wiener start takes the scene for white noise of this share of the data's variance.
+_START_VARIANCE = 0.26
+# The least damping of the accelerated step; below it, rounding errors and borders are blown up.
+_LEAST_DAMPING = 0.003
+# A level has at most this many bands: those of a volume.
+_BANDS = 7
+
+
+class State(NamedTuple):
+    """The image, its coefficients, the operator whose adjoint takes the step, and each band's noise."""
+
+    image: Tensor
+    bands: Bands
+    stepper: Operator
+    sigmas: tuple[Tensor, ...]
+
+
+class BOA(Solver[State]):
+    """Bound optimisation under a wavelet prior: θ ← shrink(θ + WᵀHᵀ(y − HWθ)), from a Wiener estimate.
+
+    After Figueiredo and Nowak (2005). The history's `"objective"` is ‖M(y − HWθ)‖² − 2σ² log p(θ).
+
+    Args:
+        iterations: By default 30 accelerated steps, or 300 plain ones.
+        prior: `"garrote"`, `"laplace"`, `"gaussian"`, `"ggd"` (generalised Gaussian), or a rule of your
+            own; see `td.priors.ShrinkageRule`.
+        p: The exponent of `"ggd"`, in (0, 2].
+        tau: The weight of every prior but the garrote; see `td.priors.GeneralisedGaussian`.
+        wavelet: An orthogonal wavelet's PyWavelets name. The dual tree has filters of its own.
+        transform: `"undecimated"`, `"orthogonal"`, or `"dual-tree"`, which is 2-D.
+        levels: The levels of the transform. The coarse band is not shrunk.
+        acceleration: `"none"` is the paper's iteration, which never raises its objective. `"auto"` puts
+            a Wiener filter in the place of Hᵀ, raises each band's threshold by as much as its step has
+            grown, and draws θ a little towards Wᵀx, so that the result settles instead of fitting noise.
+        **options: `spatial_dims`, `boundary`, `learnable` and `recompute`; see `Solver`. `learnable`
+            gives a threshold for each step and band.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> td.BOA(prior="ggd", p=0.7)(torch.rand(32, 32), td.psf.box(5)).shape
+        torch.Size([32, 32])
+    """
+
+    margin = 4
+
+    def __init__(
+        self,
+        iterations: Iterations = "auto",
+        *,
+        prior: Literal["garrote", "laplace", "gaussian", "ggd"] | ShrinkageRule = "garrote",
+        p: float = 0.7,
+        tau: float | None = None,
+        wavelet: str = "haar",
+        transform: Literal["undecimated", "orthogonal", "dual-tree"] = "undecimated",
+        levels: int = 4,
+        acceleration: Literal["none", "auto"] = "auto",
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(iterations, **options)
+        self.prior, self.p, self.tau, self.wavelet, self.levels = prior, p, tau, wavelet, levels
+        self.transform = one_of("transform", transform, ("undecimated", "orthogonal", "dual-tree"))
+        self.acceleration = one_of("acceleration", acceleration, ("none", "auto"))
+        if isinstance(prior, str) or not callable(prior):
+            one_of("prior", prior, ("garrote", "laplace", "gaussian", "ggd"))
+            general = GeneralisedGaussian({"laplace": 1, "gaussian": 2}.get(prior, p), tau)
+            self.named_rule = Garrote() if prior == "garrote" else general
+        kind = Undecimated if transform == "undecimated" else Orthogonal
+        self.frame: Frame = DualTree(levels) if transform == "dual-tree" else kind(wavelet, levels)
+        self.usual_iterations = 300 if acceleration == "none" else 30
+        self.thresholds = self.constant(1.0, each_step=True, shape=(levels, _BANDS))
+        if acceleration == "auto":
+            self.damping = self.constant(0.8)
+            self.pull = self.constant(0.06, each_step=True)
+
+    @property
+    def rule(self) -> ShrinkageRule:
+        """The shrinkage rule."""
+        return self.named_rule if isinstance(self.prior, str) else self.prior
+
+    def init(self, problem: Problem) -> State:
+        noise, mean = problem.sigma / problem.contrast, average(problem.observed, problem.mask)
+        weight = noise.square() / _START_VARIANCE
+        image = mean + problem.blur.sharpened(weight).adjoint(completed(problem) - mean) / (1 + weight)
+        bands, sigma = self.frame.analyse(image), problem.sigma.unsqueeze(1)
+        if self.acceleration == "none":
+            return State(image, bands, problem.blur, (sigma,) * self.levels)
+        damping = self.damping(noise) * noise + _LEAST_DAMPING
+        # A rule's σ² goes with the length of the step, which is the mean boost over the band.
+        white = probe(image)
+        boosted = filtered(white, boost(problem.blur.transfer, damping).sqrt())
+        pairs = zip(self.frame.analyse(boosted).details, self.frame.analyse(white).details, strict=True)
+        sigmas = tuple(
+            sigma * (_energy(new, image.ndim) / _energy(old, image.ndim)).sqrt() for new, old in pairs
+        )
+        return State(image, bands, problem.blur.sharpened(damping), sigmas)
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        move, kept = state.stepper.adjoint(problem.residual(state.image)), state.image.new_ones(())
+        if self.acceleration == "auto":
+            pull = self.pull(move, index).clamp_max(1)
+            move, kept = torch.addcmul(move, state.image, pull), 1 - pull
+        moved = apply(lambda new, old: torch.addcmul(new, old, kept), self.frame.analyse(move), state.bands)
+        details = []
+        for level, (new, old) in enumerate(zip(moved.details, state.bands.details, strict=True)):
+            gain, sigma = self._scaling(state, level, index)
+            size = self._size(new)
+            shrunk = self.rule(size / gain, sigma, self._size(old) / gain) * gain
+            details.append(new * (shrunk / size).unsqueeze(2) if self.transform == "dual-tree" else shrunk)
+        bands = Bands(tuple(details), moved.coarse)
+        return state._replace(image=self.frame.synthesise(bands, problem.canvas.shape), bands=bands)
+
+    def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
+        penalty = getattr(self.rule, "penalty", None)
+        if penalty is None:
+            return {}
+        objective = total(problem.residual(state.image).square()).flatten()
+        for level, details in enumerate(state.bands.details):
+            gain = self.frame.gain(level, state.image.ndim - 1)
+            each = penalty(self._size(details) / gain, problem.sigma.unsqueeze(1))
+            objective = objective + gain**2 * total(each).flatten()
+        return {"objective": objective}
+
+    def _scaling(self, state: State, level: int, index: int) -> tuple[float, Tensor]:
+        """What brings a level to the scale of an orthogonal transform, and the σ of each of its bands."""
+        dims, factor = state.image.ndim - 1, self.thresholds(state.image, index)
+        if factor.ndim:
+            factor = factor[level, : state.bands.details[level].shape[1]].reshape(-1, *[1] * dims)
+        return self.frame.gain(level, dims), state.sigmas[level] * factor
+
+    def _size(self, details: Tensor) -> Tensor:
+        """What a rule sees: real coefficients as they are, and complex ones by magnitude."""
+        return (details.square().sum(2) + 1e-20).sqrt() if self.transform == "dual-tree" else details
+
+
+def _energy(details: Tensor, axes: int) -> Tensor:
+    """The sum of squares of each band, shaped to broadcast against the bands of images with `axes` axes."""
+    return (details.square().flatten(2).sum(2) + TINY).reshape(*details.shape[:2], *[1] * (axes - 1))

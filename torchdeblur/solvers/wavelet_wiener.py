@@ -1,0 +1,115 @@
+"""The wavelet-domain Wiener filter, after another solver."""
+
+import copy
+from typing import Any, NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from ..core.entry import Batch
+from ..core.problem import Calibration, Problem
+from ..core.solver import Options, Solver
+from ..core.stopping import Stop
+from ..core.unrolled import Iterations
+from ..noise import details, fit_model
+from ..operators.canvas import fill
+from ..operators.fourier import filtered, laplacian_response
+from ..samples import TINY, average, probe, root
+from ..wavelets import Bands, Frame, Undecimated
+from .richardson_lucy import RichardsonLucy
+
+# With the noise taken out afterwards, a solver does best this many times past its own best count.
+_LONGER = 4
+# The square of the distance, in pixels, over which the level of the result's noise is averaged.
+_REACH = 10.0
+_PILOT, _FINAL = Undecimated("haar", 4), Undecimated("db2", 4)
+
+
+class State(NamedTuple):
+    """The inner solver's state, and its twin's, which runs on the data with more noise added."""
+
+    inner: Any
+    twin: Any
+    noisier: Problem
+
+
+class WaveletWiener(Solver[State]):
+    """A solver whose result is filtered by θ ← θ · θ̃² / (θ̃² + σ²) in a wavelet frame.
+
+    This is the post-filter of the AALR and AAMAPE papers. The pilot θ̃ comes from a threshold in another
+    frame. Deconvolved noise is coloured and follows the scene, so σ is measured for each band and place
+    by running the solver again with noise added: the whole costs twice the solver.
+
+    Args:
+        solver: The solver to filter; by default `RichardsonLucy(acceleration="auto")`. If it stops by
+            itself, it is run four times as long, which is where the filtered result is best.
+        iterations: By default the solver's.
+        **options: `spatial_dims`, `boundary`, `learnable` and `recompute`, by default the solver's.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> td.WaveletWiener(td.AALR(iterations=30))(torch.rand(32, 32), td.psf.box(3)).shape
+        torch.Size([32, 32])
+    """
+
+    def __init__(
+        self,
+        solver: Solver[Any] | None = None,
+        iterations: Iterations | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        solver = RichardsonLucy(acceleration="auto") if solver is None else solver
+        if not isinstance(solver, Solver):
+            raise TypeError(f"solver must be one of the solvers that take a PSF, got {type(solver).__name__}")
+        inherited: Any = {name: getattr(solver, name) for name in Options.__annotations__}
+        super().__init__(solver.iterations if iterations is None else iterations, **inherited | options)
+        if (solver.iterations, solver.boundary) != (self.iterations, self.boundary):
+            solver = copy.copy(solver)  # It shares its parameters with the caller's.
+            solver.iterations, solver.boundary = self.iterations, self.boundary
+        self.solver, self.margin, self.usual_iterations = solver, solver.margin, solver.usual_iterations
+        self.threshold, self.strength = self.constant(3.0), self.constant(1.0)
+
+    def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
+        stop = self.solver.stop(batch, calibration)
+        return None if stop is None else Stop(stop.counts * _LONGER, None)
+
+    def init(self, problem: Problem) -> State:
+        model = fit_model(details(problem.observed, problem.mask))
+        level = problem.blur.forward(fill(problem.observed, problem.mask))
+        variance = model.variance(level) + 1e-3 * problem.sigma.square()
+        # The model gives the noise its shape over the image, and sigma, which the caller may know, its size.
+        deviation = problem.sigma * root(variance) / average(root(variance), problem.mask).clamp_min(1e-8)
+        noisier = problem._replace(observed=problem.observed + problem.mask * deviation * probe(level))
+        return State(self.solver.init(problem), self.solver.init(noisier), noisier)
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        inner = self.solver.step(problem, state.inner, index)
+        return State(inner, self.solver.step(state.noisier, state.twin, index), state.noisier)
+
+    def estimate(self, problem: Problem, state: State) -> Tensor:
+        image = self.solver.estimate(problem, state.inner)
+        noise = self.solver.estimate(state.noisier, state.twin) - image
+        local = filtered(noise.square(), 1 / (1 + _REACH * laplacian_response(noise)).square())
+        local = local.relu() + 1e-3 * average(noise.square(), problem.mask) + 1e-14
+
+        def variances(frame: Frame) -> list[Tensor]:
+            weight, space = (problem.mask / local).unsqueeze(1), tuple(range(2, image.ndim + 1))
+            pixels = problem.mask.unsqueeze(1).sum(space, keepdim=True).clamp_min(1)
+            shares = [
+                (band.square() * weight).sum(space, keepdim=True) for band in frame.analyse(noise).details
+            ]
+            return [share / pixels * local.unsqueeze(1) + TINY for share in shares]
+
+        bands, kept = _PILOT.analyse(image), []
+        for band, variance in zip(bands.details, variances(_PILOT), strict=True):
+            # A steep sigmoid for the hard threshold, whose jump would leave the threshold no gradient.
+            excess = (band.square() + TINY).log() - (variance * self.threshold(image).square()).log()
+            kept.append(band * torch.sigmoid(3 * excess))
+        pilot = _FINAL.analyse(_PILOT.synthesise(Bands(tuple(kept), bands.coarse), problem.canvas.shape))
+        bands, kept = _FINAL.analyse(image), []
+        for band, guess, variance in zip(bands.details, pilot.details, variances(_FINAL), strict=True):
+            kept.append(band * guess.square() / (guess.square() + self.strength(image) * variance))
+        return _FINAL.synthesise(Bands(tuple(kept), bands.coarse), problem.canvas.shape)
+
+    def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
+        return self.solver.record(problem, state.inner)
