@@ -9,7 +9,7 @@ import numpy as np
 
 from .errors import warn
 from .image import Image
-from .lazy import LazyArray, blocks
+from .lazy import as_lazy, blocks
 
 #: Sharpening always overshoots at a few edges, so clipping is only worth a warning above this share of the
 #: pixels.
@@ -66,7 +66,7 @@ def convert(image: Image, dtype: Any, types: tuple[str, ...] | None, path: Path)
         yield image
         return
     rounding = _Rounding(target, gain)
-    source = LazyArray(image.shape, image.dtype, image.data.__getitem__)
+    source = as_lazy(image.data)
     yield image.with_data(source.map(rounding if target.kind in "ui" else lambda part: part.astype(target)))
     if rounding.clipped > _MUCH_CLIPPED * rounding.seen:
         warn(

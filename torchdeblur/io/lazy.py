@@ -76,6 +76,11 @@ class LazyArray:
         return f"LazyArray(shape={self.shape}, dtype={self.dtype})"
 
 
+def as_lazy(data: Any) -> LazyArray:
+    """Anything that can be sliced, as a `LazyArray`."""
+    return data if isinstance(data, LazyArray) else LazyArray(data.shape, data.dtype, data.__getitem__)
+
+
 def extent(box: Box) -> tuple[int, ...]:
     """The shape of a box."""
     return tuple(part.stop - part.start for part in box)

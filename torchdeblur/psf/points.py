@@ -276,6 +276,7 @@ def _average(
     mean = (stamps.filled(0) * weights).sum(0) / total
     # Where few stamps reach, as near the top and bottom of a stack, the mean is noisier.
     noise = np.sqrt(((weights * np.reshape(noises, brightness.shape) / brightness) ** 2).sum(0)) / total
+    noise[~weights.any(0)] = math.inf
     middle = tuple(n // 2 for n in shape)
     if not mean[middle] > _LEAST_CONTRAST * noise[middle]:
         raise ValueError(

@@ -1,0 +1,73 @@
+"""How much memory a solver takes for each pixel."""
+
+import contextlib
+import math
+import re
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from ..core.problem import Calibration
+from ..operators.canvas import Canvas
+from ..psf.grid import Grid
+
+#: Real use against the tensors alive at once: the FFT's scratch space, and what the allocator keeps hold of.
+_SLACK = 1.6
+#: Float images held outside the solver: the tile as it is read, converted and written.
+_BUFFERS = 4
+_PROBE_SIDES = {1: 4096, 2: 64, 3: 24}
+
+
+def parse_bytes(amount: int | float | str) -> int:
+    """Bytes, from a number or a text such as "2GB" (2 × 10⁹) or "512 MiB"."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*([kmgt]?)(i?)b?\s*", str(amount).lower())
+    if not match or float(match[1]) <= 0:
+        raise ValueError(f"a memory limit is an amount such as 2GB or 500MB; got {amount!r}")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** "bkmgt".index(match[2] or "b"))
+
+
+class _Meter(TorchFunctionMode):
+    """Follows the bytes held by the tensors that are made while it is on."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.alive: dict[int, int] = {}
+        self.peak = 0
+
+    def __torch_function__(self, func: Callable, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for value in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(value, Tensor) and id(storage := value.untyped_storage()) not in self.alive:
+                self.alive[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self.alive.pop, id(storage), None)
+                self.peak = max(self.peak, sum(self.alive.values()))
+        return result
+
+
+class _EnoughError(Exception):
+    pass
+
+
+def _stop_early(iteration: int, image: Tensor) -> None:
+    if iteration >= 4:
+        raise _EnoughError
+
+
+def canvas_pixels(solver: Any, window: tuple[int, ...], kernel: tuple[int, ...]) -> int:
+    """The pixels that a solver works on for a window: more than the window's own, by the PSF's size."""
+    return math.prod(Canvas.around(window, kernel, "open", getattr(solver, "margin", 0)).shape)
+
+
+def bytes_per_pixel(solver: Any, dims: int, like: Tensor, *, varying: bool) -> float:
+    """The memory for each pixel of the canvas, measured over a few steps on a small image."""
+    frame, kernel = (_PROBE_SIDES[dims],) * dims, (3,) * dims
+    image = torch.arange(math.prod(frame)).to(like).reshape(frame) % 7 + 1
+    psf = Grid(like.new_ones((3,) * dims + kernel)) if varying else like.new_ones(kernel)
+    calibration = Calibration(*(like.new_tensor(value) for value in (8, 0.01, 0.1, 0)), torch.tensor(4))
+    with torch.no_grad(), _Meter() as meter, contextlib.suppress(_EnoughError):
+        solver.solve(image, psf, mask=image > 1, calibration=calibration, callback=_stop_early)
+    return _SLACK * meter.peak / canvas_pixels(solver, frame, kernel) + _BUFFERS * like.element_size()

@@ -1,0 +1,267 @@
+"""`tiled`: plan the tiles, settle what they share, and restore each."""
+
+import copy
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import as_tensor, broadcasts, result_dtype, whole_number
+from ..core.entry import noise_level, normalised_psf
+from ..core.problem import Calibration
+from ..core.solver import Solver
+from ..io.image import Image
+from ..io.lazy import Box
+from ..psf.grid import Grid
+from . import survey
+from .job import Job, Sample
+from .layout import Layout, boxes, overlap_for, plan
+from .memory import bytes_per_pixel, canvas_pixels, parse_bytes
+from .store import Store, fingerprint
+from .workers import each
+
+#: Of a memory limit, what is set aside for file buffers and the libraries that load on the way.
+_RESERVE_SHARE, _MOST_RESERVE = 0.25, 150e6
+
+
+class Progress(NamedTuple):
+    """What `tiled` tells its callback after each tile.
+
+    Attributes:
+        done: The tiles finished so far, over all samples.
+        total: The number of tiles.
+        reused: How many of those done were found finished from an earlier run.
+        tile: The shape of a tile, without its overlap.
+        overlap: The overlap on each axis.
+        iterations: The steps that this tile's sample takes.
+    """
+
+    done: int
+    total: int
+    reused: int
+    tile: tuple[int, ...]
+    overlap: tuple[int, ...]
+    iterations: int
+
+
+def tiled(
+    solver: Any,
+    y: Any,
+    psf: Any,
+    tile: int | Sequence[int] | None = 512,
+    *,
+    overlap: int | Sequence[int] | None = None,
+    max_memory: int | str | None = None,
+    sigma: Any = None,
+    mask: Any = None,
+    background: Any = None,
+    out: Any = None,
+    device: torch.device | str | None = None,
+    client: Any = None,
+    callback: Callable[[Progress], object] | None = None,
+) -> Any:
+    """Restore an image or a volume in overlapping tiles, with nearly the result of `solver(y, psf)`.
+
+    Each sample's scale, noise level and iteration count are settled once, and shared by its tiles.
+
+    Args:
+        solver: Any solver that is given its PSF.
+        y: A tensor or an array; or pixels on disk that can be sliced, such as `td.io.read(path,
+            lazy=True)`, a Zarr array or a memory map. As for a solver, space is on the last axes.
+        psf: As for the solver; a `td.psf.Grid` too.
+        tile: The largest side, or shape, of a tile without its overlap. None leaves it to `max_memory`.
+        overlap: Pixels added on each side of a tile. By default it follows from the PSF.
+        max_memory: A limit such as "2GB" on the working memory of each process. Tiles shrink to fit it. It
+            does not cover `y` and the result where those are in memory, or a graph kept for gradients.
+        sigma: As for the solver.
+        mask: As for the solver; it may be on disk too.
+        background: As for the solver; it may be on disk too.
+        out: Where the result goes: an array to fill, or the path of a Zarr store. A job that is run again
+            with the same store skips the tiles that it has finished.
+        device: Where the tiles are restored, so that an image in main memory can be worked on by a GPU.
+        client: A `distributed.Client` whose workers restore the tiles. `out` must be a path, and the
+            workers must see it, and the file behind `y`, under the same names.
+        callback: Called with a `Progress` after each tile.
+
+    Returns:
+        The result, shaped like `y`: `out` or its Zarr array if given, otherwise a tensor for a tensor and a
+        NumPy array for anything else. Gradients pass through a tensor.
+
+    Example:
+        >>> import torch, torchdeblur as td
+        >>> td.tiled(td.AALR(iterations=5), torch.rand(300, 400), td.psf.gaussian(1.5), tile=128).shape
+        torch.Size([300, 400])
+    """
+    job = _job(solver, y.data if isinstance(y, Image) else y, psf, sigma, mask, background, device)
+    on_disk = isinstance(out, str | os.PathLike)
+    if client is not None and not on_disk:
+        raise ValueError(f"with a client, out must be the path of a Zarr store; got {type(out).__name__}")
+    shape, samples = tuple(job.y.shape), list(np.ndindex(*job.y.shape[: -job.dims]))
+    if out is not None and not on_disk and (out is job.y or tuple(out.shape) != shape):
+        raise ValueError(f"out must be another array of the shape of y, {shape}; got {tuple(out.shape)}")
+    dtype = "float64" if str(job.y.dtype).endswith("float64") else "float32"
+    if out is None:
+        out = (
+            torch.empty_like(job.y, dtype=result_dtype(job.y))
+            if torch.is_tensor(job.y)
+            else np.empty(shape, dtype)
+        )
+    if not samples:
+        return out
+
+    layout = _layout(job, tile, overlap, max_memory, getattr(torch, dtype))
+    store = Store(Path(out), shape, layout.tile, dtype) if on_disk else None
+    tiles = boxes(layout.frame, layout.tile)
+    at_hand = (torch.is_tensor(job.y) or type(job.y) is np.ndarray) and max_memory is None and client is None
+    with torch.set_grad_enabled(torch.is_grad_enabled() and torch.is_tensor(out)):
+        if len(tiles) == 1:
+            layout = layout._replace(periodic=False)
+            calibrations: dict[Sample, Calibration | None] = dict.fromkeys(samples)
+        elif at_hand and device is None:
+            whole = tuple(slice(0, n) for n in layout.frame)
+            calibrations = {sample: solver.calibrate(**job.cut(sample, whole)) for sample in samples}
+        else:
+            calibrations = _survey(job, samples, tiles, layout, client)
+        if layout.periodic:
+            job = replace(job, solver=_with_open_boundary(job.solver))
+
+        tasks = [(sample, box, layout, calibrations[sample], store) for sample in samples for box in tiles]
+        reused = 0
+        for done, restored in enumerate(each(_restore, job, tasks, client), 1):
+            reused += restored.reused
+            if restored.values is not None:
+                values = restored.values
+                out[restored.place] = values.to(out.device) if torch.is_tensor(out) else values.cpu().numpy()
+            if callback is not None:
+                callback(Progress(done, len(tasks), reused, layout.tile, layout.overlap, restored.iterations))
+    return store.array() if store else out
+
+
+def _device_of(solver: Any) -> torch.device | None:
+    return next((parameter.device for parameter in solver.parameters()), None)
+
+
+def _job(solver: Any, y: Any, psf: Any, sigma: Any, mask: Any, background: Any, device: Any) -> Job:
+    if not isinstance(solver, Solver) or type(solver).__module__.startswith("torchdeblur.blind"):
+        raise TypeError(
+            f"tiled needs a solver that is given its PSF, not {type(solver).__name__}; "
+            "find the PSF on a crop first, then pass it with a solver such as td.AALR()"
+        )
+    if not hasattr(y, "shape"):
+        raise TypeError(f"y must be a tensor or an array, got {type(y).__name__}")
+    kernels = as_tensor("psf", psf.psfs if isinstance(psf, Grid) else psf)
+    kernels = kernels if kernels.is_floating_point() else kernels.double()
+    if isinstance(psf, Grid):
+        dims, leading = psf.spatial_dims, ()
+    else:
+        dims = solver.spatial_dims or (kernels.ndim if kernels.ndim <= 3 else kernels.ndim - 2)
+        leading = tuple(kernels.shape[:-dims])
+    batch = tuple(y.shape[:-dims])
+    if (
+        not 1 <= dims <= min(3, len(y.shape), kernels.ndim)
+        or 0 in y.shape[-dims:]
+        or not broadcasts(leading, batch)
+    ):
+        raise ValueError(f"a PSF of shape {tuple(kernels.shape)} does not suit y of shape {tuple(y.shape)}")
+    normalised_psf(kernels, dims)
+    mask, background = (np.asarray(v) if isinstance(v, list | tuple) else v for v in (mask, background))
+    for name, values in (("mask", mask), ("background", background)):
+        if not broadcasts(given := tuple(getattr(values, "shape", ())), y.shape):
+            raise ValueError(f"{name} of shape {given} must broadcast to y of shape {tuple(y.shape)}")
+    if sigma is not None:
+        sigma = noise_level(sigma, batch, torch.empty([0] * len(y.shape), dtype=torch.float64))
+    psf = Grid(kernels) if isinstance(psf, Grid) else kernels
+    # A copy, since it is moved to the device, and the caller's module must stay where it is.
+    return Job(copy.deepcopy(solver) if device else solver, y, psf, dims, sigma, mask, background, device)
+
+
+def _per_axis(name: str, value: int | Sequence[int], dims: int, least: int) -> tuple[int, ...]:
+    values = value if isinstance(value, Sequence) else [value] * dims
+    if len(values) != dims:
+        raise ValueError(f"{name} must be one number, or one for each of {dims} axes; got {value!r}")
+    return tuple(whole_number(name, one, least) for one in values)
+
+
+def _layout(job: Job, tile: Any, overlap: Any, max_memory: Any, dtype: torch.dtype) -> Layout:
+    varying = isinstance(job.psf, Grid)
+    if overlap is None:
+        overlap = overlap_for(job.kernels.detach().cpu().double().reshape(-1, *job.kernel).numpy())
+    tile = job.frame if tile is None else _per_axis("tile", tile, job.dims, 1)
+    wanted = Layout(
+        job.frame, tile, _per_axis("overlap", overlap, job.dims, 0), job.solver.boundary == "periodic"
+    )
+    if wanted.periodic and varying:
+        raise ValueError("tiled takes a Grid of PSFs only with the open boundary")
+    if max_memory is None:
+        return plan(wanted, lambda _: 0, 0)
+    budget = parse_bytes(max_memory)
+    like = torch.empty(0, dtype=dtype, device=_device_of(job.solver))
+    cost = bytes_per_pixel(job.solver, job.dims, like, varying=varying)
+
+    def needs(layout: Layout) -> float:
+        pixels = canvas_pixels(job.solver, layout.largest_window, job.kernel)
+        # A sample in one tile stops for itself, and that can take a twin run of the same size.
+        alone = layout.tile == layout.frame and job.solver.iterations == "auto"
+        return cost * pixels * (2 if alone else 1) + min(_RESERVE_SHARE * budget, _MOST_RESERVE)
+
+    return plan(wanted, needs, budget)
+
+
+def _survey(
+    job: Job, samples: list[Sample], tiles: list[Box], layout: Layout, client: Any
+) -> dict[Sample, Any]:
+    cell = survey.cell_shape(job, layout.largest_window)
+    cells: dict[Sample, list[survey.Cell]] = {sample: [] for sample in samples}
+    for sample, found in each(
+        survey.summarise, job, [(s, box, cell) for s in samples for box in tiles], client
+    ):
+        cells[sample] += found
+    if not any(cells.values()):
+        raise ValueError("y has no valid pixel: every one is masked, NaN or infinite")
+    return dict(each(survey.settle, job, list(cells.items()), client))
+
+
+def _with_open_boundary(solver: Any) -> Any:
+    """A periodic frame wraps round, but its tiles do not. The copy shares the solver's parameters."""
+    solver = copy.deepcopy(solver, {id(parameter): parameter for parameter in solver.parameters()})
+    for module in solver.modules():
+        if hasattr(module, "boundary"):
+            module.boundary = "open"
+    return solver
+
+
+class _Restored(NamedTuple):
+    place: tuple[Any, ...]
+    values: Tensor | None
+    iterations: int
+    reused: bool
+
+
+def _restore(
+    job: Job, sample: Sample, tile: Box, layout: Layout, calibration: Calibration | None, store: Store | None
+) -> _Restored:
+    """Restore one tile. With a store, it goes there rather than back to the caller."""
+    window, place = layout.window(tile), (*sample, *tile)
+    arguments = job.cut(sample, window)
+    solver = job.solver.to(job.device) if job.device else job.solver
+    if calibration is None:
+        calibration = solver.calibrate(**arguments)
+    steps, inputs = int(calibration.iterations), ""
+    if store is not None:
+        # Rounded, since a sum's last digits depend on the number of threads.
+        levels = [f"{float(field):.3g}" for field in calibration]
+        values = [value.psfs if isinstance(value, Grid) else value for value in arguments.values()]
+        inputs = fingerprint([solver, *solver.state_dict().values(), *values, window, levels, steps])
+        if store.has(sample, tile, inputs):
+            return _Restored(place, None, steps, True)
+    inner = tuple(slice(t.start - w.start, t.stop - w.start) for t, w in zip(tile, window, strict=True))
+    restored = solver(**arguments, calibration=calibration)[inner]
+    if store is None:
+        return _Restored(place, restored, steps, False)
+    store.put(sample, tile, inputs, restored.cpu().numpy())
+    return _Restored(place, None, steps, False)

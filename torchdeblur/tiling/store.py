@@ -1,0 +1,87 @@
+"""A Zarr array that fills tile by tile, and remembers which tiles are finished."""
+
+import hashlib
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..io.errors import require
+from ..io.lazy import Box
+from .job import Sample
+
+#: Chunks are no taller than this, so that the result can later be read in bands of rows.
+_MOST_CHUNK_ROWS = 256
+_RECEIPTS = "finished"
+
+
+def fingerprint(values: Iterable[Any]) -> str:
+    """A digest of tensors and plain values."""
+    digest = hashlib.sha256()
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            value = value.detach().cpu().contiguous()
+            digest.update(value.reshape(-1).view(torch.uint8).numpy().data)
+            value = value.shape
+        digest.update(repr(value).encode())
+    return digest.hexdigest()
+
+
+class Store:
+    """The result on disk. No two tiles share a chunk, so workers write to it without locks.
+
+    A finished tile leaves a receipt with the fingerprint of all that it was computed from. So a job that is
+    run again skips it, unless its pixels or the settings have changed. Unfinished tiles read as NaN.
+    """
+
+    def __init__(self, path: Path, shape: tuple[int, ...], tile: tuple[int, ...], dtype: str) -> None:
+        zarr = require("zarr", "zarr")
+        self.path = path = path.resolve()
+        layout = {"shape": list(shape), "tile": list(tile), "dtype": dtype}
+        if (path / _RECEIPTS).is_dir():
+            try:
+                if zarr.open_array(path, mode="r").attrs.get("torchdeblur_tiles") == layout:
+                    return
+            except (OSError, ValueError):
+                pass
+            shutil.rmtree(path)
+        elif path.exists() and (path.is_file() or any(path.iterdir())):
+            raise FileExistsError(f"{path} exists, and is not the store of a tiled job")
+        chunks = [1] * len(shape)
+        chunks[-1] = tile[-1]
+        if len(tile) > 1:
+            chunks[-2] = max(rows for rows in range(1, _MOST_CHUNK_ROWS + 1) if tile[-2] % rows == 0)
+            if tile[-2] == shape[-2]:
+                chunks[-2] = min(tile[-2], _MOST_CHUNK_ROWS)
+        (path / _RECEIPTS).mkdir(parents=True)
+        zarr.create_array(
+            path,
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype,
+            fill_value=np.nan,
+            compressors=None,
+            attributes={"torchdeblur_tiles": layout},
+        )
+
+    def array(self, mode: str = "r") -> Any:
+        """The Zarr array."""
+        return require("zarr", "zarr").open_array(self.path, mode=mode)
+
+    def _receipt(self, sample: Sample, tile: Box) -> Path:
+        return self.path / _RECEIPTS / "_".join(map(str, (*sample, *(span.start for span in tile))))
+
+    def has(self, sample: Sample, tile: Box, inputs: str) -> bool:
+        """Whether a tile was finished from inputs with this fingerprint."""
+        receipt = self._receipt(sample, tile)
+        return receipt.is_file() and receipt.read_bytes() == inputs.encode()
+
+    def put(self, sample: Sample, tile: Box, inputs: str, values: np.ndarray) -> None:
+        """Write a tile, and only then its receipt."""
+        receipt = self._receipt(sample, tile)
+        receipt.unlink(missing_ok=True)
+        self.array("r+")[(*sample, *tile)] = values
+        receipt.write_text(inputs)

@@ -1,0 +1,120 @@
+"""Settle the scale, the noise and the iteration count of an image that cannot be held at once.
+
+One pass sums up small cells. The scale and variance are then exact. The noise is measured on cells of every
+brightness, and the stopping rule is rehearsed on cells drawn in proportion to their variance.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..core.entry import enter
+from ..core.problem import LEAST_SIGMA, Calibration, measure
+from ..io.lazy import Box, extent
+from .job import Job, Sample
+from .layout import boxes
+
+_CELL_PIXELS = {1: 2**14, 2: 2**15, 3: 2**17}
+_NOISE_CELLS = 9
+_REHEARSED_CELLS = 3
+
+
+class Cell(NamedTuple):
+    """Sums over the valid pixels of a box. `mean` and `variance` are of the data less the background."""
+
+    box: Box
+    count: int
+    magnitude: float
+    mean: float
+    variance: float
+
+
+def cell_shape(job: Job, tile: Sequence[int]) -> tuple[int, ...]:
+    """Cells that are large against the PSF, and under half a tile, since a rehearsal has a twin."""
+    side = round(_CELL_PIXELS[job.dims] ** (1 / job.dims))
+    shape = [min(most, max(side, 3 * size)) for most, size in zip(tile, job.kernel, strict=True)]
+    if 3 * math.prod(shape) > math.prod(tile):
+        longest = int(np.argmax(np.divide(shape, job.kernel)))
+        shape[longest] = math.ceil(shape[longest] / 2)
+    return tuple(shape)
+
+
+def summarise(job: Job, sample: Sample, tile: Box, cell: tuple[int, ...]) -> tuple[Sample, list[Cell]]:
+    """The cells of one tile."""
+    part = job.cut(sample, tile)
+    batch, _ = enter(part["y"], part["psf"], job.dims, None, part["mask"], part["background"])
+    observed, valid, background = (
+        values.detach().cpu().expand_as(batch.observed)[0].numpy()
+        for values in (batch.observed, batch.mask != 0, batch.background)
+    )
+    # Even cells, so that none is a sliver.
+    sides = [math.ceil(n / max(1, round(n / side))) for n, side in zip(extent(tile), cell, strict=True)]
+    cells = []
+    for box in boxes(extent(tile), sides):
+        values = observed[box][valid[box]].astype(np.float64)
+        if values.size:
+            signal = values - background[box][valid[box]]
+            place = tuple(slice(t.start + b.start, t.start + b.stop) for t, b in zip(tile, box, strict=True))
+            cells.append(Cell(place, values.size, np.abs(values).mean(), signal.mean(), signal.var()))
+    return sample, cells
+
+
+def _draw(cells: Sequence[Cell], weights: Sequence[float], count: int) -> list[Box]:
+    """Cells at even steps through their cumulative weight."""
+    share = np.cumsum(weights)
+    marks = (np.arange(count) + 0.5) / count * share[-1]
+    return [cells[index].box for index in np.searchsorted(share, marks)]
+
+
+def settle(job: Job, sample: Sample, cells: Sequence[Cell]) -> tuple[Sample, Calibration]:
+    """The calibration of one sample, from all of its cells."""
+    if not cells:
+        return sample, Calibration(*map(torch.tensor, (1.0, LEAST_SIGMA, 0.0, 0.0, 1)))
+    cells = sorted(cells, key=lambda cell: (cell.mean, [span.start for span in cell.box]))
+    counts, magnitudes, means, variances = np.array([cell[1:] for cell in cells]).T
+    scale = 2 * np.average(magnitudes, weights=counts) or 1.0
+    variance = np.average(variances + (means - np.average(means, weights=counts)) ** 2, weights=counts)
+
+    sigmas, pedestals = [], []
+    # A black surround has no noise, and must not drag the estimate down.
+    for box in _draw(cells, counts * (variances > 0), _NOISE_CELLS):
+        part = job.cut(sample, box)
+        found = measure(enter(part.pop("y"), part.pop("psf"), job.dims, **part)[0], 1)
+        sigmas.append(float(found.sigma * found.scale))
+        pedestals.append(float(found.pedestal * found.scale))
+
+    steps = [1]
+    if job.solver.iterations == "auto":
+        order = np.argsort(variances, kind="stable")
+        busy = _draw([cells[index] for index in order], (counts * variances)[order], _REHEARSED_CELLS)
+        solver = job.solver.to(job.device) if job.device else job.solver
+        steps = [int(solver.calibrate(**job.cut(sample, box)).iterations) for box in busy]
+    sigma = max(math.sqrt(np.mean(np.square(sigmas))) / scale, LEAST_SIGMA)
+    levels = (scale, sigma, variance / scale**2, max(pedestals) / scale)
+    count = round(np.median(steps)) if job.solver.iterations == "auto" else job.solver.iterations
+    return sample, Calibration(*torch.tensor(levels, dtype=torch.float64), torch.tensor(count))
+
+
+def glimpse(y: Any, dims: int, pixels: int) -> Box:
+    """Of a few boxes of about `pixels` pixels along the diagonal of `y`, the one with the most contrast."""
+    shape = list(y.shape[-dims:])
+    while math.prod(shape) > pixels:
+        longest = int(np.argmax(shape))
+        shape[longest] = int(0.9 * shape[longest])
+    sample = tuple(n // 2 for n in y.shape[:-dims])
+
+    def at(share: float) -> Box:
+        starts = [int(share * (n - side)) for n, side in zip(y.shape[-dims:], shape, strict=True)]
+        return tuple(slice(start, start + side) for start, side in zip(starts, shape, strict=True))
+
+    def contrast(box: Box) -> float:
+        values = np.asarray(y[(*sample, *box)])
+        values = values[np.isfinite(values)]
+        return float(np.abs(values - values.mean()).sum()) if values.size else -1
+
+    if tuple(shape) == tuple(y.shape[-dims:]):
+        return at(0)
+    return max(map(at, (0.5, 0.3, 0.7, 0.1, 0.9)), key=contrast)

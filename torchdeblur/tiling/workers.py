@@ -1,0 +1,86 @@
+"""Run tasks here, or on a Dask cluster, which does all the scheduling and the recovery from lost workers."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+import torch
+
+from ..checks import DeblurWarning, warn
+from ..io.errors import require
+from .job import Job
+
+T = TypeVar("T")
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 15
+
+
+@contextmanager
+def cluster(scheduler: str | None = None, workers: int | None = None) -> Iterator[Any]:
+    """A Dask client: of the cluster at `scheduler`, or of `workers` new one-thread processes on loopback."""
+    distributed = require("distributed", "dask")
+    with ExitStack() as stack:
+        if scheduler is None:
+            scheduler = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host=_LOOPBACK,
+                    # Without an address of its own, the scheduler's status page would take a fixed port.
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+                    dashboard_address=None,
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ConnectionError(f"no Dask scheduler answers at {scheduler}") from error
+        yield stack.enter_context(client)
+
+
+class _Opaque:
+    """Keeps Dask from looking into a value for collections and futures."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _on_worker(function: Callable[..., T], job: Job, task: _Opaque) -> tuple[T, list[str]]:
+    with torch.no_grad(), warnings.catch_warnings(record=True) as caught:
+        result = function(job, *task.value)
+    return result, [str(warning.message) for warning in caught if warning.category is DeblurWarning]
+
+
+def _unwrap(opaque: _Opaque) -> Any:
+    return opaque.value
+
+
+def each(function: Callable[..., T], job: Job, tasks: Sequence[tuple[Any, ...]], client: Any) -> Iterator[T]:
+    """`function(job, *task)` for every task, in the order in which they finish."""
+    if client is None:
+        yield from (function(job, *task) for task in tasks)
+        return
+    distributed = require("distributed", "dask")
+    # The job is a task and not scattered data, so that the scheduler can make it again when a worker is lost.
+    shared = client.submit(_unwrap, _Opaque(job), pure=False)
+    futures = [client.submit(_on_worker, function, shared, _Opaque(task), pure=False) for task in tasks]
+    try:
+        for future in distributed.as_completed(futures, loop=client.loop):
+            result, messages = future.result()
+            for message in messages:
+                warn(message)
+            yield result
+    except distributed.KilledWorker as error:
+        raise MemoryError(
+            "workers keep dying on one tile, most likely of memory; lower --max-memory"
+        ) from error
+    except distributed.client.FutureCancelledError as error:
+        raise ConnectionError("the Dask scheduler was lost; run the job again to resume it") from error
+    finally:
+        if client.status == "running":
+            client.cancel(futures)
