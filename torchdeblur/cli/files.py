@@ -1,6 +1,7 @@
 """How the commands take images in and hand results out."""
 
 import argparse
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,9 +11,12 @@ import numpy as np
 from .. import __version__, io
 from ..io.atomic import check_destination
 from ..io.files import stored_types
+from . import console
 
 if TYPE_CHECKING:
     import torch
+
+_FIGURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
 def to_tensor(pixels: Any, device: "torch.device | str" = "cpu") -> "torch.Tensor":
@@ -61,11 +65,33 @@ def output_dtype(args: argparse.Namespace, path: Path, source: io.Image) -> Any:
     return source.dtype if source.dtype.name in types else None
 
 
+def recorded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as an output records them: with our version, and without those that are unset."""
+    return {"version": __version__} | {key: value for key, value in settings.items() if value is not None}
+
+
 def save(
     args: argparse.Namespace, path: Path, result: io.Image, source: io.Image, settings: Mapping[str, Any]
 ) -> None:
     """Write a result in the type that suits its source, with the settings recorded in it."""
-    recorded = {"version": __version__} | {key: value for key, value in settings.items() if value is not None}
     io.write(
-        path, result, dtype=output_dtype(args, path, source), settings=recorded, overwrite=args.overwrite
+        path,
+        result,
+        dtype=output_dtype(args, path, source),
+        settings=recorded(settings),
+        overwrite=args.overwrite,
     )
+
+
+def check_figure(path: Path) -> None:
+    """Refuse, before any work, a figure's name that gives no format."""
+    if path.suffix.lower() not in _FIGURES:
+        raise ValueError(f"cannot draw {path}: end its name with one of {', '.join(_FIGURES)}")
+
+
+def save_figure(args: argparse.Namespace, path: Path, figure: Any) -> None:
+    """Write a Matplotlib figure, whole or not at all."""
+    with io.atomic_output(path, overwrite=args.overwrite) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(temporary)
+    console.say(f"Wrote {path}")

@@ -26,7 +26,13 @@ def add_output(
         )
 
 
-def add_device(parser: argparse.ArgumentParser) -> None:
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """Add `--axes` and `--part`, for `td.io.read`."""
+    parser.add_argument("--axes", help="the input's axes, such as ZYX or TCYX (default: from the file)")
+    parser.add_argument("--part", help="which image of a file: a FITS extension, a TIFF series, an NPZ array")
+
+
+def add_device(parser: argparse._ActionsContainer) -> None:
     """Add `--device`, which `pick_device` reads."""
     parser.add_argument(
         "--device", default="auto", help="cpu, cuda, cuda:1 or mps (default: a GPU if there is one)"

@@ -1,0 +1,44 @@
+"""Real worker processes, on loopback."""
+
+import os
+
+import numpy as np
+import psutil
+import zarr
+
+import torchdeblur as td
+from tests.psf.fields import star_field
+from torchdeblur.cli import main
+from torchdeblur.tiling.workers import cluster
+
+
+def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_path):
+    y = zarr.create_array(tmp_path / "y.zarr", data=star_field((24, 96, 96), 20, 1.0), chunks=(8, 48, 48))
+    solver, psf = td.RichardsonLucy(10), td.psf.gaussian(1.0, spatial_dims=3)
+    expected = td.tiled(solver, y, psf, 24)
+    with cluster(workers=2) as client:
+        pids = list(client.run(os.getpid).values())
+        processes = [psutil.Process(pid) for pid in (os.getpid(), *pids)]
+        listening = [c.laddr.ip for p in processes for c in p.net_connections() if c.status == "LISTEN"]
+        assert set(listening) == {"127.0.0.1"}
+
+        def kill(progress):
+            if progress.done == 2:
+                processes[1].kill()
+
+        result = td.tiled(solver, y, psf, 24, out=tmp_path / "x.zarr", client=client, callback=kill)
+        np.testing.assert_allclose(result, expected, rtol=1e-4)
+        assert pids[0] not in client.run(os.getpid).values()
+
+        options = "--psf gaussian:1,1,1 --method richardsonlucy --iterations 10 --tile 24"
+        options += f" --scheduler {client.scheduler.address}"
+        assert (
+            main(["deblur", str(tmp_path / "y.zarr"), "-o", str(tmp_path / "c.zarr"), *options.split()]) == 0
+        )
+    assert (
+        main(["deblur", str(tmp_path / "y.zarr"), "-o", str(tmp_path / "d.zarr"), *options.split()[:-2]]) == 0
+    )
+    np.testing.assert_allclose(
+        zarr.open_array(tmp_path / "c.zarr"), zarr.open_array(tmp_path / "d.zarr"), rtol=1e-4
+    )
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["c.zarr", "d.zarr", "x.zarr", "y.zarr"]

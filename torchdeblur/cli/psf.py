@@ -1,0 +1,87 @@
+"""Make, measure or inspect a PSF.
+
+examples:
+  torchdeblur psf make widefield:1.4,520,1.515 --voxel-size 0.2,0.1,0.1 -o psf.tif
+  torchdeblur psf measure beads.tif -o psf.tif --report psf.png
+  torchdeblur psf inspect recorded.fits --report psf.png
+"""
+
+import argparse
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .. import io
+from . import console, files, kernels, options
+from .workspace import Workspace
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's three actions."""
+    actions = parser.add_subparsers(dest="action", metavar="ACTION", required=True)
+    make = actions.add_parser("make", help="compute a model")
+    make.add_argument(
+        "source", metavar="MODEL", help="; ".join(form for form, _, _ in kernels.MODELS.values())
+    )
+    measure = actions.add_parser("measure", help="average the isolated stars or beads of an image")
+    measure.add_argument("source", metavar="IMAGE")
+    measure.add_argument(
+        "--grid", dest="psf_grid", type=options.counts, metavar="ROWS,COLUMNS", help="a PSF for each cell"
+    )
+    measure.add_argument(
+        "--saturation", type=options.number, metavar="LEVEL", help="drop points that reach this"
+    )
+    options.add_reading(measure)
+    inspect = actions.add_parser("inspect", help="prepare a PSF file as deblur does, and describe it")
+    inspect.add_argument("source", metavar="FILE")
+    kernels.add_file_arguments(inspect)
+    for action in (make, measure):
+        action.add_argument(
+            "--size", dest="psf_size", type=options.counts, metavar="N", help="side, or Z,Y,X"
+        )
+        kernels.add_voxel_size(action)
+    for action in (make, measure, inspect):
+        options.add_output(action, "write the PSF", required=False, dtype=False)
+        action.add_argument(
+            "--report", type=Path, metavar="FIGURE.png", help="draw the PSF, its profiles and spectrum"
+        )
+
+
+def _obtain(args: argparse.Namespace) -> tuple[Any, int, Mapping[str, io.Step]]:
+    """The PSF, its number of axes, and its pixel sizes."""
+    if args.action == "make":
+        model, spacing = kernels.Model(args.source), kernels.voxel_spacing(args.voxel_size)
+        return files.to_tensor(model.build(spacing, kernels.side(args.psf_size))), model.dims, spacing
+    if args.action == "measure":
+        image = io.read(args.source, axes=args.axes, part=args.part, lazy=True)
+        image = replace(image, spacing={**image.spacing, **kernels.voxel_spacing(args.voxel_size)})
+        workspace = Workspace(image, kernels.Stars.dims_for(image))
+        return kernels.build([kernels.Stars()], workspace, args), workspace.dims, image.spacing
+
+    from ..psf import Grid
+
+    file = kernels.File(args.source, args.psf_axes)
+    psf, spacing = files.to_tensor(file.build({}, args)), file.image.spacing
+    factors = zip("ZYX"[-file.dims :], file.oversampling({}, args.psf_oversampling), strict=True)
+    spacing = {
+        axis: io.Step(spacing[axis].size * n, spacing[axis].unit) for axis, n in factors if axis in spacing
+    }
+    return Grid(psf) if file.grid else psf, file.dims, spacing
+
+
+def run(args: argparse.Namespace) -> None:
+    """Describe the PSF, and write or draw it."""
+    files.check_outputs(args, [args.output, args.report], [Path(args.source)])
+    if args.report:
+        files.check_figure(args.report)
+    psf, dims, spacing = _obtain(args)
+    console.say(f"PSF: {kernels.describe(psf, dims, spacing)}")
+    if args.output:
+        settings = {"psf": f"{args.action} {Path(args.source).name}"}
+        kernels.save(args, args.output, kernels.as_image(psf, dims, spacing), settings)
+        console.say(f"Wrote {args.output}")
+    if args.report:
+        from .. import report
+
+        files.save_figure(args, args.report, report.psf(psf, dims, title=Path(args.source).name))

@@ -1,0 +1,200 @@
+"""Choose a solver and run it: on the whole image if that fits in memory, and otherwise in tiles."""
+
+import argparse
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from shutil import rmtree
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..checkpoint import load
+from ..choice import choose
+from ..io import LazyArray
+from ..io.errors import available_memory
+from ..psf import Grid
+from ..tiling import tiled
+from ..tiling.job import local_grid
+from ..tiling.memory import parse_bytes
+from ..tiling.run import Progress
+from ..tiling.survey import glimpse
+from ..tiling.workers import cluster
+from . import console, kernels, options
+
+#: No solver takes more than this many float images. An image that might not fit goes to `tiled`, which
+#: measures.
+_MOST_IMAGES = 150
+#: A blind solver cannot be tiled, so it is only refused where even its usual needs are too much.
+_BLIND_IMAGES = 25
+#: Fixed, not read from the machine, so that a job that is run again has the same tiles and can resume.
+_DEFAULT_BUDGET = "2GB"
+#: The crop on which the method is chosen for an image that is not held whole.
+_CHOICE_PIXELS = 2**20
+
+
+class Inputs(NamedTuple):
+    """What is to be restored. `observed` is `(batch, channel, *space)`; without a PSF the work is blind."""
+
+    observed: LazyArray
+    psf: Any
+    background: np.ndarray | None
+    measurement: bool
+
+
+class Restored(NamedTuple):
+    """A result, and what there is to say about it. `image` is an array in memory or on disk."""
+
+    image: Any
+    psf: Any
+    method: str
+    iterations: str
+    history: dict[str, torch.Tensor]
+
+
+def _settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for the solver's constructor."""
+    qml = (args.method or "").lower() == "qml"
+    if (args.sparsifier or args.family) and not qml:
+        raise ValueError("--sparsifier and --family go with --method qml")
+    settings: dict[str, Any] = {"boundary": args.boundary} if args.boundary else {}
+    if args.family:
+        settings["family"] = args.family
+    if args.sparsifier:
+        named = {"corner": "corner", "tv": "tv", "none": None}
+        settings["sparsifier"] = named[args.sparsifier] if args.sparsifier in named else load(args.sparsifier)
+    if args.psf_size and not args.psf:
+        settings["kernel_size" if qml else "psf_size"] = kernels.side(args.psf_size)
+    return settings
+
+
+def _choose(args: argparse.Namespace, y: torch.Tensor, psf: Any, measurement: bool) -> Any:
+    choice = choose(
+        y,
+        psf,
+        method=args.method,
+        noise=args.noise,
+        iterations=args.iterations,
+        measurement=measurement,
+        **_settings(args),
+    )
+    console.say(f"Method: {choice.method} ({choice.reason})")
+    return choice
+
+
+def _span(counts: Any) -> str:
+    least, most = int(min(counts)), int(max(counts))
+    return str(most) if least == most else f"{least} to {most}"
+
+
+def _whole(args: argparse.Namespace, inputs: Inputs) -> Restored:
+    observed, psf = inputs.observed, inputs.psf
+    device = options.pick_device(args.device)
+    y = torch.from_numpy(np.ascontiguousarray(observed)).to(device)
+    if missing := int((~y.isfinite()).sum()):
+        fate = "kept" if args.keep_nan else "filled in"
+        console.say(f"{missing} of {y.numel()} pixels are missing or saturated, and are {fate}")
+    choice = _choose(args, y, psf, inputs.measurement)
+    solver = choice.solver.to(device)
+    total = solver.iterations if isinstance(getattr(solver, "iterations", None), int) else None
+    with console.progress("Deblurring", total) as bar:
+        result = solver.solve(
+            y,
+            *([] if psf is None else [psf]),
+            sigma=args.sigma,
+            background=inputs.background,
+            callback=lambda *_: bar.update(),
+        )
+    steps = _span(result.iterations.flatten().tolist())
+    return Restored(result.image.cpu().numpy(), result.psf, choice.method, steps, result.history)
+
+
+def _in_tiles(args: argparse.Namespace, inputs: Inputs, store: Path | None) -> Restored:
+    observed, psf = inputs.observed, inputs.psf
+    window = glimpse(observed, observed.ndim - 2, _CHOICE_PIXELS // observed.shape[1])
+    crop = torch.from_numpy(observed[(len(observed) // 2, slice(None), *window)])[None]
+    choice = _choose(
+        args,
+        crop,
+        local_grid(psf, observed.shape[2:], window) if isinstance(psf, Grid) else psf,
+        inputs.measurement,
+    )
+    # A cluster's workers may have a device that this machine lacks.
+    device = args.device if args.scheduler and args.device != "auto" else options.pick_device(args.device)
+    seen: list[Progress] = []
+    with ExitStack() as stack:
+        client = None
+        if args.scheduler or args.workers:
+            client = stack.enter_context(cluster(args.scheduler, args.workers))
+            count = len(client.nthreads())
+            console.say(
+                f"Cluster: {count} worker{'s' * (count != 1)}" + ("" if count else "; waiting for one")
+            )
+        bar = stack.enter_context(console.progress("Deblurring", unit="tile"))
+
+        def advance(progress: Progress) -> None:
+            if not seen:
+                bar.total = progress.total
+                tile, overlap = ("×".join(map(str, sides)) for sides in (progress.tile, progress.overlap))
+                console.say(f"Tiles: {progress.total} of {tile}, overlapping by {overlap}")
+            seen.append(progress)
+            bar.update()
+
+        # On a cluster, even an image that would fit one worker is cut up, to keep them all busy.
+        tile = kernels.side(args.tile) or (client and (2048 if observed.ndim == 4 else 256))
+        limit = args.max_memory or _DEFAULT_BUDGET
+        image = tiled(
+            choice.solver,
+            observed,
+            psf,
+            tile,
+            max_memory=limit,
+            out=store,
+            device=device,
+            client=client,
+            callback=advance,
+            sigma=args.sigma,
+            background=inputs.background,
+        )
+    if seen[-1].reused:
+        console.say(f"Resumed: {seen[-1].reused} of {seen[-1].total} tiles were already finished")
+    return Restored(image, psf, choice.method, _span([progress.iterations for progress in seen]), {})
+
+
+@contextmanager
+def restore(args: argparse.Namespace, inputs: Inputs, output: Path) -> Iterator[Restored]:
+    """Restore an image. Tiles wait in a hidden store beside `output` until the block succeeds."""
+    observed, psf = inputs.observed, inputs.psf
+    budget = parse_bytes(args.max_memory) if args.max_memory else available_memory()
+    frame = observed.shape[2:]
+    kernel = (1,) * len(frame) if psf is None else getattr(psf, "psfs", psf).shape[-len(frame) :]
+    one_image = observed.nbytes * math.prod((n + size - 1) / n for n, size in zip(frame, kernel, strict=True))
+    on_cluster = bool(args.scheduler or args.workers)
+    blind = psf is None or (args.method or "").lower().startswith("blind")
+    if not (on_cluster or args.tile) and one_image * (_BLIND_IMAGES if blind else _MOST_IMAGES) <= budget:
+        with torch.no_grad():
+            restored = _whole(args, inputs)
+        yield restored
+        return
+    if blind:
+        raise ValueError(
+            "blind deblurring cannot be done in tiles; "
+            "find the PSF on a crop with --save-psf, then give it as --psf"
+        )
+
+    store = output.with_name(f".{output.name}.tiles")
+    on_disk = on_cluster or store.exists() or observed.nbytes > budget / (16 if args.max_memory else 8)
+    try:
+        with torch.no_grad():
+            restored = _in_tiles(args, inputs, store if on_disk else None)
+        yield restored
+    except BaseException:
+        if any(store.glob("finished/*")):
+            console.say(f"The finished tiles are kept in {store}; run the same command again to resume")
+        elif (store / "finished").is_dir():
+            rmtree(store)
+        raise
+    if on_disk:
+        rmtree(store)
