@@ -1,0 +1,56 @@
+"""The call that the classical denoisers share."""
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import as_float, full_precision, one_of
+from ..core.entry import enter
+from ..noise import scale_of
+from ..operators.canvas import fill
+
+# The median of |n| for Gaussian noise of unit variance.
+_MEDIAN_DEVIATION = 0.6745
+
+
+class WhiteNoiseDenoiser(nn.Module):
+    """A filter that removes white Gaussian noise from 2-D images. A subclass writes the first two methods."""
+
+    def __init__(self, *, learnable: bool = False) -> None:
+        super().__init__()
+        self.learnable = bool(one_of("learnable", learnable, (False, True)))
+
+    def detail(self, image: Tensor) -> Tensor:
+        """A high-pass filter of `(samples, H, W)` that keeps the variance of white noise."""
+        raise NotImplementedError
+
+    def denoise(self, image: Tensor, sigma: Tensor) -> Tensor:
+        """Filter a normalised batch `(samples, H, W)`, given the noise level `(samples, 1, 1)`."""
+        raise NotImplementedError
+
+    def forward(self, image: Tensor, sigma: float | Tensor | None = None) -> Tensor:
+        """The denoised image, in the shape and units of `image`.
+
+        Args:
+            image: The last two axes are space, and the others a batch of independent samples. NaN and
+                infinite pixels are filled in.
+            sigma: The standard deviation of the noise, as a number or one for each sample; when
+                left out, it is estimated from the median of the finest detail.
+        """
+        with full_precision(image):
+            values = as_float("image", image)
+            if values.ndim < 2 or 0 in values.shape[-2:]:
+                raise ValueError(f"image must be (..., H, W), got shape {tuple(values.shape)}")
+            batch, layout = enter(image, values.new_ones(1, 1), 2, sigma)
+            if not batch.observed.shape[0]:
+                return values.to(layout.dtype)
+            scale = scale_of(batch.observed, batch.mask)
+            noisy = fill(batch.observed / scale, batch.mask)
+            level = self._sigma(noisy) if batch.sigma is None else batch.sigma / scale
+            clean = self.denoise(noisy, level) * scale
+            return clean.reshape(values.shape).to(layout.dtype)
+
+    def _sigma(self, image: Tensor) -> Tensor:
+        detail = self.detail(image).flatten(1).abs()
+        if not detail.shape[1]:
+            return torch.zeros_like(image[:, :1, :1])
+        return detail.median(1).values[:, None, None] / _MEDIAN_DEVIATION
