@@ -1,0 +1,110 @@
+"""Scores of an ultrasound image that need no truth.
+
+A narrow speckle alone proves nothing, since noise and ringing narrow it too. Quote it together with the
+contrast-to-noise ratio, the correlation with the input, and the same scores for a plain unsharp mask.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_float, as_tensor, positive, readable
+from ..operators.fourier import filtered, power, spectrum
+
+Region = Tensor | tuple[slice, slice]
+
+
+def speckle_width(image: Any, *, smoothing: float | None = 4.0) -> Tensor:
+    """The full width at half maximum of the autocorrelation, down and across, in pixels: `(..., 2)`.
+
+    Args:
+        image: A patch of tissue, `(..., H, W)`.
+        smoothing: A Gaussian blur of this standard deviation is taken off first, so that anatomy does
+            not count as speckle. `None` takes off only the mean.
+
+    Returns:
+        The widths; NaN for a flat patch, or one whose autocorrelation never falls to a half.
+
+    Examples:
+        >>> import torchdeblur as td
+        >>> patch = td.simulate.speckle_phantom(axial=1.0, lateral=2.0, seed=0).frames[0]
+        >>> down, across = speckle_width(patch)
+        >>> bool(down < across)
+        True
+    """
+    image = _image(image)
+    axes, shape = image.shape[:-2], image.shape[-2:]
+    if min(shape) < 2:
+        raise ValueError(f"image needs at least two rows and columns, got shape {tuple(image.shape)}")
+    patch = image.reshape(-1, *shape)
+    patch = patch - patch[:, :1, :1]
+    if smoothing is not None:
+        patch = patch - _blurred(patch, positive("smoothing", smoothing))
+    patch = patch - patch.mean((1, 2), keepdim=True)
+    patch = patch / patch.abs().amax((1, 2), keepdim=True)
+    doubled = [2 * length for length in shape]
+    padded = torch.nn.functional.pad(patch, (0, shape[1], 0, shape[0]))
+    lags = torch.fft.irfft2(power(spectrum(padded)), s=doubled)
+    widths = [_full_width(lags[:, : shape[0], 0]), _full_width(lags[:, 0, : shape[1]])]
+    return torch.stack(widths, 1).reshape(*axes, 2)
+
+
+def contrast_to_noise(image: Any, target: Region, background: Region) -> Tensor:
+    """|μₜ − μᵦ| / √(σₜ² + σᵦ²) between two regions, for each image of `(..., H, W)`.
+
+    A region is a boolean mask `(H, W)`, or a pair of slices such as `numpy.s_[55:80, 76:86]`.
+
+    Examples:
+        >>> import torchdeblur as td
+        >>> phantom = td.simulate.speckle_phantom(seed=0)
+        >>> bool(contrast_to_noise(phantom.frames, phantom.cyst, phantom.tissue) > 1)
+        True
+    """
+    image = _image(image)
+    first, second = _pixels("target", image, target), _pixels("background", image, background)
+    spread = first.var(-1, correction=0) + second.var(-1, correction=0)
+    return (first.mean(-1) - second.mean(-1)).abs() / spread.sqrt()
+
+
+def _image(image: Any) -> Tensor:
+    image = as_float("image", as_tensor("image", image))
+    if image.ndim < 2:
+        raise ValueError(f"image must be (..., H, W), got shape {tuple(image.shape)}")
+    return image
+
+
+def _pixels(name: str, image: Tensor, region: Region) -> Tensor:
+    if isinstance(region, tuple) and len(region) == 2 and all(isinstance(part, slice) for part in region):
+        pixels = image[..., region[0], region[1]].flatten(-2)
+    else:
+        mask = as_tensor(name, region).to(image.device)
+        if mask.shape != image.shape[-2:]:
+            raise ValueError(
+                f"{name} must be two slices or a mask of shape {tuple(image.shape[-2:])}, "
+                f"got shape {tuple(mask.shape)}"
+            )
+        pixels = image[..., mask != 0]
+    if readable(pixels) and pixels.shape[-1] < 2:
+        raise ValueError(f"{name} must hold at least two pixels of the image, got {pixels.shape[-1]}")
+    return pixels
+
+
+def _blurred(patch: Tensor, sigma: float) -> Tensor:
+    """A Gaussian blur, with the patch mirrored at its borders."""
+    height, width = patch.shape[1:]
+    for axis in (1, 2):
+        patch = torch.cat([patch, patch.flip(axis)], axis)
+    rows, columns = torch.fft.fftfreq(2 * height).to(patch), torch.fft.rfftfreq(2 * width).to(patch)
+    response = torch.exp(-2 * (math.pi * sigma) ** 2 * (rows.square().unsqueeze(1) + columns.square()))
+    return filtered(patch, response)[:, :height, :width]
+
+
+def _full_width(lags: Tensor) -> Tensor:
+    """Twice the lag at which each curve first falls to half its start, linear between lags."""
+    curve = lags / lags[:, :1]
+    below = curve < 0.5
+    after = below.int().argmax(1, keepdim=True).clamp_min(1)
+    high, low = curve.gather(1, after - 1), curve.gather(1, after)
+    return torch.where(below.any(1), 2 * (after - (0.5 - low) / (high - low)).squeeze(1), torch.nan)
