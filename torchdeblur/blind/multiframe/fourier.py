@@ -1,0 +1,115 @@
+"""The Fourier scheme: Newton steps at each frequency, each followed by a denoiser and a projection.
+
+After Rabbani, "Deblurring of ultrasonic images based on iterative gradient algorithm, anisotropic window
+and complex wavelet-based denoising". The energy is
+
+    Σᵢ ‖pᵢ∗x − yᵢ‖²/σᵢ² + γ₁‖x‖² + γ₂ Σᵢ ‖pᵢ‖² + γ₃ Σᵢⱼ βᵢⱼ ‖pᵢ∗yⱼ − pⱼ∗yᵢ‖².
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+
+from ...operators.fourier import power
+from ...samples import TINY
+from ..kernels import crop_circular
+from .burst import Burst, Group, Weights, summed
+from .planes import laplacian, over_plane, transfers
+from .taper import taper, tapered_gradients
+
+USUAL_ITERATIONS = 100
+
+# γ₁ for a contrast of 1, which makes it about 50 for a photograph in [0, 1]. γ₂ is the pixel count.
+_IMAGE = 2.8
+# γ₃.
+_CROSS = 0.3
+# While the frames disagree, the cross-channel term spreads the PSFs into a haze over the whole support,
+# from which they may not return. So γ₃ rises from zero over this share of the run, and the level that
+# this share of a PSF's entries stays below is taken off it.
+_WARM_UP = 0.3
+_EMPTY = 0.25
+
+Denoiser = Callable[[Tensor], Tensor]
+
+
+class Parts(NamedTuple):
+    """What a step takes beside its weights: the relaxation and the denoisers, which may be left out."""
+
+    relaxation: Tensor
+    image_denoiser: Denoiser | None
+    psf_denoiser: Denoiser | None
+
+
+class State(NamedTuple):
+    image: Tensor
+    psfs: tuple[Tensor, ...]
+    windows: tuple[Tensor, ...]
+
+
+def init(burst: Burst, psf_size: tuple[int, ...]) -> State:
+    """The frames' mean, and the PSFs that the burst came with."""
+    windows = tuple(taper(group, psf_size) for group in burst.groups)
+    return State(burst.mean, tuple(group.psf for group in burst.groups), windows)
+
+
+def step(burst: Burst, state: State, weights: Weights, parts: Parts, *, first: bool) -> State:
+    """The PSFs, then the image. The first step only fits the image to the PSFs that it starts from."""
+    grid, scene = burst.canvas.shape, rfft2(state.image)
+    psfs, passed = [], weights.image * _IMAGE / burst.contrast.square()
+    # γ₁ pulls towards the mean, not towards black, so that the flux is kept at any noise level.
+    target = passed * rfft2(burst.mean.mean((-2, -1), keepdim=True).expand_as(burst.mean))
+    for group, psf, window in zip(burst.groups, state.psfs, state.windows, strict=True):
+        blur, precision = transfers(psf, grid), group.present / group.variance
+        if burst.blind and not first:
+            residual = torch.addcmul(group.observed, group.mask, irfft2(blur * scene, s=grid), value=-1)
+            spectra = tapered_gradients(scene, blur, residual, window)
+            newton = _newton_transfers(group, psf, blur, *spectra, weights)
+            raw = crop_circular(irfft2(blur + parts.relaxation * (newton - blur), s=grid), psf.shape[-2:])
+            psf = project_psfs(_denoised(parts.psf_denoiser, raw.squeeze(2)), psf)
+            blur = transfers(psf, grid)
+        # What was not observed is taken from the model, so that each frequency is a problem of its own.
+        frames = rfft2(torch.addcmul(group.observed, 1 - group.mask, irfft2(blur * scene, s=grid)))
+        psfs.append(psf)
+        target = target + summed([precision * blur.conj() * frames])
+        passed = passed + summed([precision * power(blur)])
+    image = state.image + parts.relaxation * (irfft2(target / passed, s=grid) - state.image)
+    # Where the frames themselves go below zero, as with the sky taken off, the image may follow.
+    floor = burst.mean.amin((-2, -1), keepdim=True).clamp_max(0) * 2
+    return State(_denoised(parts.image_denoiser, image).clamp_min(floor), tuple(psfs), state.windows)
+
+
+def project_psfs(psf: Tensor, last: Tensor) -> Tensor:
+    """Non-negative and of sum 1. A PSF of which nothing is left, for want of data, stays as it was."""
+    ordered = psf.flatten(2).sort(2).values
+    haze = ordered[..., int(_EMPTY * ordered.shape[2]), None, None].relu()
+    psf = (psf - haze).relu() + 1e-6 * last
+    return psf / over_plane(psf)
+
+
+def _newton_transfers(
+    group: Group, psf: Tensor, blur: Tensor, scene: Tensor, frames: Tensor, weights: Weights
+) -> Tensor:
+    """The transfer function that minimises the energy for each frame, with all else held."""
+    # βᵢⱼ is the inverse variance of the noise in pᵢ∗yⱼ − pⱼ∗yᵢ. Axes: burst, i, j, channel.
+    variance, present = group.variance.flatten(2), group.present.flatten(2)
+    one_way = variance.unsqueeze(2) * over_plane(psf.square()).transpose(1, 2)
+    others = 1 - torch.eye(psf.shape[1], dtype=psf.dtype, device=psf.device).unsqueeze(2)
+    beta = others * present.unsqueeze(1) * present.unsqueeze(2) / (one_way + one_way.transpose(1, 2) + TINY)
+    beta = weights.cross * _CROSS * min(1.0, weights.progress / _WARM_UP) * beta
+
+    def from_others(values: Tensor) -> Tensor:
+        return torch.einsum("bijc,bjchw->bichw", beta.to(values.dtype), values)
+
+    precision = group.present / group.variance
+    # The spectra are those of gradients, so γ₂ is filtered alike.
+    gamma = weights.psf * (over_plane(group.mask) * laplacian(group.mask) + 1e-3)
+    target = frames * (precision * scene.conj() + from_others(blur * frames.conj()))
+    curvature = precision * power(scene) + from_others(power(frames)) + gamma
+    return target.sum(2, keepdim=True) / curvature.sum(2, keepdim=True)
+
+
+def _denoised(denoiser: Denoiser | None, planes: Tensor) -> Tensor:
+    return planes if denoiser is None else denoiser(planes)

@@ -1,0 +1,191 @@
+"""The joint scheme: total variation on the image, in turn with all PSFs at once.
+
+After Šroubek and Milanfar, "Robust multichannel blind deconvolution via fast alternating minimization"
+(2012). The image step is ADMM on Σᵢ ‖Mᵢ(pᵢ∗x − yᵢ)‖² / 2σᵢ² + λ Σ|∇x|, with a split for each blurred frame
+and one for the gradient.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+
+from ...operators import Gradient
+from ...operators.fourier import power
+from ...priors.total_variation import shrink_gradient
+from ...samples import TINY, root
+from .burst import Burst, Group, Weights, summed
+from .joint_psfs import solve_psfs
+from .planes import laplacian, over_frames, over_plane, plane_mean, transfers
+from .taper import taper
+
+USUAL_ITERATIONS = 10
+
+# λ √(σ · contrast) at the first step, at the last, and for the result. A heavy weight leaves a cartoon
+# whose edges are sharp, which keeps the PSFs from all taking on the same extra blur.
+_ANNEALED = (28.0, 0.7)
+_FINAL = 0.42
+# ADMM iterations in each step, and in the last.
+_ROUNDS = 5
+_LAST_ROUNDS = 16
+# ADMM's settings, chosen for the fastest convergence: the gradient's threshold against the contrast,
+# the penalty on a frame's split against its data term, and the over-relaxation.
+_THRESHOLD = 0.2
+_PENALTY = 0.3
+_RELAXATION = 1.6
+# The error of the model counts as noise: this share of what the residual holds beyond the noise, and
+# this share of the part of that which no image could explain.
+_FROM_RESIDUAL = 0.7
+_FROM_MISFIT = 0.7
+# Exposures are matched up to this factor. Frames whose mean is below `_DARK`, such as those with the
+# sky taken off, say little about their exposure and are left nearly as they are.
+_EXPOSURE = 4.0
+_DARK = 0.1
+
+
+class Part(NamedTuple):
+    """What belongs to one group.
+
+    Attributes:
+        psf: The PSFs.
+        dual: ADMM's multiplier for each frame.
+        exposure: Each plane's brightness against the image's.
+        variance: Each plane's noise and model error, at the image's brightness.
+        window: The group's `taper`.
+    """
+
+    psf: Tensor
+    dual: Tensor
+    exposure: Tensor
+    variance: Tensor
+    window: Tensor
+
+
+class State(NamedTuple):
+    image: Tensor
+    dual: Tensor
+    parts: tuple[Part, ...]
+
+    @property
+    def psfs(self) -> list[Tensor]:
+        """The PSFs of each group."""
+        return [part.psf for part in self.parts]
+
+
+def init(burst: Burst, psf_size: tuple[int, ...]) -> State:
+    """The frames' mean, and the PSFs that the burst came with."""
+    parts = []
+    for group, exposure in zip(
+        burst.groups, _exposures(burst, [burst.mean] * len(burst.groups)), strict=True
+    ):
+        dual, variance = torch.zeros_like(exposure), group.variance / exposure.square()
+        parts.append(Part(group.psf, dual, exposure, variance, taper(group, psf_size)))
+    return State(burst.mean, torch.zeros_like(Gradient.forward(burst.mean.flatten(0, 2))), tuple(parts))
+
+
+def step(burst: Burst, state: State, weights: Weights) -> State:
+    """The PSFs, then the image, then what is still unexplained."""
+    first, last = _ANNEALED
+    strength = _FINAL
+    if burst.blind:
+        scene = rfft2(state.image)
+        each = zip(burst.groups, state.parts, strict=True)
+        state = state._replace(parts=tuple(_next_psfs(burst, *pair, scene, weights) for pair in each))
+        strength = _FINAL if weights.last else first * (last / first) ** weights.progress
+    blurs = [transfers(psf, burst.canvas.shape) for psf in state.psfs]
+    state = _next_image(
+        burst, state, blurs, weights.image * strength, _LAST_ROUNDS if weights.last else _ROUNDS
+    )
+    return state if weights.last else _reweighted(burst, state, blurs)
+
+
+def _next_psfs(burst: Burst, group: Group, part: Part, scene: Tensor, weights: Weights) -> Part:
+    blur = transfers(part.psf, burst.canvas.shape)
+    residual = group.observed / part.exposure - group.mask * irfft2(blur * scene, s=burst.canvas.shape)
+    precision, noise = group.present / part.variance, group.variance / part.exposure.square()
+    return part._replace(
+        psf=solve_psfs(
+            part.psf, blur, scene, residual, part.window, precision, noise, burst.contrast, weights
+        )
+    )
+
+
+def _next_image(burst: Burst, state: State, blurs: list[Tensor], strength: Tensor, rounds: int) -> State:
+    grid, groups, parts = burst.canvas.shape, burst.groups, state.parts
+    precisions = [group.present / part.variance for group, part in zip(groups, parts, strict=True)]
+    # The noise of a typical frame; a channel that no frame has seen gets that of its first.
+    weight = summed(precisions) + TINY / parts[0].variance[:, :1]
+    sigma = root((summed(group.present for group in groups) + TINY) / weight)
+    threshold = _THRESHOLD * burst.contrast
+    rho = strength / root(sigma * burst.contrast) / threshold / _PENALTY
+    passed = summed(precision * power(blur) for precision, blur in zip(precisions, blurs, strict=True))
+    inverse = 1 / (passed + rho * laplacian(state.image) + TINY)
+
+    # Each split is carried as one variable, its value plus its multiplier (the Douglas-Rachford form).
+    image, scene = state.image, rfft2(state.image)
+    field = Gradient.forward(image.flatten(0, 2)) + state.dual
+    blurred = [irfft2(blur * scene, s=grid) + part.dual for blur, part in zip(blurs, parts, strict=True)]
+    duals = [part.dual for part in parts]
+    for _ in range(rounds):
+        shrunk = shrink_gradient(field, threshold.flatten(0, 2))
+        scene = rho * rfft2(Gradient.adjoint(field.lerp(shrunk, 2)).view_as(image))
+        for i, (group, part) in enumerate(zip(groups, parts, strict=True)):
+            # (1 + penalty) times the step from the variable to the split's new value.
+            duals[i] = torch.addcmul(group.observed / part.exposure, group.mask, blurred[i], value=-1)
+            reflected = blurred[i].add(duals[i], alpha=2 / (1 + _PENALTY))
+            scene = scene + over_frames(rfft2(reflected) * blurs[i].conj() * precisions[i])
+        scene = scene * inverse
+        image = irfft2(scene, s=grid)
+        gradient = Gradient.forward(image.flatten(0, 2))
+        field = field.add(gradient - shrunk, alpha=_RELAXATION)
+        for i, blur in enumerate(blurs):
+            following = blurred[i].lerp(irfft2(blur * scene, s=grid), _RELAXATION)
+            blurred[i] = following.sub(duals[i], alpha=_RELAXATION / (1 + _PENALTY))
+    for i, blur in enumerate(blurs):
+        duals[i] = blurred.pop(0) - irfft2(blur * scene, s=grid)
+    parts = tuple(part._replace(dual=dual) for part, dual in zip(parts, duals, strict=True))
+    return State(image, field - gradient, parts)
+
+
+def _reweighted(burst: Burst, state: State, blurs: list[Tensor]) -> State:
+    """Match the exposures, and add to the noise what the model fails to explain.
+
+    The addition is the same for all frames. One for each would let the image copy a single frame.
+    """
+    scene = rfft2(state.image)
+    blurred = [irfft2(blur * scene, s=burst.canvas.shape) for blur in blurs]
+    exposures = _exposures(burst, blurred)
+    unexplained, misfit, noise, pixels, free = [], [], [], [], []
+    for group, part, blur, exposure in zip(burst.groups, state.parts, blurs, exposures, strict=True):
+        residual = group.observed / exposure - group.mask * blurred.pop(0)
+        precision, spectrum = group.present / part.variance, rfft2(residual)
+        fitted = over_frames(precision * blur.conj() * spectrum)
+        passed = over_frames(precision * power(blur)) + 1e-6 * over_frames(precision) + 1e-6
+        left = power(spectrum - blur * fitted / passed).mean((-2, -1), keepdim=True)
+        unexplained.append(over_plane(residual.square()))
+        misfit.append(left * group.present)
+        pixels.append(over_plane(group.mask))
+        free.append(pixels[-1] * (1 - 1 / over_frames(group.present).clamp_min(1)))
+        noise.append(pixels[-1] * group.variance / exposure.square())
+    count = summed(pixels) + 1
+    level = summed(noise) / count
+    error = _FROM_RESIDUAL * (summed(unexplained) / count - level).relu()
+    error = error + _FROM_MISFIT * (summed(misfit) / (summed(free) + 1) - level).relu()
+    parts = tuple(
+        part._replace(exposure=exposure, variance=group.variance / exposure.square() + error)
+        for group, part, exposure in zip(burst.groups, state.parts, exposures, strict=True)
+    )
+    return state._replace(parts=parts)
+
+
+def _exposures(burst: Burst, blurred: list[Tensor]) -> list[Tensor]:
+    """Each plane's brightness against that of its model, scaled to a mean of 1 over the frames."""
+    found = []
+    for group, model in zip(burst.groups, blurred, strict=True):
+        seen, expected = plane_mean(group.observed, group.mask), plane_mean(model, group.mask)
+        ratio = (seen * expected + _DARK**2) / (expected.square() + _DARK**2)
+        found.append(ratio.clamp(1 / _EXPOSURE, _EXPOSURE))
+    present = [group.present for group in burst.groups]
+    mean = (summed(map(torch.mul, found, present)) + 1e-6) / (summed(present) + 1e-6)
+    return [ratio / mean for ratio in found]

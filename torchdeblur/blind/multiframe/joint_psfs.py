@@ -1,0 +1,121 @@
+"""The PSF step of the joint scheme: all PSFs of a group at once, on their support.
+
+With qᵢ = Pᵢ/σᵢ and zᵢ = Yᵢ/σᵢ at each frequency of the frames' gradients, it minimises
+
+    Σᵢ |qᵢX − zᵢ|² + γ Σᵢ<ⱼ |qᵢzⱼ − qⱼzᵢ|² / ‖q‖²
+
+over PSFs that are non-negative and sum to 1. The divisor is that of the last step; it gives the
+cross-channel term the same noise at all frequencies. The problem is a quadratic whose blocks are
+Toeplitz, so it is solved by FISTA through FFTs of twice the support's side, and never stored as a matrix.
+"""
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn import functional
+
+from ...operators.fourier import fast_size, power
+from ...samples import TINY
+from ..kernels import crop_circular, project_simplex
+from .burst import Weights
+from .planes import laplacian, over_frames, over_plane
+from .taper import tapered_gradients
+
+_STEPS = 80
+# γ at the first and the last step. At first only the frames' agreement can be trusted, later the image.
+_CROSS = (22.0, 1.25)
+# Noise and misfit both make the cross-channel term prefer wide PSFs. That is what leads away from no
+# blur at all, so only a share of each pull is cancelled; the misfit's share rises from first to last.
+_NOISE_CANCELLED = 0.5
+_MISFIT_CANCELLED = (0.05, 0.7)
+# The penalties on lone entries and on the second moment, which keep a haze off the PSFs, in units of
+# a PSF's typical height; and the share of that height below which a neighbourhood counts as empty.
+_SPARSITY = 0.033
+_MOMENT = 0.65
+_FAINT = 0.05
+# The share of the run over which the misfit's share and the sparsity come up to strength.
+_RAMP = 0.57
+# The inverse variance of a scene's gradients, for a contrast of 1. It keeps the divisor off zero.
+_SMOOTHNESS = 60.0
+# Frames with less detail than this, against their noise, leave their PSFs where they are.
+_LEAST_CURVATURE = 1.0
+
+
+def solve_psfs(
+    psf: Tensor,
+    transfer: Tensor,
+    scene: Tensor,
+    residual: Tensor,
+    window: Tensor,
+    precision: Tensor,
+    noise: Tensor,
+    contrast: Tensor,
+    weights: Weights,
+) -> Tensor:
+    """The next PSFs of a group, `(B, T, h, w)`.
+
+    Args:
+        psf: The last PSFs.
+        transfer: Their transfer functions.
+        scene: The spectrum of the image.
+        residual: The frames less the blurred image, and zero where they were not observed.
+        window: The group's `taper`.
+        precision: 1/σᵢ², for noise and the model's error together.
+        noise: The variance of the noise alone.
+        contrast: The standard deviation of a frame.
+        weights: This step's factors.
+    """
+    grid, support = residual.shape[-2:], psf.shape[-2:]
+    slope = laplacian(residual)
+    edges, frames = tapered_gradients(scene, transfer, residual, window)
+    weighted = precision * frames
+
+    energy = over_frames(precision * power(frames))
+    passed = over_frames(precision * power(transfer))
+    first, last = _CROSS
+    gamma = weights.cross * first * (last / first) ** weights.progress
+    cross = gamma / (passed + _SMOOTHNESS * slope / contrast.square() + 1e-6)
+
+    ramp = min(1.0, weights.progress / _RAMP)
+    fitted = power(over_frames(weighted * transfer.conj())) / (passed + 1e-6 * over_frames(precision) + 1e-6)
+    shares = precision * noise
+    from_noise = (over_frames(shares) - shares) * over_plane(window.square()) * slope
+    share = _MISFIT_CANCELLED[0] + ramp * (_MISFIT_CANCELLED[1] - _MISFIT_CANCELLED[0])
+    cancelled = share * (energy - fitted - from_noise) + _NOISE_CANCELLED * from_noise
+    target = weighted * edges.conj() + cancelled * cross * precision * transfer
+    target = crop_circular(irfft2(target.sum(2), s=grid), support)
+    curvature = (precision * power(edges).mean((-2, -1), keepdim=True)).sum(2)
+    target = target - weights.psf * curvature * _haze_penalty(psf, ramp)
+
+    small = [fast_size(2 * size - 1) for size in support]
+
+    def short_lags(response: Tensor) -> Tensor:
+        lags = crop_circular(irfft2(response, s=grid), small)
+        return rfft2(lags.roll([-(size // 2) for size in small], (-2, -1)))
+
+    own = short_lags((precision * (power(edges) + cross * energy)).sum(2))
+    shared = short_lags(((cross * weighted).unsqueeze(2) * weighted.conj().unsqueeze(1)).sum(3))
+    length = 1 / (own.real.amax((-2, -1), keepdim=True) + _LEAST_CURVATURE)
+    diagonal = torch.eye(psf.shape[1], dtype=psf.dtype, device=psf.device)[:, :, None, None]
+    matrix = (own.unsqueeze(2) * diagonal - shared) * length.unsqueeze(2)
+    return _minimise(matrix, target * length, psf, small)
+
+
+def _haze_penalty(psf: Tensor, ramp: float) -> Tensor:
+    """The slope of the penalties at each entry."""
+    height = over_plane(psf.square())
+    nearby = functional.avg_pool2d(psf, 3, 1, 1)
+    rows, columns = ((torch.arange(n, device=psf.device).to(psf) - n // 2) / n for n in psf.shape[-2:])
+    moment = rows.square().unsqueeze(1) + columns.square()
+    return height * (_SPARSITY * ramp / (1 + nearby / (_FAINT * height + TINY)) + _MOMENT * moment)
+
+
+def _minimise(matrix: Tensor, target: Tensor, psf: Tensor, grid: list[int]) -> Tensor:
+    """FISTA on ½ pᵀAp − bᵀp over the simplex, for an A of norm at most 1, given as spectra."""
+    height, width = psf.shape[-2:]
+    ahead = psf
+    for index in range(_STEPS):
+        mapped = irfft2((matrix * rfft2(ahead, s=grid).unsqueeze(1)).sum(2), s=grid)[..., :height, :width]
+        following = project_simplex((ahead - mapped + target).flatten(0, 1)).view_as(psf)
+        ahead, psf = psf.lerp(following, 1 + index / (index + 3)), following
+    return psf

@@ -1,0 +1,274 @@
+"""Multi-frame blind deconvolution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.fft import irfft2, rfft2
+
+from ...checks import full_precision, one_of, positive, whole_number
+from ...core import driver
+from ...core.result import Result
+from ...core.settings import Constant
+from ...core.solver import Boundary
+from ...core.unrolled import Iterations, Unrolled
+from ...priors.local_laplace import LocalLaplaceDenoiser
+from ...priors.lpa_ici import LPAICI
+from ...samples import root, total
+from . import fourier, joint
+from .burst import Burst, Registration, Weights, pose
+from .entry import enter_frames, enter_psfs, leave, stacked
+from .planes import transfers
+from .support import cropped, impulse, resized
+
+State = joint.State | fourier.State
+
+# A shift of up to this share of `psf_size` is left to the PSFs, which get that much more room on each
+# side: registration cannot place the middle of a shaken frame more closely.
+_SLACK = 0.2
+# Frames are registered on detail of this share of `psf_size`, and of at least a pixel.
+_DETAIL = 0.12
+
+
+@dataclass(frozen=True)
+class BurstResult(Result):
+    """A `Result` with each frame's position: frame t is `psf[t] ∗ image`, moved by `shift[t]`.
+
+    Attributes:
+        shift: Whole pixels down and across, `(B, T, 2)`. It is zero for a frame whose PSF holds its shift.
+    """
+
+    shift: Tensor = field(kw_only=True)
+
+
+class MultiFrameBlind(Unrolled[Burst, State]):
+    """One sharp image, and each frame's PSF, from differently blurred frames yᵢ = pᵢ ∗ x + noise.
+
+    Both schemes minimise Σ‖pᵢ∗x − yᵢ‖²/σᵢ² + Q(x) + R(p) + γ Σ βᵢⱼ‖pᵢ∗yⱼ − pⱼ∗yᵢ‖² over PSFs that are
+    non-negative and sum to 1. The last term vanishes for the true PSFs, whatever the image.
+
+    Args:
+        iterations: How many times the PSFs and the image are updated. `"auto"` is 10 for the joint scheme
+            and 100 for the Fourier scheme.
+        psf_size: The side, or the shape, of the PSFs. It must cover the largest blur.
+        scheme: `"joint"` puts total variation on the image and solves for all PSFs together, after
+            Šroubek and Milanfar (2012). `"fourier"` is Rabbani's: Newton steps at each frequency, LPA-ICI
+            on the PSFs and dual-tree shrinkage on the image. It fails on real camera shake.
+        image_weight: A factor on the scheme's weight for Q. More gives a smoother image.
+        psf_weight: A factor on its weight for R.
+        cross_weight: A factor on its weight γ for the cross-channel term.
+        relaxation: The Fourier scheme's step, as a share of Newton's.
+        image_denoiser: The Fourier scheme's filter for the image: a module that maps `(..., H, W)` to the
+            same, `True` for a `LocalLaplaceDenoiser`, or `False` for none.
+        psf_denoiser: Its filter for the PSFs, likewise; `True` for `LPAICI`.
+        register: Whether to take shifts of up to a third of the frame out first.
+        boundary: `"open"`: the scene goes on outside the frames. `"periodic"`: it wraps round.
+        learnable: Make the weights parameters, with one value for each step if `iterations` is a number.
+        recompute: Recompute the steps in the backward pass instead of storing them.
+
+    Examples:
+        >>> import pywt, torch, torchdeblur as td
+        >>> scene = torch.from_numpy(pywt.data.camera()[96:192, 192:288] / 255).float()
+        >>> shakes = [td.psf.motion(7, angle, size=9) for angle in (0, 60, 120)]
+        >>> frames = torch.stack([td.simulate.blur(scene, psf) for psf in shakes])
+        >>> result = MultiFrameBlind(psf_size=9).solve(frames[None, :, None])
+        >>> result.image.shape, result.psf.shape
+        (torch.Size([1, 1, 88, 88]), torch.Size([1, 3, 9, 9]))
+    """
+
+    def __init__(
+        self,
+        iterations: Iterations = "auto",
+        *,
+        psf_size: int | Sequence[int] = 21,
+        scheme: Literal["joint", "fourier"] = "joint",
+        image_weight: float = 1.0,
+        psf_weight: float = 1.0,
+        cross_weight: float = 1.0,
+        relaxation: float = 1.0,
+        image_denoiser: nn.Module | bool = True,
+        psf_denoiser: nn.Module | bool = True,
+        register: bool = True,
+        boundary: Boundary = "open",
+        learnable: bool = False,
+        recompute: bool = False,
+    ) -> None:
+        super().__init__(iterations, learnable=learnable, recompute=recompute)
+        self.scheme = one_of("scheme", scheme, ("joint", "fourier"))
+        self.usual_iterations = joint.USUAL_ITERATIONS if scheme == "joint" else fourier.USUAL_ITERATIONS
+        self.psf_size = _size(psf_size)
+        self.register = bool(one_of("register", register, (False, True)))
+        self.boundary = one_of("boundary", boundary, ("open", "periodic"))
+        self.image_weight = self.constant(positive("image_weight", image_weight), each_step=True)
+        self.psf_weight = self.constant(positive("psf_weight", psf_weight), each_step=True)
+        self.cross_weight = self.constant(
+            positive("cross_weight", cross_weight, or_zero=True), each_step=True
+        )
+        if positive("relaxation", relaxation) >= 2:
+            raise ValueError(f"relaxation must be below 2, or the steps diverge, got {relaxation}")
+        if scheme == "joint" and relaxation != 1:
+            raise ValueError(f'relaxation belongs to scheme="fourier", got {relaxation} with "joint"')
+        self.relaxation = Constant(float(relaxation), learnable and scheme == "fourier")
+        self.image_denoiser = self._denoiser("image_denoiser", image_denoiser, LocalLaplaceDenoiser)
+        self.psf_denoiser = self._denoiser("psf_denoiser", psf_denoiser, LPAICI)
+
+    def _denoiser(self, name: str, given: nn.Module | bool, usual: type[nn.Module]) -> nn.Module | bool:
+        if isinstance(given, bool):
+            return usual(learnable=self.learnable) if given and self.scheme == "fourier" else given
+        if not isinstance(given, nn.Module):
+            raise TypeError(f"{name} must be True, False or a torch.nn.Module, got {given!r}")
+        if self.scheme != "fourier":
+            raise ValueError(f'{name} belongs to scheme="fourier", got a module with "{self.scheme}"')
+        return given
+
+    @property
+    def psf_shape(self) -> tuple[int, ...]:
+        """The height and width of the PSFs."""
+        return (self.psf_size,) * 2 if isinstance(self.psf_size, int) else self.psf_size
+
+    def init(self, problem: Burst) -> State:
+        return (
+            joint.init(problem, self.psf_shape)
+            if self.scheme == "joint"
+            else fourier.init(problem, self.psf_shape)
+        )
+
+    def step(self, problem: Burst, state: State, index: int) -> State:
+        factors = [
+            weight(state.image, index) for weight in (self.image_weight, self.psf_weight, self.cross_weight)
+        ]
+        weights = Weights(*factors, progress=index / max(self.steps - 1, 1), last=index == self.steps - 1)
+        if isinstance(state, joint.State):
+            return joint.step(problem, state, weights)
+        denoisers = (self.image_denoiser, self.psf_denoiser)
+        for_image, for_psf = (None if isinstance(denoiser, bool) else denoiser for denoiser in denoisers)
+        parts = fourier.Parts(self.relaxation(state.image), for_image, for_psf)
+        return fourier.step(problem, state, weights, parts, first=index == 0)
+
+    def record(self, problem: Burst, state: State) -> dict[str, Tensor]:
+        """`"residual"`: the root mean square of pᵢ∗x − yᵢ, in units of the noise."""
+        grid, scene = problem.canvas.shape, rfft2(state.image)
+        squares = pixels = state.image.new_zeros(())
+        for group, psf in zip(problem.groups, state.psfs, strict=True):
+            residual = group.observed - group.mask * irfft2(transfers(psf, grid) * scene, s=grid)
+            squares = squares + total(residual.square() / group.variance)
+            pixels = pixels + total(group.mask.expand_as(residual))
+        return {"residual": root(squares / pixels.clamp_min(1))}
+
+    def forward(self, frames: Tensor | Sequence[Tensor], psf: Any = None, **keywords: Any) -> Tensor:
+        """The sharp image alone, without the cost of a history. The arguments are those of `solve`."""
+        return self._solve(frames, psf, recorded=False, **keywords).image
+
+    def solve(
+        self,
+        frames: Tensor | Sequence[Tensor],
+        psf: Any = None,
+        *,
+        sigma: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        background: float | Tensor | None = None,
+        guess: Any = None,
+        reference: int = 0,
+        callback: driver.Callback | None = None,
+    ) -> BurstResult:
+        """The sharp image `(B, C, H, W)`, with the PSFs `(B, T, h, w)` and the frames' shifts.
+
+        Args:
+            frames: `(B, T, C, H, W)`. One burst may also be `(T, C, H, W)`, `(T, H, W)` or a list of
+                frames; the results then have no axis B.
+            psf: The PSFs, if they are known: `(B, T, h, w)`, `(T, h, w)` or one for all frames. Only the
+                image is then estimated, and one frame is enough.
+            sigma: The standard deviation of the noise in the units of the frames: a number, or one for
+                each burst `(B,)`, frame `(B, T)` or plane `(B, T, C)`. It is estimated when left out.
+            mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
+            background: An offset or sky level that was added after the blur; it is not in the result.
+            guess: PSFs to start from, shaped like `psf`, in place of no blur.
+            reference: The index of the frame to which the others are registered.
+            callback: Called as `callback(iteration, image)` after each step, counting from 1.
+        """
+        keywords = {"sigma": sigma, "mask": mask, "background": background, "guess": guess}
+        return self._solve(frames, psf, recorded=True, reference=reference, callback=callback, **keywords)
+
+    def _solve(
+        self,
+        frames: Tensor | Sequence[Tensor],
+        psf: Any,
+        *,
+        recorded: bool,
+        sigma: Any = None,
+        mask: Any = None,
+        background: Any = None,
+        guess: Any = None,
+        reference: int = 0,
+        callback: driver.Callback | None = None,
+    ) -> BurstResult:
+        given = stacked(frames)
+        axes = given.shape[:1] if given.ndim == 5 else ()
+        with full_precision(given):
+            if 0 in axes:
+                return self._nothing(given)
+            burst, scale = self._pose(given, psf, guess, reference, sigma, mask, background)
+
+            def present(state: State) -> Tensor:
+                return leave(burst.canvas.crop(state.image) * scale, given)
+
+            history: dict[str, Tensor] = {}
+            if recorded or callback is not None:
+                state, history = driver.run_recorded(self, burst, self.steps, present, callback)
+            else:
+                state = driver.run(self, burst, self.steps)
+            found, shift = torch.cat(list(state.psfs), 1), burst.shift
+            if burst.blind:
+                found, shift = cropped(found, shift, self.psf_shape)
+            return BurstResult(
+                present(state),
+                found.reshape(*axes, *found.shape[1:]),
+                torch.full(axes, self.steps, device=given.device),
+                {name: curve.reshape(len(curve), *axes) for name, curve in history.items()},
+                shift=shift.reshape(*axes, *shift.shape[1:]),
+            )
+
+    def _pose(
+        self, given: Tensor, psf: Any, guess: Any, reference: int, sigma: Any, mask: Any, background: Any
+    ) -> tuple[Burst, Tensor]:
+        """The problem, and the scale that turns its image back into the caller's units."""
+        frames = enter_frames(given, sigma, mask, background)
+        count = frames.observed.shape[1]
+        if whole_number("reference", reference, 0) >= count:
+            raise ValueError(f"reference must be the index of one of the {count} frames, got {reference}")
+        if psf is None and count < 2:
+            raise ValueError(
+                f"finding the PSFs needs at least two frames, got one frame in shape {tuple(given.shape)}; "
+                "give psf=, or use td.BlindMotion or td.deblur on a single image"
+            )
+        if psf is not None and guess is not None:
+            raise ValueError("give psf, if the PSFs are known, or guess to start from, not both")
+        slack = [max(1, int(_SLACK * size)) for size in self.psf_shape]
+        support = [size + 2 * more for size, more in zip(self.psf_shape, slack, strict=True)]
+        if psf is not None:
+            start = enter_psfs("psf", psf, frames.observed)
+        elif guess is not None:
+            start = resized(enter_psfs("guess", guess, frames.observed), support)
+        else:
+            start = impulse(frames.observed, support)
+        # PSFs that are given say where their frames lie, so that every shift can be measured.
+        tolerance = (slack[0], slack[1]) if psf is None and guess is None else (0, 0)
+        detail = max(1.0, _DETAIL * max(self.psf_shape if psf is None else start.shape[-2:]))
+        registration = Registration(reference, detail, tolerance) if self.register else None
+        return pose(frames, start, psf is None, self.boundary, registration), frames.scale
+
+    def _nothing(self, given: Tensor) -> BurstResult:
+        """The result for an empty batch."""
+        image, count = leave(given[:, :1].float(), given), given.shape[1]
+        whole = torch.zeros(0, count, 2, dtype=torch.int64, device=given.device)
+        return BurstResult(image, image.new_zeros(0, count, *self.psf_shape), whole[:, 0, 0], shift=whole)
+
+
+def _size(psf_size: int | Sequence[int]) -> int | tuple[int, ...]:
+    if not isinstance(psf_size, list | tuple):
+        return whole_number("psf_size", psf_size)
+    if len(psf_size) != 2:
+        raise ValueError(f"psf_size must be a side or (height, width), got {psf_size!r}")
+    return tuple(whole_number("psf_size", size) for size in psf_size)

@@ -1,0 +1,264 @@
+"""A clip, frame by frame with its neighbours."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ...checks import as_float, full_precision, one_of, result_dtype, warn, whole_number
+from ...core.entry import Layout, like_image, noise_level
+from ...core.result import Result
+from ...core.solver import _shaped
+from ...samples import average, root
+from ..kernels import centre_of_mass, recentred
+from .entry import five_axes, noise_levels, stacked
+from .fan import LEAD_IN, find_fan
+from .solver import MultiFrameBlind
+from .support import impulse
+
+
+class _Frame(NamedTuple):
+    """One frame of each clip `(B, C, H, W)`, less its background, with what was said about it."""
+
+    image: Tensor
+    valid: Tensor
+    sigma: Tensor | None
+
+
+class _Restored(NamedTuple):
+    image: Tensor
+    psf: Tensor
+    history: dict[str, Tensor]
+
+
+class VideoDeblur(nn.Module):
+    """Restore each frame from a window of its neighbours, after Rabbani.
+
+    Frame t is fused from frames t − before to t + after. At the ends of the clip the window keeps its
+    length and stops sliding. Each result lies where its own frame does, so the camera's motion is kept.
+    Things that move within a window are blended along their path.
+
+    Args:
+        solver: The `MultiFrameBlind` that fuses a window; the default one if left out.
+        before: How many earlier frames a window holds.
+        after: How many later frames.
+        carry: Start each window from the PSFs that the last one found.
+        fan: Treat the clip as ultrasound: restore only the brightness inside the fan, and take the noise
+            from the change between frames there. All other pixels come back as they are.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> clip = td.simulate.speckle_phantom((48, 48), frames=4, seed=0).frames
+        >>> VideoDeblur.ultrasound()(clip).shape
+        torch.Size([4, 48, 48])
+    """
+
+    def __init__(
+        self,
+        solver: MultiFrameBlind | None = None,
+        before: int = 1,
+        after: int = 1,
+        *,
+        carry: bool = True,
+        fan: bool = False,
+    ) -> None:
+        super().__init__()
+        if not isinstance(solver, MultiFrameBlind | None):
+            raise TypeError(f"solver must be a td.MultiFrameBlind, got {type(solver).__name__}")
+        self.solver = MultiFrameBlind() if solver is None else solver
+        self.before, self.after = whole_number("before", before, 0), whole_number("after", after, 0)
+        if not self.before + self.after:
+            raise ValueError("a window needs at least two frames, but before and after are both 0")
+        self.carry = bool(one_of("carry", carry, (False, True)))
+        self.fan = bool(one_of("fan", fan, (False, True)))
+
+    @classmethod
+    def ultrasound(cls, before: int = 1, after: int = 1, **options: Any) -> "VideoDeblur":
+        """The preset for a B-mode cine loop. It makes speckle finer; it does not recover resolution.
+
+        This is not a medical device. `options` replace keywords of the preset's `MultiFrameBlind`.
+        """
+        preset = {"iterations": 20, "psf_size": 5, "scheme": "fourier", "register": False}
+        return cls(MultiFrameBlind(**(preset | options)), before, after, fan=True)
+
+    def forward(self, frames: Tensor | Sequence[Tensor], **keywords: Any) -> Tensor:
+        """The restored clip alone. The arguments are those of `solve`."""
+        return self._solve(frames, recorded=False, **keywords).image
+
+    def solve(
+        self,
+        frames: Tensor | Sequence[Tensor],
+        *,
+        sigma: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        background: float | Tensor | None = None,
+    ) -> Result:
+        """The restored clip, shaped like `frames`, with each frame's PSF `(B, T, h, w)`.
+
+        The arguments are those of `MultiFrameBlind.solve`. The counts and the history have an axis for the
+        frame after that of the batch.
+        """
+        return self._solve(frames, recorded=True, sigma=sigma, mask=mask, background=background)
+
+    def stream(
+        self,
+        frames: Iterable[Tensor],
+        *,
+        sigma: float | None = None,
+        mask: Tensor | None = None,
+        background: float | Tensor | None = None,
+    ) -> Iterator[Tensor]:
+        """Restore frames `(H, W)`, `(C, H, W)` or `(B, C, H, W)` as they come, holding one window.
+
+        The results are those of `forward`. With `fan`, the first 16 frames are read ahead. Autograd keeps
+        every window of a learnable solver, so stream under `torch.no_grad()`.
+        """
+        layouts: list[tuple[torch.Size, torch.dtype]] = []
+
+        def entered() -> Iterator[_Frame]:
+            for index, frame in enumerate(frames):
+                shape = as_float("each frame", frame).shape
+                if not layouts:
+                    layouts.append((shape, result_dtype(frame)))
+                if shape != layouts[0][0] or not 2 <= len(shape) <= 4:
+                    raise ValueError(
+                        "frames must all have the same size, (H, W), (C, H, W) or (B, C, H, W), but frame 0 "
+                        f"has shape {tuple(layouts[0][0])} and frame {index} has shape {tuple(shape)}"
+                    )
+                parts = _described(frame, None, mask, background)
+                image, valid = (part.reshape((1, 1, *shape)[-4:]) for part in parts[:2])
+                level = None if sigma is None else noise_level(sigma, (*image.shape[:2], 1, 1), image)
+                yield _Frame(image, valid, level)
+
+        for restored in self._restore(entered(), recorded=False):
+            yield _like(restored.image, *layouts[0])
+
+    def _solve(
+        self, frames: Any, *, recorded: bool, sigma: Any = None, mask: Any = None, background: Any = None
+    ) -> Result:
+        given = stacked(frames)
+        axes = tuple(given.shape[: 2 if given.ndim == 5 else 1])
+        counts = torch.full(axes, self.solver.steps, device=given.device)
+        if 0 in axes:
+            empty = given.to(result_dtype(given))
+            return Result(empty, empty.new_zeros(*axes, *self.solver.psf_shape), counts)
+        clip = _described(given, noise_levels(sigma, given), mask, background)
+        parts = [itertools.repeat(None) if part is None else five_axes(part).unbind(1) for part in clip]
+        results = list(self._restore(map(_Frame, *parts), recorded))
+        history = {
+            name: torch.stack([result.history[name] for result in results], 2).reshape(-1, *axes)
+            for name in results[0].history
+        }
+        image = torch.stack([result.image for result in results], 1)
+        psf = torch.stack([result.psf for result in results], 1).reshape(*axes, *self.solver.psf_shape)
+        return Result(_like(image, given.shape, result_dtype(given)), psf, counts, history)
+
+    def _restore(self, frames: Iterator[_Frame], recorded: bool) -> Iterator[_Restored]:
+        fan = None
+        if self.fan:
+            lead_in = list(itertools.islice(frames, LEAD_IN))
+            fan = _fans(lead_in) if len(lead_in) > 1 else None
+            frames = itertools.chain(lead_in, frames)
+        psfs = None
+        for window, centre, slid in _windows(frames, self.before, self.after):
+            with full_precision(window[0].image):
+                if psfs is None or not self.carry:
+                    psfs = impulse(torch.stack([frame.image for frame in window], 1), self.solver.psf_shape)
+                elif slid:
+                    psfs = torch.cat([psfs[:, 1:], impulse(psfs[:, :1], self.solver.psf_shape)], 1)
+                image, psfs, history = self._fuse(window, centre, psfs, fan, recorded)
+            yield _Restored(image, psfs[:, centre], history)
+
+    def _fuse(
+        self, window: Sequence[_Frame], centre: int, guess: Tensor, fan: Tensor | None, recorded: bool
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """The centre frame restored, the PSFs of the whole window, and the history."""
+        own = window[centre]
+        frames = torch.stack([frame.image for frame in window], 1)
+        valid = torch.stack([frame.valid for frame in window], 1)
+        levels = [frame.sigma for frame in window if frame.sigma is not None]
+        sigma = torch.stack(levels, 1) if levels else None
+        if fan is not None:
+            # A clip without a fan is solved whole, and its result dropped, to keep the batch together.
+            inside = fan | ~fan.flatten(1).any(1)[:, None, None, None]
+            frames, valid = frames.mean(2, keepdim=True), valid.all(2, keepdim=True) & inside.unsqueeze(1)
+            sigma = _change(frames, valid) if sigma is None else sigma.mean(2, keepdim=True)
+        result = self.solver._solve(
+            frames, None, recorded=recorded, sigma=sigma, mask=valid, guess=guess, reference=centre
+        )
+        image = _moved(result.image, centre_of_mass(result.psf[:, centre]) + result.shift[:, centre])
+        if fan is not None:
+            image = torch.where(fan, own.image + (image - frames[:, centre]), own.image)
+        # A blank frame is a cut or a fade, not a bad view of its neighbours.
+        blank = (own.image == own.image[..., :1, :1]) & own.valid
+        image = torch.where(blank.flatten(1).all(1)[:, None, None, None], own.image, image)
+        return image, recentred(result.psf.flatten(0, 1)).view_as(result.psf), result.history
+
+    def extra_repr(self) -> str:
+        return f"before={self.before}, after={self.after}, carry={self.carry}, fan={self.fan}"
+
+
+def _described(given: Tensor, sigma: Any, mask: Any, background: Any) -> _Frame:
+    """Frames of any shape less their background, with a mask and a noise level of as many axes."""
+    image = as_float("frames", given)
+    if background is not None:
+        image = image - like_image("background", background, image)
+    valid = image.isfinite()
+    if mask is not None:
+        valid = valid & (like_image("mask", mask, image) != 0)
+    level = None if sigma is None else noise_level(sigma, tuple(image.shape[:-2]), image)[..., None, None]
+    return _Frame(torch.where(image.isfinite(), image, 0), valid, level)
+
+
+def _windows(frames: Iterator[_Frame], before: int, after: int) -> Iterator[tuple[list[_Frame], int, bool]]:
+    """For each frame: its window, its place in that, and whether the window has just moved on by one."""
+    length = before + after + 1
+    window = deque(itertools.islice(frames, length), length)
+    if len(window) < 2:
+        raise ValueError(
+            f"a clip needs at least two frames, got {len(window)}; use td.deblur on a single image"
+        )
+    for place in range(min(before + 1, len(window))):
+        yield list(window), place, False
+    for frame in frames:
+        window.append(frame)
+        yield list(window), before, True
+    for place in range(before + 1, len(window)):
+        yield list(window), place, False
+
+
+def _fans(frames: Sequence[_Frame]) -> Tensor:
+    """The fan of each clip, `(B, 1, H, W)`."""
+    clips = torch.stack([frame.image.mean(1) for frame in frames], 1)
+    fans = torch.stack([find_fan(clip) for clip in clips]).unsqueeze(1)
+    if not fans.flatten(1).any(1).all():
+        warn("no ultrasound fan was found, as no broad region changes between frames; nothing is restored")
+    return fans
+
+
+def _change(frames: Tensor, valid: Tensor) -> Tensor:
+    """The noise that would explain all change between neighbouring frames, `(B, 1, 1, 1, 1)`."""
+    both = (valid[:, 1:] & valid[:, :-1]).to(frames.dtype)
+    change = frames.diff(dim=1)
+    # In units of its own size, so that the root's guard holds at any scale.
+    size = average(change.abs(), both)
+    size = torch.where(size > 0, size, torch.finfo(frames.dtype).tiny ** 0.5)
+    return size * root(average((change / size).square(), both) / 2)
+
+
+def _moved(image: Tensor, shift: Tensor) -> Tensor:
+    """Images `(B, C, H, W)` moved down and across by `(B, 2)` pixels, by bicubic interpolation."""
+    places = [
+        (2 * (torch.arange(length, device=image.device) - shift[:, axis, None]) + 1) / length - 1
+        for axis, length in enumerate(image.shape[2:])
+    ]
+    grid = torch.stack(torch.broadcast_tensors(places[1].unsqueeze(1), places[0].unsqueeze(2)), 3)
+    return functional.grid_sample(image, grid, "bicubic", "border", align_corners=False)
+
+
+def _like(image: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    return _shaped(image.flatten(0, -3), Layout(tuple(shape[:-2]), dtype, image))
