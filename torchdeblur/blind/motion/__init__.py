@@ -1,0 +1,5 @@
+"""Camera shake and defocus from one photograph."""
+
+from .solver import BlindMotion
+
+__all__ = ["BlindMotion"]

@@ -1,0 +1,244 @@
+"""The coarse-to-fine search for a kernel, and the restoration with it."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ...checks import full_precision, one_of, positive, readable
+from ...core import driver
+from ...core.entry import Layout
+from ...core.result import Result
+from ...core.solver import Boundary
+from ...core.unrolled import Iterations, Unrolled
+from ...priors.quasi_likelihood import identity
+from ...psf import gaussian
+from ...samples import average, root
+from ...solvers.wiener import Wiener
+from ..entry import Images, enter_images, keep_input, leave_images
+from ..kernels import odd_size
+from ..outcome import Outcome, warn_unchanged
+from .crops import SIDE, best_crops
+from .lights import restore_round, saturated, widened
+from .pyramid import Level, depth, enlarged, pyramid
+from .rounds import cartoon, fitted_kernel, thinned
+from .trust import judge
+
+# Without a size, the kernel is sought in a window of a fifth of the shorter side, up to this many pixels.
+_LARGEST_WINDOW = 151
+_ROUNDS_PER_SCALE = 5
+# The cartoon's weight falls to this share of its first value, letting in weaker edges as the kernel
+# improves. It stays above this many times the noise's variance, or the cartoon would draw the noise.
+_LAST_WEIGHT = 0.15
+_NOISE_WEIGHT = 12.0
+# The first kernel is a Gaussian of this width: from δ itself, δ is the answer.
+_FIRST_WIDTH = 0.6
+# The search keeps this many pixels away from a saturated light, whose rim looks sharp however it moved.
+_GLARE = 6
+# The weights of red, green and blue in the luma, which a JPEG keeps at full resolution.
+_LUMA = (0.299, 0.587, 0.114)
+
+
+class Problem(NamedTuple):
+    """The scales, finest first, and the scale of each round."""
+
+    levels: tuple[Level, ...]
+    plan: tuple[int, ...]
+
+
+class State(NamedTuple):
+    """The kernel at the last round's scale, the image with the unseen pixels it implies, and the edges."""
+
+    kernel: Tensor
+    observed: Tensor
+    edges: Tensor
+
+
+class BlindMotion(Unrolled[Problem, State]):
+    """Find the camera shake or defocus of one photograph, and undo it.
+
+    From a coarse scale to the finest, each round finds a cartoon x of the scene and then the kernel:
+
+        x ← argmin ‖k ∗ x − y‖² + λ ‖∇x‖₀,    k ← argmin ‖k ∗ ∇x − ∇y‖² with k ≥ 0 and Σk = 1
+
+    after Cho and Lee (2009), and Xu, Zheng and Jia (2013). `solver` then restores the image. One kernel
+    serves all channels and the whole frame; on a large photograph it is found on the crops with the most
+    edges. An image that is sharp already, has too few edges or yields a kernel that cannot be trusted
+    comes back unchanged, with a `DeblurWarning`.
+
+    Args:
+        iterations: The number of rounds over all scales; `"auto"` takes five at each.
+        psf_size: The kernel's side, which must be odd. By default the search allows a fifth of the
+            image's shorter side, at most 151, and the kernel is cut to what it needs.
+        mismatch: The error that the kernel is expected to leave, as a share of the image's standard
+            deviation. It is added to the noise: raise it against ringing, lower it for more detail.
+        solver: The solver that restores the image; the shipped network, frozen, by default.
+        boundary: `"open"`: the scene goes on outside the frame. `"periodic"`: it wraps round.
+        learnable: Make parameters of λ, the kernel's smoothness and `mismatch`.
+        recompute: Recompute the rounds in the backward pass instead of storing them.
+
+    Examples:
+        >>> import pywt, torch, torchdeblur as td
+        >>> scene = torch.tensor(pywt.data.camera()[64:320, 128:384]) / 255
+        >>> y = td.simulate.blur(scene, td.psf.motion(11, 30))
+        >>> result = td.BlindMotion(psf_size=21).solve(y)
+        >>> result.image.shape == y.shape, result.psf.shape
+        (True, torch.Size([21, 21]))
+    """
+
+    def __init__(
+        self,
+        iterations: Iterations = "auto",
+        *,
+        psf_size: int | None = None,
+        mismatch: float = 0.035,
+        solver: nn.Module | None = None,
+        boundary: Boundary = "open",
+        learnable: bool = False,
+        recompute: bool = False,
+    ) -> None:
+        super().__init__(iterations, learnable=learnable, recompute=recompute)
+        self.psf_size = None if psf_size is None else odd_size("psf_size", psf_size)
+        self.boundary = one_of("boundary", boundary, ("open", "periodic"))
+        self.mismatch = self.constant(positive("mismatch", mismatch, or_zero=True))
+        self.sparsity = self.constant(4e-3, each_step=True)
+        self.smoothness = self.constant(0.015)
+        if solver is None:
+            from ...checkpoint import load
+
+            solver = load("unrolled", boundary=boundary, recompute=recompute).requires_grad_(False)
+        elif not isinstance(solver, nn.Module):
+            raise TypeError(f"solver must be a module such as td.TotalVariation(), got {solver!r}")
+        self.solver: nn.Module = solver
+
+    def init(self, problem: Problem) -> State:
+        level = problem.levels[problem.plan[0]]
+        observed = level.observed
+        kernel = gaussian(observed.new_full((1,), _FIRST_WIDTH), level.size)
+        return State(kernel.expand(len(observed), -1, -1), observed, observed.new_zeros(()))
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        level, last = (problem.levels[problem.plan[i]] for i in (index, max(index - 1, 0)))
+        kernel, observed = state.kernel, state.observed
+        if level.scale != last.scale:
+            kernel, observed = enlarged(kernel, level.scale / last.scale, level.size), level.observed
+        weight = self.sparsity(kernel, index) * _LAST_WEIGHT ** (index / max(len(problem.plan) - 1, 1))
+        scene = cartoon(level, observed, kernel, torch.maximum(weight, _NOISE_WEIGHT * level.variance))
+        observed = scene.blurred.lerp(level.observed, level.mask)
+        kernel = fitted_kernel(level, observed, scene.edges, kernel, self.smoothness(kernel))
+        return State(kernel, observed, scene.edges)
+
+    def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
+        return {"peak": state.kernel.amax((1, 2))}
+
+    def forward(
+        self,
+        y: Tensor,
+        *,
+        sigma: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        background: float | Tensor | None = None,
+    ) -> Tensor:
+        """The restored image, shaped like `y` and in its units.
+
+        Args:
+            y: The photograph: `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
+            sigma: The standard deviation of the noise in the units of `y`; estimated when left out.
+            mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
+            background: An offset that was added after the blur; it is not in the result.
+        """
+        return self.solve(y, sigma=sigma, mask=mask, background=background).image
+
+    def solve(
+        self,
+        y: Tensor,
+        *,
+        sigma: float | Tensor | None = None,
+        mask: Tensor | None = None,
+        background: float | Tensor | None = None,
+        callback: driver.Callback | None = None,
+    ) -> Result:
+        """`forward`, with the kernel and the history of its `"peak"`.
+
+        `.psf` is `(B, 1, h, w)` for a batch and otherwise `(h, w)`; it is δ for an image that came back
+        unchanged. `callback(iteration, image)` gets a quick Wiener estimate after each round.
+        """
+        with full_precision(y):
+            images, layout = enter_images(y, sigma, mask, background)
+            observed = images.observed
+            if not len(observed):
+                psf = observed.new_zeros(0, *(self.psf_size or 1,) * 2)
+                return Outcome(leave_images(observed, images, layout), psf, {}).result(0, layout)
+            lights = saturated(observed, images.mask)
+            psf, unchanged, history = self._search(images, layout, lights, callback)
+            if readable(unchanged) and unchanged.all() and images.mask.all():
+                image = observed
+            else:
+                image = restore_round(self.solver, images, lights, psf, self._noise(images))
+            image = keep_input(leave_images(image, images, layout), y, unchanged, images, background)
+            return Outcome(image, self._trimmed(psf), history).result(len(history["peak"]), layout)
+
+    def find_psf(
+        self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
+    ) -> Tensor:
+        """`solve(y).psf` without the restoration, which on a large photograph is most of the work."""
+        with full_precision(y):
+            images, layout = enter_images(y, sigma, mask)
+            if not len(images.observed):
+                return self.solve(y).psf
+            psf = self._search(images, layout, saturated(images.observed, images.mask), None)[0]
+            return Outcome(y, self._trimmed(psf), {}).result(0, layout).psf
+
+    def _search(
+        self, images: Images, layout: Layout, lights: Tensor, callback: driver.Callback | None
+    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """The kernels, which images are to stay as they are, and the history."""
+        problem = self._pose(images, lights)
+        finest = problem.levels[0]
+
+        def preview(state: State) -> Tensor:
+            psf = enlarged(state.kernel, finest.size / state.kernel.shape[-1], finest.size)
+            solver = Wiener(boundary=self.boundary)
+            return leave_images(
+                restore_round(solver, images, lights, psf, self._noise(images)), images, layout
+            )
+
+        state, history = driver.run_recorded(self, problem, len(problem.plan), preview, callback)
+        verdict = judge(state.kernel, state.edges * finest.mask.unsqueeze(2), generous=self.psf_size is None)
+        warn_unchanged(verdict.featureless, "there are too few edges, or too few pixels, to find a blur from")
+        warn_unchanged(verdict.sharp, "no blur was found, so it looks sharp already")
+        warn_unchanged(verdict.doubtful, "the blur that was found cannot be trusted; try another psf_size")
+        psf = torch.where(
+            verdict.unchanged[:, None, None], identity(finest.size, state.kernel), thinned(state.kernel)
+        )
+        return psf, verdict.unchanged, history
+
+    def _pose(self, images: Images, lights: Tensor) -> Problem:
+        frame, channels = images.observed.shape[-2:], images.observed.shape[1]
+        size = self.psf_size or max(3, min(min(frame) // 5 | 1, _LARGEST_WINDOW))
+        if self.psf_size is not None and size > min(frame):
+            raise ValueError(f"psf_size={size} must be no larger than the image, of shape {tuple(frame)}")
+        shares = _LUMA if channels == len(_LUMA) else (1 / channels,) * channels
+        grey, sigma = (
+            sum(share * plane for share, plane in zip(shares, values.split(1, 1), strict=True))
+            for values in (images.observed, images.sigma)
+        )
+        glare = widened(lights.any(1, keepdim=True), _GLARE)
+        crops, mask = best_crops(grey, images.mask.amin(1, keepdim=True) * ~glare, max(SIDE, 4 * size))
+        levels = pyramid(crops, mask, sigma, size, self.boundary if crops is grey else "open")
+        rounds = _ROUNDS_PER_SCALE * depth(size) if self.iterations == "auto" else self.steps
+        return Problem(levels, tuple(left * len(levels) // rounds for left in reversed(range(rounds))))
+
+    def _noise(self, images: Images) -> Tensor:
+        """The noise that the solver is told of: the image's own, and the kernel's error."""
+        observed, mask = images.observed.flatten(0, 1), images.mask.flatten(0, 1)
+        variance = average((observed - average(observed, mask)).square(), mask).reshape(images.sigma.shape)
+        return root(images.sigma.square() + self.mismatch(variance).square() * variance)
+
+    def _trimmed(self, psf: Tensor) -> Tensor:
+        """Without the rim that is empty in every kernel, unless a size was asked for."""
+        if self.psf_size is not None or not readable(psf):
+            return psf
+        rim = psf.shape[-1] // 2 - int((psf.nonzero()[:, 1:] - psf.shape[-1] // 2).abs().max())
+        return functional.pad(psf, (-rim,) * 4)

@@ -1,0 +1,74 @@
+"""Whether a kernel that was found should be used."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...samples import root, total
+from ..kernels import centre_of_mass
+
+# No real edge is a perfect step, so a sharp photograph yields a small peaked kernel. It counts as sharp
+# if, for one of these pairs, the peak is above the first and the spread in pixels is below the second.
+_SHARP = ((0.13, 1.35), (0.22, 3.0), (0.4, float("inf")))
+# The cartoon needs steps at this many pixels, and this share of their energy across their main direction.
+_LEAST_EDGES = 60
+_LEAST_ACROSS = 0.01
+# A kernel that fitted noise is a scatter of specks: more than this share of it lies far from the rest.
+_MOST_SCATTER = 0.5
+# A window of our own choosing is generous. A kernel that fills more of it than this has run away.
+_MOST_AREA = 0.15
+
+
+class Verdict(NamedTuple):
+    """Why each image should be left as it is; at most one reason holds for an image."""
+
+    featureless: Tensor
+    sharp: Tensor
+    doubtful: Tensor
+
+    @property
+    def unchanged(self) -> Tensor:
+        """Whether any reason holds."""
+        return self.featureless | self.sharp | self.doubtful
+
+
+def judge(kernel: Tensor, edges: Tensor, *, generous: bool) -> Verdict:
+    """The verdict on kernels `(B, k, k)`, and the observed edges `(B, crops, 2, H, W)` they came from."""
+    kernel, (down, across) = kernel.detach(), edges.detach().unbind(2)
+    most, least = _eigenvalues(
+        *(total(a * b).flatten() for a, b in ((down, down), (across, across), (down, across)))
+    )
+    count = total((down != 0) | (across != 0)).flatten()
+    featureless = (count < _LEAST_EDGES) | (least < _LEAST_ACROSS * most)
+
+    peak, spread = kernel.amax((1, 2)), _spread(kernel)
+    sharp = (
+        torch.stack([(peak > height) & (spread < width) for height, width in _SHARP]).any(0) & ~featureless
+    )
+
+    neighbours = functional.avg_pool2d((kernel[:, None] > 0).to(kernel.dtype), 3, 1, 1, divisor_override=1)[
+        :, 0
+    ]
+    doubtful = (kernel * (neighbours < 2.5)).sum((1, 2)) > _MOST_SCATTER
+    if generous:
+        doubtful = doubtful | (kernel.square().mean((1, 2)) * kernel.shape[-1] ** 4 * _MOST_AREA < 1)
+    return Verdict(featureless, sharp, doubtful & ~sharp & ~featureless)
+
+
+def _spread(kernel: Tensor) -> Tensor:
+    """The standard deviation of each kernel along its longest axis."""
+    offsets = torch.arange(kernel.shape[-1], dtype=kernel.dtype, device=kernel.device) - kernel.shape[-1] // 2
+    rows, columns = (offsets - centre[:, None] for centre in centre_of_mass(kernel).unbind(1))
+    rows, columns = rows[:, :, None], columns[:, None]
+    moments = (
+        total(kernel * a * b).flatten() for a, b in ((rows, rows), (columns, columns), (rows, columns))
+    )
+    return root(_eigenvalues(*moments)[0])
+
+
+def _eigenvalues(first: Tensor, second: Tensor, mixed: Tensor) -> tuple[Tensor, Tensor]:
+    """Of [[first, mixed], [mixed, second]], the larger one first."""
+    mean, gap = (first + second) / 2, torch.hypot((first - second) / 2, mixed)
+    return mean + gap, mean - gap
