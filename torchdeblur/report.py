@@ -26,9 +26,11 @@ _SPECTRUM_DECIBELS = 80
 _CURVES = {"q": "Exponent q", "score": "Stopping score", "objective": "Objective"}
 
 
-def _figure(rows: int, columns: int, title: str) -> tuple[Figure, Any]:
+def _figure(rows: int, columns: int, title: str, aspect: float = 1.0) -> tuple[Figure, Any]:
     figure = Figure(
-        figsize=(_PANEL_INCHES * columns, (_PANEL_INCHES + 0.2) * rows), dpi=110, layout="constrained"
+        figsize=(_PANEL_INCHES * columns, (_PANEL_INCHES * aspect + 0.3) * rows),
+        dpi=110,
+        layout="constrained",
     )
     if title:
         # A file's name is text, even with dollar signs in it.
@@ -143,7 +145,9 @@ def restoration(
             f", row {row}": [v[:, :, row] for v in volumes],
         }
 
-    figure, grid = _figure(len(cuts) + 1, 4, title)
+    figure, grid = _figure(
+        len(cuts) + 1, 4, title, np.clip(observed.shape[-2] / observed.shape[-1], 0.7, 1.3)
+    )
     first = next(iter(cuts.values()))
     # In a volume the result gathers light from other planes, so it needs a scale of its own.
     scales = [_stretch(first[0]), _stretch(first[1 if dims == 3 else 0])]
@@ -178,7 +182,7 @@ def restoration(
         _show_psf(figure.add_subplot(grid[1, 3]), side, "PSF from the side", origin)
 
     spectra = [_spectrum(planes.mean(0)) for planes in first]
-    top = spectra[0].max()
+    top = max(spectra[0].max(), spectra[1].max())
     for column, (name, spectrum) in enumerate(zip(("input", "result", "residual"), spectra, strict=True)):
         style = {
             "vmin": top - _SPECTRUM_DECIBELS,

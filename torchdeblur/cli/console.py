@@ -49,11 +49,28 @@ def complain(error: BaseException | str) -> None:
     _print(f"torchdeblur: error: {text}", sys.stderr)
 
 
+class _TickingBar(tqdm):
+    """A bar whose clock runs between updates too: a solver can rehearse for long before its first step."""
+
+    def __init__(self, **options: Any) -> None:
+        self._closed = threading.Event()
+        super().__init__(miniters=0, **options)
+        threading.Thread(target=self._tick, daemon=True).start()
+
+    def _tick(self) -> None:
+        while not self._closed.wait(1):
+            self.update(0)
+
+    def close(self) -> None:
+        self._closed.set()
+        super().close()
+
+
 def progress(description: str, total: int | None = None, unit: str = "step") -> tqdm:
     """A progress bar that only appears on long work. Use it as a context, and call `update()`."""
     # In a log file every refresh stays, so there they are rare.
     interval = 0.2 if sys.stderr.isatty() else 10
-    return tqdm(
+    return _TickingBar(
         desc=description, total=total, unit=unit, delay=_PROGRESS_DELAY, mininterval=interval, leave=False
     )
 

@@ -166,7 +166,7 @@ def _batch(args: argparse.Namespace, folders: list[Path], psf_files: list[Path])
 
 
 def _is_measurement(args: argparse.Namespace, image: io.Image) -> bool:
-    """Whether an image comes from an instrument, where invented detail would do harm, whatever it looks like."""
+    """Whether an image comes from an instrument, where invented detail would do harm."""
     scientific = image.metadata.get("flavour") in ("imagej", "ome") or {"fits_header", "ome_zarr"} & set(
         image.metadata
     )
