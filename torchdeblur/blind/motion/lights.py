@@ -1,10 +1,18 @@
 """Saturated lights, which break the linear model of a blur."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ...checks import readable
+from ...core.problem import Problem
+from ...core.solver import Solver
+from ...operators import Blur
+from ...operators.canvas import Canvas
 from ...samples import average
+from ...solvers.poisson import Likelihood
 from ..entry import Images
 
 # Values this near the largest count as clipped; JPEG leaves a plateau about that uneven.
@@ -15,6 +23,12 @@ _PLATEAU = 0.3
 _LEAST_PIXELS = 8
 # Where the mean is above this share of the largest value, white is the paper or the sky and not a light.
 _DARK = 0.65
+# A camera's response bends before it clips, so a rim of this many pixels is no more linear than the light.
+_RIM = 3
+# The solver is not believed at all for a pixel that sent this share of its light to hidden ones.
+_MOST_LOST = 0.25
+# Near a light, no pixel ends darker than the darkest in a window of this side, so no moat is dug round it.
+_MOAT = 13
 
 
 def saturated(observed: Tensor, mask: Tensor) -> Tensor:
@@ -36,7 +50,53 @@ def widened(region: Tensor, reach: int) -> Tensor:
     return region
 
 
+class State(NamedTuple):
+    """The iterate, and the least misfit that each pixel may report."""
+
+    image: Tensor
+    likelihood: Likelihood
+    floor: Tensor
+
+
+class ClippedRichardsonLucy(Solver[State]):
+    """Richardson-Lucy for which a pixel at the top of its range only says "at least this bright".
+
+    After Whyte, Sivic and Zisserman (2014). It draws a light's streak together and, since it keeps the
+    image positive, does not ring round it.
+    """
+
+    reads_noise = False
+    usual_iterations = 15
+
+    def init(self, problem: Problem) -> State:
+        likelihood = Likelihood.of(problem)
+        clipped = problem.observed > _NEAR * problem.observed.amax((1, 2), keepdim=True)
+        return State(likelihood.start(problem), likelihood, clipped.to(problem.mask.dtype) - 1)
+
+    def step(self, problem: Problem, state: State, index: int) -> State:
+        likelihood = state.likelihood
+        misfit = torch.maximum(likelihood.misfit(problem, state.image), state.floor)
+        image = state.image * (1 + problem.blur.adjoint(misfit) * likelihood.gain)
+        return state._replace(image=likelihood.floored(image))
+
+
 def restore_round(solver: nn.Module, images: Images, lights: Tensor, psf: Tensor, sigma: Tensor) -> Tensor:
-    """The solver's result, for kernels `(B, k, k)`, with the clipped pixels left out of the data."""
-    clipped = lights.to(images.mask.dtype)
-    return solver(images.observed, psf[:, None], sigma=sigma, mask=images.mask * (1 - clipped))
+    """The solver's result for kernels `(B, k, k)`, kept from ringing round saturated lights.
+
+    The solver does not see the lights or their rim. The scene that only those pixels show comes from
+    `ClippedRichardsonLucy`, and is no brighter than the input's white, since how much brighter is unknown.
+    """
+    observed, psf = images.observed, psf[:, None]
+    if readable(lights) and not lights.any():
+        return solver(observed, psf, sigma=sigma, mask=images.mask)
+    hidden = widened(lights.any(1, keepdim=True), _RIM).to(observed.dtype)
+    image = solver(observed, psf, sigma=sigma, mask=images.mask * (1 - hidden))
+    bright = ClippedRichardsonLucy()(observed, psf, mask=images.mask)
+    darkest = -functional.max_pool2d(-observed, (_MOAT, 1), 1, (_MOAT // 2, 0))
+    darkest = -functional.max_pool2d(-darkest, (1, _MOAT), 1, (0, _MOAT // 2))
+    bright = torch.minimum(torch.maximum(bright, darkest), observed.amax((1, 2, 3), keepdim=True))
+
+    canvas = Canvas.around(observed.shape[-2:], psf.shape[-2:], "open")
+    lost = canvas.crop(Blur.of(psf[:, 0], canvas.shape).adjoint(canvas.embed(hidden[:, 0])))[:, None]
+    share = torch.maximum(hidden, (lost / _MOST_LOST).clamp(0, 1))
+    return image.lerp(bright, functional.avg_pool2d(share, 2 * _RIM + 1, 1, _RIM, count_include_pad=False))

@@ -24,15 +24,17 @@ _LAST_COUPLING = 0.3
 # Shading and soft shadows live there, and would pass for a haze round the kernel.
 _LOW_SHARE = 0.1
 _LOW_BAND = 0.3
-_KERNEL_STEPS = 12
+_KERNEL_STEPS = 8
+# The second fit may reach this many pixels beyond the first.
+_GROUND = 2
 # An edge counts if this share of its light was observed.
 _SEEN = 0.95
 # Penalties on ‖k‖², and on ‖∇k‖² for each unit of noise energy, against the energy of the cartoon's edges.
 _RIDGE = 0.02
-_NOISE_SMOOTHNESS = 0.3
+_NOISE_SMOOTHNESS = 1.0
 # An entry is dropped if it, or the mean round it, is below this share of the typical one.
 _FAINT = 0.06
-_ISOLATED = 0.12
+_ISOLATED = 0.14
 # The standard deviation in pixels of the blur of a sharp photograph.
 _SOFTNESS = 0.5
 _THINNING_STEPS = 5
@@ -87,14 +89,21 @@ def fitted_kernel(level: Level, observed: Tensor, edges: Tensor, start: Tensor, 
     penalty = _RIDGE + (smoothness + _NOISE_SMOOTHNESS * noise) * laplacian_response(auto.new_empty(1, *grid))
     response = transfer_function(auto / energy, grid).real + penalty
 
-    def matrix(kernel: Tensor) -> Tensor:
-        return irfft2(rfft2(kernel, grid) * response, grid)[:, :size, :size]
+    def fitted(support: Tensor, guess: Tensor) -> Tensor:
+        def matrix(kernel: Tensor) -> Tensor:
+            return irfft2(rfft2(kernel, grid) * response, grid)[:, :size, :size] * support
 
-    kernel = conjugate_gradients(matrix, cross / energy, start, _KERNEL_STEPS, lambda residual: residual)
-    # Clipping the negative entries would keep the positive half of the noise, and that grows round by round.
-    found = total(kernel) > 1e-3
-    kernel = _cleaned(project_simplex(kernel / torch.where(found, total(kernel), 1)))
-    return recentred(torch.where(found, kernel, start))
+        kernel = conjugate_gradients(matrix, cross / energy * support, guess, _KERNEL_STEPS, lambda r: r)
+        # Clipping the negative entries would keep the positive half of the noise, which grows every round.
+        found = total(kernel) > 1e-3
+        kernel = _cleaned(project_simplex(kernel / torch.where(found, total(kernel), 1)) * support)
+        return torch.where(found, kernel, guess)
+
+    # In a wide window the projection takes much off every entry, and breaks a faint trail into dots. A
+    # second fit, on the ground round what is left, gives the trail its weight back.
+    kernel = fitted(torch.ones_like(start), start)
+    ground = functional.max_pool2d(kernel[:, None].detach(), 2 * _GROUND + 1, 1, _GROUND)[:, 0] > 0
+    return recentred(fitted(ground, kernel))
 
 
 def _cleaned(kernel: Tensor) -> Tensor:

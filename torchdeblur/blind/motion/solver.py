@@ -31,7 +31,7 @@ _ROUNDS_PER_SCALE = 5
 # The cartoon's weight falls to this share of its first value, letting in weaker edges as the kernel
 # improves. It stays above this many times the noise's variance, or the cartoon would draw the noise.
 _LAST_WEIGHT = 0.15
-_NOISE_WEIGHT = 12.0
+_NOISE_WEIGHT = 8.0
 # The first kernel is a Gaussian of this width: from δ itself, δ is the answer.
 _FIRST_WIDTH = 0.6
 # The search keeps this many pixels away from a saturated light, whose rim looks sharp however it moved.
