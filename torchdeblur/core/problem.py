@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..noise import details, robust_sigma, scale_of
-from ..operators import Operator
+from ..noise import NoiseModel, details, fit_model, robust_sigma, scale_of
+from ..operators import Blur, Operator
 from ..operators.canvas import Canvas
 from ..operators.varying import blur_operator
-from ..samples import average, root
+from ..samples import average, root, total
 from .entry import Batch
 
 # No noise level is taken to be below this, so that weights which divide by it stay finite.
@@ -43,11 +43,12 @@ class Problem(NamedTuple):
     Attributes:
         observed: The data less the background; zero where the mask is.
         mask: 1 where a pixel was observed; 0 where it is missing or outside the frame.
-        blur: The blur, with `forward`, `adjoint` and `transfer`.
+        blur: The blur, with `forward` and `adjoint`.
         background: What was taken off the data, plus the pedestal. Poisson noise depends on it.
         sigma: The standard deviation of the noise.
         variance: The variance of the valid pixels.
         canvas: Where the frame lies.
+        sigma_given: Whether `sigma` came from the caller.
     """
 
     observed: Tensor
@@ -57,15 +58,45 @@ class Problem(NamedTuple):
     sigma: Tensor
     variance: Tensor
     canvas: Canvas
+    sigma_given: bool
 
     @property
     def contrast(self) -> Tensor:
         """The standard deviation of the data, kept above that of the noise."""
         return (self.variance + self.sigma.square()).sqrt()
 
+    def transfer(self, solver: object) -> Tensor:
+        """The transfer function, for a solver that cannot do without one."""
+        if not isinstance(self.blur, Blur):
+            raise ValueError(
+                f"{type(solver).__name__} needs one PSF for the whole frame, got a psf that is a Grid; "
+                "use BOA, UnrolledNet or a Poisson solver"
+            )
+        return self.blur.transfer
+
     def residual(self, image: Tensor) -> Tensor:
         """M(y − Hx)."""
         return torch.addcmul(self.observed, self.mask, self.blur.forward(image), value=-1)
+
+    def noise_model(self) -> NoiseModel:
+        """How the noise's variance follows `observed`, at the caller's level if one was given."""
+        found = details(self.observed, self.mask)
+        model = fit_model(found)
+        if not self.sigma_given:
+            return model
+        # Where the image shows far less noise than it is said to have, the rest is taken to be even.
+        seen = robust_sigma(found).square()
+        factor = (self.sigma.square() / seen).clamp_max(4)
+        return NoiseModel(factor * model.gain, factor * (model.floor - seen) + self.sigma.square())
+
+    def spikiness(self, smoothed: Tensor) -> Tensor:
+        """The skew of the detail in `smoothed`, a once-blurred copy of the data on the whole canvas.
+
+        It lies in [−1, 1]: near 0 for edges and texture, and above 0.8 for points on a dark sky.
+        """
+        detail = (smoothed - self.blur.forward(smoothed)) * self.mask
+        square = detail.square()
+        return total(square * detail) / (total(square * detail.abs()) + 1e-9)
 
 
 def measure(batch: Batch, steps: int, *, noise: bool = True) -> Calibration:
@@ -105,4 +136,5 @@ def pose(batch: Batch, calibration: Calibration, boundary: str, margin: int = 0)
         calibration.sigma,
         calibration.variance,
         canvas,
+        batch.sigma is not None,
     )

@@ -1,9 +1,9 @@
 """When to stop an iteration that would go on to fit the noise: Monte-Carlo generalised cross-validation.
 
 A rehearsal runs the solver beside a twin whose data are slightly perturbed. How closely the twin's fit
-follows the perturbation measures the degrees of freedom t spent so far, and the score
+follows the perturbation measures the share t of the degrees of freedom spent so far, and the score
 
-    Σ (y − Hx)² / Hx / (N − c·t)²
+    mean((y − Hx)² / Hx) · exp(1.2 t) / (1 − t)^1.3
 
 is least near the best iterate. It needs no camera gain. A large image is rehearsed on a few crops.
 """
@@ -23,8 +23,9 @@ from .problem import Calibration, Problem, pose
 if TYPE_CHECKING:
     from .solver import Solver
 
-# The score measures the error of Hx, whose minimum comes later than that of x; c above 1 makes up for it.
-_CAUTION = 1.2
+# Plain cross-validation divides by (1 − t)², and finds the least error of Hx. That of x comes sooner when
+# t is small, as under a wide blur, and later when t is large, as under a thin streak. These fit both.
+_SLOPE, _POWER = 1.2, 1.3
 # The twin's perturbation, as a share of the noise.
 _NUDGE = 0.1
 # A sample is finished once it has gone this share past its best count, and a few steps more.
@@ -74,8 +75,9 @@ def cross_validate(solver: "Solver[Any]", batch: Batch, calibration: Calibration
         if capped:
             which = "" if samples == 1 else f" in {capped} of {samples} samples"
             warn(
-                f"{type(solver).__name__} reached its cap of {cap} iterations{which} while the fit was still "
-                "improving: the data have little noise, or the PSF is not quite right. Set iterations to choose."
+                f"{type(solver).__name__} reached its cap of {cap} iterations{which} while the fit was "
+                "still improving: the data have little noise, or the PSF is not quite right. Set iterations "
+                "to choose the count yourself."
             )
         steps = torch.arange(int(counts.max()), device=counts.device)[:, None]
         return Stop(counts, scores.gather(0, torch.minimum(steps, counts - 1)))
@@ -113,8 +115,9 @@ def _score(twins: _Twins, image: Tensor, twin_image: Tensor, group: int) -> Tens
     misfit, pixels, freedom = (value.reshape(-1, group).sum(1) for value in sums)
     # Below the rounding error of the FFT there is nothing more to fit, and a tie goes to the first step.
     misfit = (misfit / pixels.clamp_min(1)).clamp_min(1e-10)
-    left = 1 - _CAUTION * freedom / pixels.clamp_min(1)
-    return torch.where(misfit > 1e-10, misfit / left.clamp_min(1e-3).square(), misfit).nan_to_num(math.inf)
+    spent = (freedom / pixels.clamp_min(1)).clamp(0, 0.999)
+    score = misfit * (_SLOPE * spent).exp() / (1 - spent) ** _POWER
+    return torch.where(misfit > 1e-10, score, misfit).nan_to_num(math.inf)
 
 
 def _rehearse(solver: "Solver[Any]", problem: Problem, group: int, cap: int) -> Tensor:

@@ -12,8 +12,8 @@ class Operator(Protocol):
     """What a solver sees of a blur. It maps a canvas `(samples, *space)` to itself, circularly."""
 
     @property
-    def transfer(self) -> Tensor:
-        """The transfer function; for a blur that varies, its mean, which only serves to precondition."""
+    def power(self) -> Tensor:
+        """|H|²; for a blur that varies, its mean over the field, which serves to precondition."""
 
     def forward(self, image: Tensor) -> Tensor:
         """Hx."""
@@ -21,16 +21,16 @@ class Operator(Protocol):
     def adjoint(self, image: Tensor) -> Tensor:
         """Hᵀx."""
 
-    def sharpened(self, damping: Tensor) -> "Operator":
-        """The operator with each transfer function H replaced by `H * boost(H, damping)`.
+    def gram(self, image: Tensor) -> Tensor:
+        """HHᵀx."""
 
-        Its adjoint is a Wiener filter of unit gain, which takes the place of Hᵀ to speed an iteration up.
-        """
+    def boosted_adjoint(self, image: Tensor, damping: Tensor) -> Tensor:
+        """Hᵀx times `boost`: a Wiener filter of unit gain, which speeds an iteration up in the place of Hᵀ."""
 
 
-def boost(transfer: Tensor, damping: Tensor) -> Tensor:
+def boost(squared: Tensor, damping: Tensor) -> Tensor:
     """(1 + α) / (|H|² + α): how much a frequency's step can grow, as far as the damping α allows."""
-    return (1 + damping) / (power(transfer) + damping)
+    return (1 + damping) / (squared + damping)
 
 
 class Blur(NamedTuple):
@@ -41,12 +41,13 @@ class Blur(NamedTuple):
 
     transfer: Tensor
     conjugate: Tensor
+    power: Tensor
 
     @staticmethod
     def of(psf: Tensor, shape: Sequence[int]) -> "Blur":
         """The blur by `psf`, shaped `(samples or 1, *kernel)`, on a canvas of the given shape."""
         transfer = transfer_function(psf, shape)
-        return Blur(transfer, transfer.conj().resolve_conj())
+        return Blur(transfer, transfer.conj().resolve_conj(), power(transfer))
 
     def forward(self, image: Tensor) -> Tensor:
         """Hx."""
@@ -56,7 +57,10 @@ class Blur(NamedTuple):
         """Hᵀx."""
         return filtered(image, self.conjugate)
 
-    def sharpened(self, damping: Tensor) -> "Blur":
-        """See `Operator.sharpened`."""
-        gain = boost(self.transfer, damping)
-        return Blur(self.transfer * gain, self.conjugate * gain)
+    def gram(self, image: Tensor) -> Tensor:
+        """HHᵀx."""
+        return filtered(image, self.power)
+
+    def boosted_adjoint(self, image: Tensor, damping: Tensor) -> Tensor:
+        """See `Operator.boosted_adjoint`."""
+        return filtered(image, self.conjugate * boost(self.power, damping))

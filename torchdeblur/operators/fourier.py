@@ -2,25 +2,33 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..checks import readable
+
+# The cost of an axis per pixel, as measured on a CPU, for lengths with one to five factors of 2.
+_COST = (1.11, 1.05, 1.045, 1.025, 1.0)
+
 
 def fast_size(least: int) -> int:
-    """The first length of at least `least` at which a real FFT is fast: even, with no prime above 7."""
+    """The length of at least `least`, even and with no prime above 7, at which an FFT should be fastest."""
     if least <= 2:
         return least
-    size = least + least % 2
-    while True:
-        rest = size
+    best, least_cost, size = least, math.inf, least + least % 2
+    while size < least_cost:
+        rest, twos = size, 0
         for prime in (2, 3, 5, 7):
             while rest % prime == 0:
-                rest //= prime
-        if rest == 1:
-            return size
+                rest, twos = rest // prime, twos + (prime == 2)
+        cost = size * _COST[min(twos, len(_COST)) - 1]
+        if rest == 1 and cost < least_cost:
+            best, least_cost = size, cost
         size += 2
+    return best
 
 
 def spectrum(image: Tensor) -> Tensor:
@@ -35,7 +43,26 @@ def from_spectrum(values: Tensor, shape: Sequence[int]) -> Tensor:
 
 def filtered(image: Tensor, response: Tensor) -> Tensor:
     """Each sample, multiplied by `response` in the Fourier domain."""
+    if image.requires_grad and not response.requires_grad and readable(image):
+        return _FixedFilter.apply(image, response)
     return from_spectrum(spectrum(image) * response, image.shape[1:])
+
+
+class _FixedFilter(torch.autograd.Function):
+    """The backward pass of a filter is its conjugate. Autograd's own runs a full complex FFT, at twice the cost."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, response: Tensor) -> Tensor:
+        ctx.response = response
+        return filtered(image.detach(), response)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return filtered(gradient, ctx.response.conj()), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: Tensor | None) -> Tensor:
+        return filtered(tangent, ctx.response)
 
 
 def power(response: Tensor) -> Tensor:

@@ -20,9 +20,8 @@ class Search(NamedTuple):
     energy: Tensor
 
 
-def begin(matrix: Map, target: Tensor, start: Tensor) -> Search:
-    """The state before the first step."""
-    residual = target - matrix(start)
+def begin(start: Tensor, residual: Tensor) -> Search:
+    """The state before the first step, given b − A · start."""
     return Search(start, residual, torch.zeros_like(residual), torch.ones_like(total(residual)))
 
 
@@ -36,9 +35,13 @@ def advance(matrix: Map, precondition: Map, search: Search) -> Search:
     return Search(search.image + length * direction, search.residual - length * mapped, direction, energy)
 
 
-def conjugate_gradients(matrix: Map, target: Tensor, start: Tensor, steps: int, precondition: Map) -> Tensor:
-    """A fixed number of steps towards the solution of `matrix(x) = target`, for each sample."""
-    search = begin(matrix, target, start)
+def conjugate_gradients(
+    matrix: Map, target: Tensor, start: Tensor | None, steps: int, precondition: Map
+) -> Tensor:
+    """A fixed number of steps towards the solution of `matrix(x) = target`, from `start` or from zeros."""
+    search = (
+        begin(torch.zeros_like(target), target) if start is None else begin(start, target - matrix(start))
+    )
     for _ in range(steps):
         search = advance(matrix, precondition, search)
     return search.image

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .blur import Blur, Operator, boost
 from .canvas import Canvas
-from .fourier import fast_size, filtered, transfer_function
+from .fourier import fast_size, filtered, power, transfer_function
 
 
 class VaryingBlur(NamedTuple):
@@ -18,13 +18,13 @@ class VaryingBlur(NamedTuple):
     number of nodes. Every tensor has a first axis of 1, since all samples share the grid.
 
     Attributes:
-        transfer: The transfer function of the mean PSF on the canvas.
+        power: The mean of |H|² over the nodes, on the canvas.
         patches: The transfer function of each node on its patch.
         pixels: For each axis, the canvas index of each pixel of each node's patch.
         tents: For each axis, the weight of those pixels.
     """
 
-    transfer: Tensor
+    power: Tensor
     patches: Tensor
     pixels: tuple[Tensor, ...]
     tents: tuple[Tensor, ...]
@@ -37,7 +37,9 @@ class VaryingBlur(NamedTuple):
         axes = [_tents(grid[axis], kernel[axis], canvas, axis, psfs) for axis in range(dims)]
         nodes = psfs.reshape(-1, *kernel)
         return VaryingBlur(
-            transfer_function(nodes.mean(0, keepdim=True), canvas.shape),
+            torch.div(
+                sum(power(transfer_function(node, canvas.shape)) for node in nodes.split(1)), len(nodes)
+            ),
             transfer_function(nodes, [pixels.shape[-1] for pixels, _ in axes]).unsqueeze(0),
             tuple(pixels for pixels, _ in axes),
             tuple(tents for _, tents in axes),
@@ -51,9 +53,15 @@ class VaryingBlur(NamedTuple):
         """Hᵀx."""
         return self._paste(self._weigh(self._filter(self._cut(image), self.patches.conj())), image)
 
-    def sharpened(self, damping: Tensor) -> "VaryingBlur":
-        """See `Operator.sharpened`."""
-        return self._replace(patches=self.patches * boost(self.patches, damping.unsqueeze(1)))
+    def gram(self, image: Tensor) -> Tensor:
+        """HHᵀx."""
+        return self.forward(self.adjoint(image))
+
+    def boosted_adjoint(self, image: Tensor, damping: Tensor) -> Tensor:
+        """See `Operator.boosted_adjoint`."""
+        return self._replace(patches=self.patches * boost(power(self.patches), damping.unsqueeze(1))).adjoint(
+            image
+        )
 
     def _cut(self, image: Tensor) -> Tensor:
         """From `(samples, *canvas)` to `(samples, *grid, *patch)`."""

@@ -1,6 +1,17 @@
 """What the solvers assume about a scene: shrinkage rules, sparsifiers and denoisers."""
 
 from .denoiser import Denoiser
+from .local_laplace import LocalLaplaceDenoiser
+from .lpa_ici import LPAICI
 from .shrinkage import Garrote, GeneralisedGaussian, ShrinkageRule
+from .sparsifier import Sparsifier
 
-__all__ = ["Denoiser", "Garrote", "GeneralisedGaussian", "ShrinkageRule"]
+__all__ = [
+    "LPAICI",
+    "Denoiser",
+    "Garrote",
+    "GeneralisedGaussian",
+    "LocalLaplaceDenoiser",
+    "ShrinkageRule",
+    "Sparsifier",
+]

@@ -3,7 +3,7 @@
 from typing import Unpack
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks import positive
 from ..core.solver import Options
@@ -34,7 +34,7 @@ class AALR(ExponentSolver):
         self,
         iterations: Iterations = "auto",
         *,
-        exponent: float | ExponentRule | None = None,
+        exponent: float | nn.Module | ExponentRule | None = None,
         limit: float | None = None,
         **options: Unpack[Options],
     ) -> None:

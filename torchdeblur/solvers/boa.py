@@ -3,34 +3,34 @@
 from typing import Literal, NamedTuple, Unpack
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks import one_of
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
-from ..operators import Operator
 from ..operators.blur import boost
 from ..operators.fourier import filtered
 from ..priors.shrinkage import Garrote, GeneralisedGaussian, ShrinkageRule
-from ..samples import TINY, apply, average, probe, total
+from ..samples import TINY, apply, probe, total
 from ..wavelets import Bands, DualTree, Frame, Orthogonal, Undecimated
-from .quadratic import completed
+from .completion import Completion, relative_noise
 
 # The Wiener start takes the scene for white noise of this share of the data's variance.
 _START_VARIANCE = 0.26
-# The least damping of the accelerated step; below it, rounding errors and borders are blown up.
-_LEAST_DAMPING = 0.003
+_START_STEPS = 16
+# Keeps the accelerated step from blowing up the borders of an image with almost no noise.
+_EXTRA_NOISE = 0.003
 # A level has at most this many bands: those of a volume.
 _BANDS = 7
 
 
 class State(NamedTuple):
-    """The image, its coefficients, the operator whose adjoint takes the step, and each band's noise."""
+    """The image, its coefficients, the damping of the accelerated step, and each band's noise."""
 
     image: Tensor
     bands: Bands
-    stepper: Operator
+    damping: Tensor | None
     sigmas: tuple[Tensor, ...]
 
 
@@ -66,7 +66,7 @@ class BOA(Solver[State]):
         self,
         iterations: Iterations = "auto",
         *,
-        prior: Literal["garrote", "laplace", "gaussian", "ggd"] | ShrinkageRule = "garrote",
+        prior: Literal["garrote", "laplace", "gaussian", "ggd"] | nn.Module | ShrinkageRule = "garrote",
         p: float = 0.7,
         tau: float | None = None,
         wavelet: str = "haar",
@@ -97,27 +97,29 @@ class BOA(Solver[State]):
         return self.named_rule if isinstance(self.prior, str) else self.prior
 
     def init(self, problem: Problem) -> State:
-        noise, mean = problem.sigma / problem.contrast, average(problem.observed, problem.mask)
+        noise, data = relative_noise(problem), Completion.of(problem, _START_STEPS)
         weight = noise.square() / _START_VARIANCE
-        image = mean + problem.blur.sharpened(weight).adjoint(completed(problem) - mean) / (1 + weight)
+        image = data.mean + problem.blur.boosted_adjoint(data.search.image, weight) / (1 + weight)
         bands, sigma = self.frame.analyse(image), problem.sigma.unsqueeze(1)
         if self.acceleration == "none":
-            return State(image, bands, problem.blur, (sigma,) * self.levels)
-        damping = self.damping(noise) * noise + _LEAST_DAMPING
+            return State(image, bands, None, (sigma,) * self.levels)
+        damping = self.damping(noise) * (noise + _EXTRA_NOISE)
         # A rule's σ² goes with the length of the step, which is the mean boost over the band.
         white = probe(image)
-        boosted = filtered(white, boost(problem.blur.transfer, damping).sqrt())
+        boosted = filtered(white, boost(problem.blur.power, damping).sqrt())
         pairs = zip(self.frame.analyse(boosted).details, self.frame.analyse(white).details, strict=True)
         sigmas = tuple(
             sigma * (_energy(new, image.ndim) / _energy(old, image.ndim)).sqrt() for new, old in pairs
         )
-        return State(image, bands, problem.blur.sharpened(damping), sigmas)
+        return State(image, bands, damping, sigmas)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
-        move, kept = state.stepper.adjoint(problem.residual(state.image)), state.image.new_ones(())
-        if self.acceleration == "auto":
-            pull = self.pull(move, index).clamp_max(1)
-            move, kept = torch.addcmul(move, state.image, pull), 1 - pull
+        residual = problem.residual(state.image)
+        if state.damping is None:
+            move, kept = problem.blur.adjoint(residual), residual.new_ones(())
+        else:
+            pull = self.pull(residual, index).clamp_max(1)
+            move, kept = problem.blur.boosted_adjoint(residual, state.damping) + pull * state.image, 1 - pull
         moved = apply(lambda new, old: torch.addcmul(new, old, kept), self.frame.analyse(move), state.bands)
         details = []
         for level, (new, old) in enumerate(zip(moved.details, state.bands.details, strict=True)):

@@ -84,7 +84,7 @@ class ExponentSolver(PoissonSolver[State]):
         self,
         iterations: Iterations = "auto",
         *,
-        exponent: float | ExponentRule | None = None,
+        exponent: float | nn.Module | ExponentRule | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(iterations, **options)

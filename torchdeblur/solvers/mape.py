@@ -3,7 +3,7 @@
 from typing import Unpack
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks import positive
 from ..core.settings import Constant
@@ -41,7 +41,7 @@ class AAMAPE(ExponentSolver):
         rho: float = 10000.0,
         offset: float | None = None,
         linearised: bool = False,
-        exponent: float | ExponentRule | None = None,
+        exponent: float | nn.Module | ExponentRule | None = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(iterations, exponent=exponent, **options)

@@ -1,4 +1,4 @@
-"""Richardson-Lucy, plain and with two accelerations."""
+"""Richardson-Lucy, plain and accelerated."""
 
 from typing import Literal, NamedTuple, Unpack
 
@@ -12,49 +12,108 @@ from ..core.unrolled import Iterations
 from ..samples import TINY, total
 from .poisson import Likelihood, PoissonSolver
 
-Acceleration = Literal["none", "momentum", "wiener", "auto"]
+# The back-projector diverges at a damping of about 0.01; above the second figure it is Hᵀ itself.
+_DAMPING = (0.02, 1e4)
+# A step multiplies a pixel by 0.3 to 3, as the back-projector's lobes could make it negative.
+_CHANGE = (-0.7, 2.0)
+# Between these values of `Problem.spikiness`, "auto" goes from the back-projector to a damping of 1.
+_SPIKY = (0.5, 0.65)
+
+
+class Boost(NamedTuple):
+    """The Wiener back-projector's damping, the gain at each pixel, and the misfit at the last step."""
+
+    damping: Tensor
+    gain: Tensor
+    misfit: Tensor
 
 
 class State(NamedTuple):
+    """The iterate, the point ahead of it that momentum reaches, and the last step taken from there."""
+
     image: Tensor
     likelihood: Likelihood
-    ahead: Tensor
-    stride: Tensor
-    sharpener: Tensor | None
+    ahead: Tensor | None
+    stride: Tensor | None
+    boost: Boost | None
 
 
 class RichardsonLucy(PoissonSolver[State]):
+    """Maximum likelihood under Poisson noise: x ← x · Hᵀ(y / Hx) / Hᵀ1.
+
+    Args:
+        iterations: A number of steps, or `"auto"` to stop each sample by cross-validation.
+        acceleration: `"none"` is the plain iteration. `"momentum"` extrapolates as Biggs and Andrews
+            (1997) do. `"wiener"` also puts a Wiener filter, damped to suit the noise, in the place of Hᵀ;
+            it is the fastest, but misjudges the flux of points on a dark sky by up to 15%. `"auto"` is
+            `"wiener"` on edges and texture, and fades to `"momentum"` on such points.
+        **options: `spatial_dims`, `boundary`, `learnable` and `recompute`; see `Solver`. `learnable`
+            gives each step a length, and makes the acceleration's constants parameters.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> td.RichardsonLucy(10, acceleration="auto")(torch.rand(32, 32), td.psf.gaussian(1.5)).shape
+        torch.Size([32, 32])
+    """
+
     def __init__(
         self,
         iterations: Iterations = "auto",
         *,
-        acceleration: Acceleration = "none",
+        acceleration: Literal["none", "momentum", "wiener", "auto"] = "none",
         **options: Unpack[Options],
     ) -> None:
         super().__init__(iterations, **options)
         self.acceleration = one_of("acceleration", acceleration, ("none", "momentum", "wiener", "auto"))
+        self.cap = 800 if acceleration == "none" else 200
         self.reads_noise = acceleration in ("wiener", "auto")
-        self.amin, self.ak, self.mom = 0.05, 1000, 0.85
+        self.length = self.constant(1.0, each_step=True)
+        if acceleration != "none":
+            self.momentum = self.constant(0.85)
+        if self.reads_noise:
+            self.damping = self.constant(400.0)
 
     def init(self, problem: Problem) -> State:
         likelihood = Likelihood.of(problem)
         image = likelihood.start(problem)
-        sharpener = None
-        if self.reads_noise:
-            alpha = (self.ak * problem.sigma.square() / (problem.variance + 1e-8)).clamp_min(self.amin)
-            sharpener = problem.blur.sharpened(alpha)
-        return State(image, likelihood, image, torch.zeros_like(image), sharpener)
+        if self.acceleration == "none":
+            return State(image, likelihood, None, None, None)
+        boost = self._boost(problem, likelihood, image) if self.reads_noise else None
+        return State(image, likelihood, image, torch.zeros_like(image), boost)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
-        likelihood = state.likelihood
-        if state.sharpener is None:
-            change = likelihood.change(problem, state.ahead)
+        likelihood, boost = state.likelihood, state.boost
+        point = state.image if state.ahead is None else state.ahead
+        if boost is None:
+            change = likelihood.change(problem, point)
         else:
-            change = state.sharpener.adjoint(likelihood.misfit(problem, state.ahead)).clamp(-0.7, 2)
-        image = likelihood.floored(torch.addcmul(state.ahead, state.ahead, change))
-        if self.acceleration == "none":
-            return State(image, likelihood, image, state.stride, None)
-        stride = image - state.ahead
-        momentum = (total(stride * state.stride) / (total(state.stride.square()) + TINY)).clamp(0, self.mom)
-        ahead = torch.maximum(image + momentum * (image - state.image), 0.3 * image)
-        return State(image, likelihood, ahead, stride, state.sharpener)
+            change, boost = _boosted_change(problem, likelihood, point, boost)
+        if self.learnable:
+            change = change * self.length(change, index)
+        image = likelihood.floored(torch.addcmul(point, point, change))
+        if state.stride is None:
+            return State(image, likelihood, None, None, None)
+        stride = image - point
+        agreement = total(stride * state.stride) / (total(state.stride.square()) + TINY)
+        momentum = torch.minimum(agreement.relu(), self.momentum(image))
+        ahead = torch.maximum(image.lerp(state.image, -momentum), (1 + _CHANGE[0]) * image)
+        return State(image, likelihood, ahead, stride, boost)
+
+    def _boost(self, problem: Problem, likelihood: Likelihood, start: Tensor) -> Boost:
+        damping = (self.damping(start) * (problem.sigma / problem.contrast).square()).clamp_min(_DAMPING[0])
+        if self.acceleration == "auto":
+            damping = damping + ((problem.spikiness(start) - _SPIKY[0]) / (_SPIKY[1] - _SPIKY[0])).relu() ** 6
+        # Dividing by the coverage would blow up the filter's lobes, so it comes in only as they fade.
+        gain = (1 + damping) / (1 + damping / likelihood.gain)
+        return Boost(damping, gain, torch.full_like(damping, torch.inf))
+
+
+def _boosted_change(
+    problem: Problem, likelihood: Likelihood, image: Tensor, boost: Boost
+) -> tuple[Tensor, Boost]:
+    ratio = likelihood.misfit(problem, image)
+    # The back-projector need not go downhill. Whenever the fit gets clearly worse, it is damped more.
+    misfit = total(ratio.detach().square() * likelihood.counts.detach())
+    damping = torch.where(misfit > 1.02 * boost.misfit + 1e-6, 3 * boost.damping, boost.damping)
+    boost = Boost(damping.clamp_max(_DAMPING[1]), boost.gain, misfit)
+    return (problem.blur.boosted_adjoint(ratio, boost.damping) * boost.gain).clamp(*_CHANGE), boost

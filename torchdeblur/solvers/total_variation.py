@@ -8,17 +8,18 @@ from ..checks import positive
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
-from ..operators import Blur, Gradient
-from ..operators.canvas import fill
-from ..operators.fourier import from_spectrum, laplacian_response, power, spectrum
+from ..operators import Gradient
+from ..operators.fourier import from_spectrum, laplacian_response, spectrum
 from ..priors.total_variation import shrink_gradient
 from ..samples import root, total
+from .completion import Completion
 
 # These three set the speed of ADMM, not its answer: the coupling of u = Hx, the threshold on v = ∇x as
 # a share of the contrast, and the over-relaxation.
 _COUPLING = 0.12
 _THRESHOLD = 0.2
 _RELAXATION = 1.7
+_START_STEPS = 8
 
 
 class State(NamedTuple):
@@ -60,17 +61,15 @@ class TotalVariation(Solver[State]):
         self.strength = self.constant(1.0)
 
     def init(self, problem: Problem) -> State:
-        if not isinstance(problem.blur, Blur):
-            raise ValueError(
-                "TotalVariation needs one PSF for the whole frame, got a psf that is a Grid; "
-                "use BOA, Wiener or a Poisson solver"
-            )
-        image, threshold = fill(problem.observed, problem.mask), _THRESHOLD * problem.contrast
+        transfer = problem.transfer(self)
+        image, threshold = Completion.of(problem, _START_STEPS).scene(transfer), _THRESHOLD * problem.contrast
         ratio = self._weight(problem) / (threshold * _COUPLING)
-        inverse = 1 / (power(problem.blur.transfer) + ratio * laplacian_response(image))
+        inverse = 1 / (problem.blur.power + ratio * laplacian_response(image))
         trust = problem.mask / (problem.mask + _COUPLING)
-        responses = inverse * problem.blur.conjugate, inverse * ratio
-        return State(image, image, Gradient.forward(image), threshold, trust, *responses)
+        responses = inverse * transfer.conj(), inverse * ratio
+        return State(
+            image, problem.blur.forward(image), Gradient.forward(image), threshold, trust, *responses
+        )
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         u = state.blurred.lerp(problem.observed, state.trust)
@@ -81,7 +80,7 @@ class TotalVariation(Solver[State]):
             + spectrum(Gradient.adjoint(state.gradient.lerp(v, 2))) * state.from_gradient
         )
         image = from_spectrum(transformed, problem.canvas.shape)
-        blurred = from_spectrum(transformed * problem.blur.transfer, problem.canvas.shape)
+        blurred = from_spectrum(transformed * problem.transfer(self), problem.canvas.shape)
         return state._replace(
             image=image,
             blurred=state.blurred.add(blurred - u, alpha=_RELAXATION),

@@ -10,25 +10,28 @@ from ..core.problem import Problem
 from ..core.settings import Constant
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
-from ..noise import NoiseModel, details, fit_model
+from ..noise import NoiseModel
 from ..operators.canvas import fill
-from ..operators.linear import conjugate_gradients
 from ..priors.denoiser import Denoiser
 from ..samples import average
-from .quadratic import Normal
+from .proximal import nearest_fit
 
-# The mean of a normalised image. Without it the denoiser sees only contrast, whatever the offset.
-_MEAN = 0.5
-_INNER_STEPS = 5
+_INNER_STEPS = 7
+# σ is at least this share of the contrast, below which the network was not trained. An estimate gets a
+# higher floor: it misses noise that the camera has smoothed, and the errors of a measured PSF.
+_LEAST_NOISE = {True: 0.004, False: 0.015}
+# Keeps the darkest pixels of a photon-limited image from being fitted exactly.
+_LEAST_SPREAD = 0.2
 # How far the denoiser is shown a periodic image's wrap-around.
 _WRAP = 8
 
 
 class State(NamedTuple):
-    """The denoised image, the last data step's result, and the model of photon noise if there is one."""
+    """The denoised image, the last data step's result, the data's mean, and any model of photon noise."""
 
     image: Tensor
     fitted: Tensor
+    mean: Tensor
     model: NoiseModel | None
 
 
@@ -80,30 +83,30 @@ class UnrolledNet(Solver[State]):
                 "use TotalVariation or a Poisson solver"
             )
         image = fill(problem.observed, problem.mask)
-        model = fit_model(details(problem.observed, problem.mask)) if self.noise == "poisson" else None
-        return State(image, image, model)
+        model = problem.noise_model() if self.noise == "poisson" else None
+        return State(image, image, average(problem.observed, problem.mask), model)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         done = index / (self.steps - 1) if self.steps > 1 else 1.0
-        stage, sigma = round(done * (self.usual_iterations - 1)), problem.sigma
+        stage = round(done * (self.usual_iterations - 1))
+        sigma = torch.maximum(problem.sigma, _LEAST_NOISE[problem.sigma_given] * problem.contrast)
         level = problem.contrast * (sigma / problem.contrast) ** (done + self.progress(sigma, stage))
         coupling = self.coupling(sigma, stage) * (sigma / level).square()
 
         # Carrying over a share of what the denoiser removed is ADMM's multiplier, with a learned weight.
         carried = self.memory(sigma, stage) * (state.fitted - state.image)
-        normal = Normal.of(problem.blur, self._weight(problem, state), coupling, uniform=True)
-        target = problem.blur.adjoint(normal.weight * problem.observed) + coupling * (state.image - carried)
-        fitted = conjugate_gradients(normal.apply, target, state.image, _INNER_STEPS, normal.precondition)
-        fitted = fitted + carried
-        return State(self._denoise(fitted, level * self.level(sigma, stage), index), fitted, state.model)
+        spread = self._spread(problem, state)
+        fitted = nearest_fit(problem, state.image - carried, coupling, spread, _INNER_STEPS) + carried
+        # Without the mean, the denoiser sees the same image whatever its offset.
+        image = state.mean + self._denoise(fitted - state.mean, level * self.level(sigma, stage), index)
+        return state._replace(image=image, fitted=fitted)
 
-    def _weight(self, problem: Problem, state: State) -> Tensor:
+    def _spread(self, problem: Problem, state: State) -> Tensor | float:
+        """Each pixel's noise variance over σ²."""
         if state.model is None:
-            return problem.mask
+            return 1.0
         variance = state.model.variance(problem.blur.forward(state.image))
-        # The floor keeps the darkest pixels from taking over the few steps of conjugate gradients.
-        floor = 0.1 * average(variance, problem.mask) + 0.01 * problem.sigma.square()
-        return problem.mask * problem.sigma.square() / torch.maximum(variance, floor)
+        return (variance / problem.sigma.square()).clamp_min(_LEAST_SPREAD)
 
     def _denoise(self, image: Tensor, level: Tensor, index: int) -> Tensor:
         """Each step sees the image turned another way, which averages out the network's own errors."""
@@ -116,5 +119,5 @@ class UnrolledNet(Solver[State]):
                 )
         flips = [axis for axis in (1, 2) if index >> axis & 1]
         turned = (image.mT if index % 2 else image).flip(flips)
-        turned = (self.denoiser(turned - _MEAN, level) + _MEAN).flip(flips)
+        turned = (self.denoiser(turned, level)).flip(flips)
         return (turned.mT if index % 2 else turned)[:, wrap : wrap + height, wrap : wrap + width]

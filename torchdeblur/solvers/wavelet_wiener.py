@@ -11,7 +11,6 @@ from ..core.problem import Calibration, Problem
 from ..core.solver import Options, Solver
 from ..core.stopping import Stop
 from ..core.unrolled import Iterations
-from ..noise import details, fit_model
 from ..operators.canvas import fill
 from ..operators.fourier import filtered, laplacian_response
 from ..samples import TINY, average, probe, root
@@ -74,11 +73,8 @@ class WaveletWiener(Solver[State]):
         return None if stop is None else Stop(stop.counts * _LONGER, None)
 
     def init(self, problem: Problem) -> State:
-        model = fit_model(details(problem.observed, problem.mask))
         level = problem.blur.forward(fill(problem.observed, problem.mask))
-        variance = model.variance(level) + 1e-3 * problem.sigma.square()
-        # The model gives the noise its shape over the image, and sigma, which the caller may know, its size.
-        deviation = problem.sigma * root(variance) / average(root(variance), problem.mask).clamp_min(1e-8)
+        deviation = root(problem.noise_model().variance(level) + 1e-3 * problem.sigma.square())
         noisier = problem._replace(observed=problem.observed + problem.mask * deviation * probe(level))
         return State(self.solver.init(problem), self.solver.init(noisier), noisier)
 

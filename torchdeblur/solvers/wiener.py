@@ -1,6 +1,6 @@
 """The Wiener filter, with open borders."""
 
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 from torch import Tensor
 
@@ -8,22 +8,15 @@ from ..checks import positive
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
-from ..operators import linear
-from .quadratic import Normal, begin_smooth, smoothness
+from .completion import Completion, smoothness
 
 
-class State(NamedTuple):
-    """The search, and the matrix that it inverts."""
+class Wiener(Solver[Completion]):
+    """The linear estimate for a scene with a 1/f² spectrum.
 
-    search: linear.Search
-    normal: Normal
-
-
-class Wiener(Solver[State]):
-    """The linear estimate for a scene with a 1/f² spectrum: the minimum of ‖M(Hx − y)‖² + w ‖∇x‖².
-
-    With periodic borders and no mask this is X = H*Y / (|H|² + w |D|²), and the first step reaches it.
-    Otherwise that filter preconditions conjugate gradients.
+    It is the minimum of ‖M(Hx − y)‖² + w (‖∇x‖² + 0.01 ‖x − mean‖²). With periodic borders and no mask
+    that is the filter H* / (|H|² + w (|D|² + 0.01)), and the steps change nothing. Otherwise they search
+    for the unobserved data by conjugate gradients. It needs one PSF for the whole frame.
 
     Args:
         iterations: The steps of conjugate gradients.
@@ -46,14 +39,13 @@ class Wiener(Solver[State]):
         self.weight = None if weight is None else positive("weight", weight)
         self.strength = self.constant(1.0)
 
-    def init(self, problem: Problem) -> State:
+    def init(self, problem: Problem) -> Completion:
+        problem.transfer(self)
         weight = smoothness(problem) if self.weight is None else self.weight
-        return State(*begin_smooth(problem, weight * self.strength(problem.sigma)))
+        return Completion.begin(problem, weight * self.strength(problem.sigma))
 
-    def step(self, problem: Problem, state: State, index: int) -> State:
-        return State(
-            linear.advance(state.normal.apply, state.normal.precondition, state.search), state.normal
-        )
+    def step(self, problem: Problem, state: Completion, index: int) -> Completion:
+        return state.advance()
 
-    def estimate(self, problem: Problem, state: State) -> Tensor:
-        return state.search.image
+    def estimate(self, problem: Problem, state: Completion) -> Tensor:
+        return state.scene(problem.transfer(self))
