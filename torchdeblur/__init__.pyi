@@ -21,3 +21,19 @@ from .solvers.richardson_lucy import RichardsonLucy as RichardsonLucy
 from .tiling import tiled as tiled
 
 __version__: str
+from .blind import QML as QML
+from .blind import BlindMotion as BlindMotion
+from .blind import BlindRichardsonLucy as BlindRichardsonLucy
+from .blind.multiframe import MultiFrameBlind as MultiFrameBlind
+from .blind.multiframe import VideoDeblur as VideoDeblur
+from .checkpoint import load as load
+from .checkpoint import pretrained as pretrained
+from .checkpoint import save as save
+from .choice import choose as choose
+from .priors.sparsifier import Sparsifier as Sparsifier
+from .psf_model import PSFModel as PSFModel
+from .solvers.boa import BOA as BOA
+from .solvers.total_variation import TotalVariation as TotalVariation
+from .solvers.unrolled_net import UnrolledNet as UnrolledNet
+from .solvers.wavelet_wiener import WaveletWiener as WaveletWiener
+from .solvers.wiener import Wiener as Wiener

@@ -1,0 +1,57 @@
+"""What kind of data each sample is, as far as the choice of a solver goes."""
+
+from typing import Literal, NamedTuple
+
+import torch
+
+from .core.entry import Batch
+from .core.problem import measure, pose
+from .noise import details, fit_model
+from .operators.canvas import fill
+from .samples import TINY, average, root, select
+
+Scene = Literal["photograph", "points", "objects", "volume", "signal", "signed"]
+
+# Noise counts as photon noise if its variance changes by this share over one standard deviation of the
+# intensity. Photon noise on a photograph gives about 0.4, and constant noise under 0.05.
+_PHOTON_SLOPE = 0.15
+# Above this `Problem.spikiness`, the detail is that of isolated points.
+_POINTS = 0.7
+# The skew of the intensities above which a scene is taken for objects on a dark field, under even noise
+# and under photon noise, which itself hints at a microscope or a telescope.
+_DARK_FIELD = {False: 1.6, True: 0.9}
+# A scene is signed if this share of its energy lies further below zero than its noise explains.
+_NEGATIVE = 0.01
+
+
+class Survey(NamedTuple):
+    """One sample's kind of scene, and whether its noise grows with the intensity."""
+
+    scene: Scene
+    poisson: bool
+
+
+@torch.no_grad()
+def survey(batch: Batch) -> list[Survey]:
+    """Look at each sample of a batch."""
+    return [_survey(select(batch, slice(i, i + 1))) for i in range(len(batch.observed))]
+
+
+def _survey(sample: Batch) -> Survey:
+    problem = pose(sample, measure(sample, 1), "open")
+    found = details(problem.observed, problem.mask)
+    spread = root(average((found.level - average(found.level, found.weight)).square(), found.weight))
+    poisson = bool(
+        fit_model(found).gain * spread / (average(found.squared, found.weight) + TINY) > _PHOTON_SLOPE
+    )
+    smoothed = problem.blur.adjoint(fill(problem.observed, problem.mask))
+    negative = average((-smoothed - 3 * problem.sigma).relu().square(), problem.mask)
+    if negative > _NEGATIVE * average(smoothed.square(), problem.mask):
+        return Survey("signed", False)
+    if problem.spikiness(smoothed) > _POINTS:
+        return Survey("points", poisson)
+    if problem.observed.ndim != 3:
+        return Survey("volume" if problem.observed.ndim == 4 else "signal", poisson)
+    centred = smoothed - average(smoothed, problem.mask)
+    skew = average(centred**3, problem.mask) / (average(centred.square(), problem.mask) + 1e-8) ** 1.5
+    return Survey("objects" if skew > _DARK_FIELD[poisson] else "photograph", poisson)
