@@ -1,0 +1,140 @@
+"""`torchdeblur train`: a configuration run through `LightningCLI`, in a folder that it can resume from."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.loggers import CSVLogger
+
+from torchdeblur import io
+
+from .callbacks import KeepBest, SamplePictures
+from .data import ImageData
+from .resume import SafeCheckpoints
+from .tasks import Task
+
+_BEST, _LAST, _CONFIG = "best.safetensors", "last.ckpt", "config.yaml"
+
+
+def shipped_configs() -> list[str]:
+    """The names that `train` takes in place of a file."""
+    files = resources.files("torchdeblur.configs").iterdir()
+    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
+
+
+def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
+    """Run a configuration, by name or path, with command-line options over it.
+
+    Returns:
+        The callback that knows the best score and its file; `None` in all processes but the first.
+    """
+    if config in shipped_configs():
+        path = Path(str(resources.files("torchdeblur.configs") / f"{config}.yaml"))
+    elif not (path := Path(config)).is_file():
+        raise FileNotFoundError(
+            f"{config} is neither a file nor a shipped config ({', '.join(shipped_configs())})"
+        )
+    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        # Advice that does not apply: the options come as a list on purpose, and batches are cheap to make.
+        for advice in (
+            "LightningCLI's args",
+            ".*many workers",
+            ".*is not empty",
+            ".*LeafSpec",
+            ".*logging interval",
+        ):
+            warnings.filterwarnings("ignore", advice)
+        run = _Run(path, [_folder_option(option) for option in options])
+        resumed = run.folder / _LAST if run.resuming else None
+        try:
+            run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=resumed)
+        except FloatingPointError as error:
+            raise ValueError(f"{error}. The best module so far is in {run.best.path}") from error
+    return run.best if run.trainer.is_global_zero else None
+
+
+def _folder_option(option: str) -> str:
+    """To Lightning, `--data` names a configuration file; to us, the folder of images."""
+    name, equals, value = option.partition("=")
+    return f"--data.folder{equals}{value}" if name == "--data" else option
+
+
+class _Run(LightningCLI):
+    """The command line, with a run's folder and the callbacks that fill it."""
+
+    def __init__(self, config: Path, options: list[str]) -> None:
+        self.name = config.stem
+        super().__init__(
+            Task,
+            ImageData,
+            subclass_mode_model=True,
+            run=False,
+            args=["--config", str(config), *options],
+            seed_everything_default=0,
+            save_config_callback=None,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            parser_kwargs={"prog": f"torchdeblur train {self.name}", "exit_on_error": False},
+            trainer_defaults={
+                "gradient_clip_val": 1.0,
+                "num_sanity_val_steps": -1,
+                "log_every_n_steps": 10,
+                "enable_model_summary": False,
+            },
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("-o", "--output", type=str, default=f"runs/{self.name}", help="The run's folder.")
+        parser.add_argument("--overwrite", action="store_true", help="Start again instead of resuming.")
+
+    def before_instantiate_classes(self) -> None:
+        self.folder = Path(self.config.output)
+        described = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        described["overwrite"] = False
+        self.described, kept = described, self.folder / _CONFIG
+        # The first process has already cleared the folder by the time that it starts the others.
+        self.first = os.environ.get("LOCAL_RANK", "0") == os.environ.get("NODE_RANK", "0") == "0"
+        self.resuming = (self.folder / _LAST).exists() and not self.config.overwrite
+        if self.resuming and kept.exists():
+            earlier = yaml.safe_load(kept.read_text(encoding="utf-8"))
+            if any(earlier.get(part) != described[part] for part in ("model", "data")):
+                raise ValueError(
+                    f"{self.folder} holds a run with other settings; use --overwrite to replace it, "
+                    "or -o to choose another folder"
+                )
+
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        # Bad data must be found before anything of an earlier run is removed.
+        self.datamodule.setup("fit")
+        if self.first:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if not self.resuming:
+                for earlier in (self.folder / _LAST, *self.folder.glob("pictures/step-*.png")):
+                    earlier.unlink(missing_ok=True)
+            with io.atomic_output(self.folder / _CONFIG) as temporary:
+                temporary.write_text(yaml.safe_dump(self.described, sort_keys=False), encoding="utf-8")
+        given = self.config_init.trainer
+        self.best = KeepBest(self.folder / _BEST)
+        callbacks: list[Any] = [self.best, SamplePictures(self.folder / "pictures")]
+        if given.enable_checkpointing is not False:
+            callbacks.append(ModelCheckpoint(self.folder, Path(_LAST).stem, enable_version_counter=False))
+        given.callbacks = callbacks + _as_list(given.callbacks)
+        given.plugins = [SafeCheckpoints(), *_as_list(given.plugins)]
+        if given.logger in (None, True):
+            given.logger = CSVLogger(self.folder, name="curves")
+        if given.enable_progress_bar is None:
+            given.enable_progress_bar = sys.stdout.isatty()
+        return super().instantiate_trainer(**kwargs)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
