@@ -18,6 +18,7 @@ from .core.entry import enter
 from .operators.canvas import Canvas
 from .operators.varying import blur_operator
 from .psf import Grid
+from .psf.spots import line_through, peak_of
 
 Origin = Literal["upper", "lower"]
 
@@ -41,7 +42,8 @@ def _figure(rows: int, columns: int, title: str, aspect: float = 1.0) -> tuple[F
 def _show(axes: Axes, values: np.ndarray, title: str, **style: Any) -> Any:
     axes.set_title(title, fontsize=11, parse_math=False, usetex=False)
     axes.set(xticks=[], yticks=[])
-    return axes.imshow(values, **{"cmap": "gray"} | style)
+    style.setdefault("cmap", "gray")
+    return axes.imshow(values, **style)
 
 
 def _array(values: Any) -> np.ndarray:
@@ -206,9 +208,9 @@ def psf(kernels: Any, spatial_dims: int = 2, *, title: str = "") -> Figure:
     if spatial_dims == 3:
         _show_psf(figure.add_subplot(grid[1]), mean.max(1), "From the side")
     profiles, transfer = figure.add_subplot(grid[-2]), figure.add_subplot(grid[-1])
-    peak = np.unravel_index(mean.argmax(), mean.shape)
+    peak = peak_of(mean)
     for axis, name in enumerate("ZYX"[-spatial_dims:]):
-        line = mean[(*peak[:axis], slice(None), *peak[axis + 1 :])]
+        line = line_through(mean, peak, axis)
         profiles.plot(np.arange(len(line)) - len(line) // 2, line / mean.max(), marker=".", label=name)
         summed = np.moveaxis(mean, axis, 0).reshape(len(line), -1).sum(1) / mean.sum()
         length = max(256, 2 * len(line))

@@ -90,7 +90,7 @@ def session() -> Iterator[None]:
             _print(f"torchdeblur: warning: {message}", sys.stderr)
 
     with warnings.catch_warnings(), contextlib.ExitStack() as stack:
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         if threading.current_thread() is threading.main_thread():
             previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
             stack.callback(signal.signal, signal.SIGTERM, previous)

@@ -62,11 +62,9 @@ def _obtain(args: argparse.Namespace) -> tuple[Any, int, Mapping[str, io.Step]]:
     from ..psf import Grid
 
     file = kernels.File(args.source, args.psf_axes)
-    psf, spacing = files.to_tensor(file.build({}, args)), file.image.spacing
+    psf, own = files.to_tensor(file.build({}, args)), file.image.spacing
     factors = zip("ZYX"[-file.dims :], file.oversampling({}, args.psf_oversampling), strict=True)
-    spacing = {
-        axis: io.Step(spacing[axis].size * n, spacing[axis].unit) for axis, n in factors if axis in spacing
-    }
+    spacing = {axis: io.Step(own[axis].size * n, own[axis].unit) for axis, n in factors if axis in own}
     return Grid(psf) if file.grid else psf, file.dims, spacing
 
 

@@ -12,26 +12,24 @@ import numpy as np
 import torch
 
 from ..checkpoint import load
-from ..choice import choose
+from ..choice import Choice, choose
 from ..io import LazyArray
 from ..io.errors import available_memory
+from ..layer import Deconvolution
 from ..psf import Grid
 from ..tiling import tiled
 from ..tiling.job import local_grid
-from ..tiling.memory import parse_bytes
-from ..tiling.run import Progress
+from ..tiling.memory import bytes_per_pixel, canvas_pixels, parse_bytes, working_memory
+from ..tiling.run import Progress, is_tileable
 from ..tiling.survey import glimpse
 from ..tiling.workers import cluster
 from . import console, kernels, options
 
-#: No solver takes more than this many float images. An image that might not fit goes to `tiled`, which
-#: measures.
-_MOST_IMAGES = 150
-#: A blind solver cannot be tiled, so it is only refused where even its usual needs are too much.
+#: A blind solver cannot be tiled, so it is only refused where this many copies of the image would not fit.
 _BLIND_IMAGES = 25
 #: Fixed, not read from the machine, so that a job that is run again has the same tiles and can resume.
 _DEFAULT_BUDGET = "2GB"
-#: The crop on which the method is chosen for an image that is not held whole.
+#: The method for a larger image is chosen on a crop of this many pixels.
 _CHOICE_PIXELS = 2**20
 
 
@@ -70,18 +68,29 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
     return settings
 
 
-def _choose(args: argparse.Namespace, y: torch.Tensor, psf: Any, measurement: bool) -> Any:
-    choice = choose(
-        y,
-        psf,
-        method=args.method,
-        noise=args.noise,
-        iterations=args.iterations,
-        measurement=measurement,
-        **_settings(args),
-    )
+def _choose(args: argparse.Namespace, inputs: Inputs) -> Choice:
+    observed, psf = inputs.observed, inputs.psf
+    if math.prod(observed.shape) <= _CHOICE_PIXELS:
+        y = observed[...]
+    else:
+        window = glimpse(observed, observed.ndim - 2, _CHOICE_PIXELS // observed.shape[1])
+        y = observed[(len(observed) // 2, slice(None), *window)][None]
+        psf = local_grid(psf, observed.shape[2:], window) if isinstance(psf, Grid) else psf
+    asked = {"method": args.method, "noise": args.noise, "iterations": args.iterations} | _settings(args)
+    choice = choose(torch.from_numpy(y.copy()), psf, measurement=inputs.measurement, **asked)
     console.say(f"Method: {choice.method} ({choice.reason})")
     return choice
+
+
+def _needs(solver: Any, inputs: Inputs) -> float:
+    """The bytes that it takes to restore the image whole."""
+    observed, psf = inputs.observed, inputs.psf
+    if not is_tileable(solver):
+        return _BLIND_IMAGES * observed.nbytes
+    frame, varying = observed.shape[2:], isinstance(psf, Grid)
+    like = torch.empty(0, dtype=getattr(torch, observed.dtype.name))
+    pixels = canvas_pixels(solver, frame, (psf.psfs if varying else psf).shape[-len(frame) :])
+    return bytes_per_pixel(solver, len(frame), like, varying=varying) * pixels * math.prod(observed.shape[:2])
 
 
 def _span(counts: Any) -> str:
@@ -89,38 +98,41 @@ def _span(counts: Any) -> str:
     return str(most) if least == most else f"{least} to {most}"
 
 
-def _whole(args: argparse.Namespace, inputs: Inputs) -> Restored:
-    observed, psf = inputs.observed, inputs.psf
+@contextmanager
+def _counting_steps(solver: Any) -> Iterator[None]:
+    """Move a progress bar at each step. A callback would have the solver form its image every time."""
+    total = solver.iterations if isinstance(solver.iterations, int) else None
+    step = solver.step
+
+    def counted(*arguments: Any) -> Any:
+        bar.update()
+        return step(*arguments)
+
+    with console.progress("Deblurring", total) as bar:
+        solver.step = counted
+        try:
+            yield
+        finally:
+            del solver.step
+
+
+def _whole(args: argparse.Namespace, inputs: Inputs, choice: Choice) -> Restored:
     device = options.pick_device(args.device)
-    y = torch.from_numpy(np.ascontiguousarray(observed)).to(device)
+    y = torch.from_numpy(np.ascontiguousarray(inputs.observed)).to(device)
     if missing := int((~y.isfinite()).sum()):
         fate = "kept" if args.keep_nan else "filled in"
         console.say(f"{missing} of {y.numel()} pixels are missing or saturated, and are {fate}")
-    choice = _choose(args, y, psf, inputs.measurement)
-    solver = choice.solver.to(device)
-    total = solver.iterations if isinstance(getattr(solver, "iterations", None), int) else None
-    with console.progress("Deblurring", total) as bar:
+    solver, psf = choice.solver.to(device), inputs.psf
+    with _counting_steps(solver):
         result = solver.solve(
-            y,
-            *([] if psf is None else [psf]),
-            sigma=args.sigma,
-            background=inputs.background,
-            callback=lambda *_: bar.update(),
+            y, *([] if psf is None else [psf]), sigma=args.sigma, background=inputs.background
         )
     steps = _span(result.iterations.flatten().tolist())
     return Restored(result.image.cpu().numpy(), result.psf, choice.method, steps, result.history)
 
 
-def _in_tiles(args: argparse.Namespace, inputs: Inputs, store: Path | None) -> Restored:
+def _in_tiles(args: argparse.Namespace, inputs: Inputs, choice: Choice, store: Path | None) -> Restored:
     observed, psf = inputs.observed, inputs.psf
-    window = glimpse(observed, observed.ndim - 2, _CHOICE_PIXELS // observed.shape[1])
-    crop = torch.from_numpy(observed[(len(observed) // 2, slice(None), *window)])[None]
-    choice = _choose(
-        args,
-        crop,
-        local_grid(psf, observed.shape[2:], window) if isinstance(psf, Grid) else psf,
-        inputs.measurement,
-    )
     # A cluster's workers may have a device that this machine lacks.
     device = args.device if args.scheduler and args.device != "auto" else options.pick_device(args.device)
     seen: list[Progress] = []
@@ -166,29 +178,28 @@ def _in_tiles(args: argparse.Namespace, inputs: Inputs, store: Path | None) -> R
 @contextmanager
 def restore(args: argparse.Namespace, inputs: Inputs, output: Path) -> Iterator[Restored]:
     """Restore an image. Tiles wait in a hidden store beside `output` until the block succeeds."""
-    observed, psf = inputs.observed, inputs.psf
     budget = parse_bytes(args.max_memory) if args.max_memory else available_memory()
-    frame = observed.shape[2:]
-    kernel = (1,) * len(frame) if psf is None else getattr(psf, "psfs", psf).shape[-len(frame) :]
-    one_image = observed.nbytes * math.prod((n + size - 1) / n for n, size in zip(frame, kernel, strict=True))
+    choice = _choose(args, inputs)
+    if isinstance(choice.solver, Deconvolution):
+        # A saved layer brings its own PSF.
+        inputs, choice = inputs._replace(psf=choice.solver.psf), choice._replace(solver=choice.solver.solver)
     on_cluster = bool(args.scheduler or args.workers)
-    blind = psf is None or (args.method or "").lower().startswith("blind")
-    if not (on_cluster or args.tile) and one_image * (_BLIND_IMAGES if blind else _MOST_IMAGES) <= budget:
+    if not (on_cluster or args.tile) and _needs(choice.solver, inputs) <= working_memory(budget):
         with torch.no_grad():
-            restored = _whole(args, inputs)
+            restored = _whole(args, inputs, choice)
         yield restored
         return
-    if blind:
+    if not is_tileable(choice.solver):
         raise ValueError(
             "blind deblurring cannot be done in tiles; "
             "find the PSF on a crop with --save-psf, then give it as --psf"
         )
 
     store = output.with_name(f".{output.name}.tiles")
-    on_disk = on_cluster or store.exists() or observed.nbytes > budget / (16 if args.max_memory else 8)
+    on_disk = on_cluster or store.exists() or inputs.observed.nbytes > budget / (16 if args.max_memory else 8)
     try:
         with torch.no_grad():
-            restored = _in_tiles(args, inputs, store if on_disk else None)
+            restored = _in_tiles(args, inputs, choice, store if on_disk else None)
         yield restored
     except BaseException:
         if any(store.glob("finished/*")):

@@ -26,7 +26,7 @@ class _Rounding:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         limits = np.iinfo(self.dtype)
         working = np.float32 if self.dtype.itemsize <= 2 else np.float64
-        rounded = np.rint(values.astype(working) * working(self.gain))
+        rounded = np.rint(np.multiply(values, self.gain, dtype=working))
         inside = np.nan_to_num(rounded).clip(limits.min, limits.max)
         self.clipped += int(np.count_nonzero(inside != rounded))
         self.seen += values.size

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .lazy import LazyArray
+from .lazy import LazyArray, as_lazy
 
 AXES = "TZCYXSQ"
 
@@ -94,8 +94,7 @@ class Image:
     metadata: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.data, LazyArray):
-            object.__setattr__(self, "data", _as_array(self.data))
+        object.__setattr__(self, "data", _as_array(self.data))
         if self.dtype.kind not in "buif":
             raise ValueError(f"an image holds real numbers; got type {self.dtype}")
         if not self.shape:
@@ -163,7 +162,10 @@ def _check_axes(axes: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"colour (S) must be the last axis, with 2 to 4 samples; got {axes!r} for {shape}")
 
 
-def _as_array(data: Any) -> np.ndarray:
+def _as_array(data: Any) -> np.ndarray | LazyArray:
+    # A Zarr array, or any other that is stored in chunks, stays where it is.
+    if isinstance(data, LazyArray) or hasattr(data, "chunks"):
+        return as_lazy(data)
     if hasattr(data, "detach"):
         data = data.detach().cpu()
         # NumPy has no bfloat16.

@@ -105,7 +105,8 @@ def _transposed(source: LazyArray, order: Sequence[int], box: Box) -> np.ndarray
 
 
 def _mapped(source: LazyArray, function: Callable[[np.ndarray], np.ndarray], box: Box) -> np.ndarray:
-    return function(source[box[: source.ndim]])[(..., *box[source.ndim :])]
+    added = (slice(None),) * source.ndim + box[source.ndim :]
+    return function(source[box[: source.ndim]])[added]
 
 
 def stored(path: Path, shape: Sequence[int], dtype: Any, read: Callable[[Box], np.ndarray]) -> LazyArray:

@@ -36,7 +36,7 @@ def turn(image: Image, orientation: Any) -> Image:
         spacing = {{"Y": "X", "X": "Y"}.get(axis, axis): step for axis, step in spacing.items()}
         if "dpi" in metadata:
             metadata["dpi"] = metadata["dpi"][::-1]
-    data = np.flip(data, [axis for axis, step in ((rows, down), (columns, across)) if step < 0])
+    data = np.flip(data, tuple(axis for axis, step in ((rows, down), (columns, across)) if step < 0))
     return Image(data, image.axes, spacing, image.channels, metadata)
 
 

@@ -232,7 +232,7 @@ def _stamp(
     # The background is read well outside the stamp, where the point's own wings have faded.
     reach = np.ceil(np.maximum(0.7 * np.array(shape) + 2, 3 * point.widths)).astype(int)
     cut = _cut(pixels, point.peak, reach)
-    offsets = np.indices(cut.shape, sparse=True)
+    offsets: Any = np.indices(cut.shape, sparse=True)
     for other in others[(np.abs(others - point.peak) <= reach + point.widths).all(1)] - point.peak + reach:
         if np.linalg.norm((other - reach) / point.widths) > _ISOLATION:
             distance = sum(((at - o) / w) ** 2 for at, o, w in zip(offsets, other, point.widths, strict=True))

@@ -40,13 +40,18 @@ def centre_of(spot: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
     return np.array(ndimage.center_of_mass(above * (labels == labels[peak])))
 
 
+def line_through(spot: np.ndarray, peak: tuple[int, ...], axis: int) -> np.ndarray:
+    """The values along one axis through a pixel."""
+    return np.moveaxis(spot, axis, -1)[peak[:axis] + peak[axis + 1 :]]
+
+
 def widths_at(spot: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
     """The full width at half maximum along each axis through a peak."""
     from scipy import interpolate
 
     widths = np.ones(spot.ndim)
     for axis in np.flatnonzero(np.array(spot.shape) > 1):
-        line = np.pad(spot[(*peak[:axis], slice(None), *peak[axis + 1 :])], 1)
+        line = np.pad(line_through(spot, peak, int(axis)), 1)
         curve = interpolate.CubicSpline(np.arange(len(line)) - 1 - peak[axis], line)
         crossings = curve.solve(curve(np.linspace(-0.5, 0.5, 21)).max() / 2, extrapolate=False)
         widths[axis] = crossings[crossings > 0].min(initial=len(line)) - crossings[crossings < 0].max(

@@ -96,7 +96,7 @@ def plan(layout: Layout, needs: Callable[[Layout], float], budget: float) -> Lay
             layout = layout._replace(overlap=tuple(int(0.8 * overlap) for overlap in layout.overlap))
         else:
             raise MemoryError(
-                f"with this PSF and method the smallest tile needs {needs(layout) / 1e6:.0f} MB; "
+                f"even the smallest tile needs {needs(layout) / budget:.1f} times the memory; "
                 "raise --max-memory (max_memory= in Python), or crop the PSF"
             )
     if layout.overlap != wanted:

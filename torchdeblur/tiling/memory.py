@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..core.problem import Calibration
 from ..operators.canvas import Canvas
 from ..psf.grid import Grid
+from .survey import calibration_of
 
 #: Real use against the tensors alive at once: the FFT's scratch space, and what the allocator keeps hold of.
-_SLACK = 1.6
+_SLACK = 2.0
 #: Float images held outside the solver: the tile as it is read, converted and written.
 _BUFFERS = 4
+#: What the libraries take as they load and first run, and the largest share of a limit that is set aside
+#: for it.
+_RESERVE, _RESERVE_SHARE = 250e6, 0.6
 _PROBE_SIDES = {1: 4096, 2: 64, 3: 24}
 
 
@@ -28,6 +31,11 @@ def parse_bytes(amount: int | float | str) -> int:
     if not match or float(match[1]) <= 0:
         raise ValueError(f"a memory limit is an amount such as 2GB or 500MB; got {amount!r}")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** "bkmgt".index(match[2] or "b"))
+
+
+def working_memory(limit: int) -> float:
+    """The part of a limit that is left for the solver."""
+    return limit - min(_RESERVE, _RESERVE_SHARE * limit)
 
 
 class _Meter(TorchFunctionMode):
@@ -67,7 +75,7 @@ def bytes_per_pixel(solver: Any, dims: int, like: Tensor, *, varying: bool) -> f
     frame, kernel = (_PROBE_SIDES[dims],) * dims, (3,) * dims
     image = torch.arange(math.prod(frame)).to(like).reshape(frame) % 7 + 1
     psf = Grid(like.new_ones((3,) * dims + kernel)) if varying else like.new_ones(kernel)
-    calibration = Calibration(*(like.new_tensor(value) for value in (8, 0.01, 0.1, 0)), torch.tensor(4))
+    calibration = calibration_of(scale=8, sigma=0.01, variance=0.1, iterations=4)
     with torch.no_grad(), _Meter() as meter, contextlib.suppress(_EnoughError):
         solver.solve(image, psf, mask=image > 1, calibration=calibration, callback=_stop_early)
     return _SLACK * meter.peak / canvas_pixels(solver, frame, kernel) + _BUFFERS * like.element_size()

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_tensor, broadcasts, result_dtype, whole_number
-from ..core.entry import noise_level, normalised_psf
+from ..checks import as_tensor, broadcasts, result_dtype, warn, whole_number
+from ..core.entry import noise_level, normalised_psf, valid_pixels
 from ..core.problem import Calibration
 from ..core.solver import Solver
 from ..io.image import Image
@@ -21,12 +21,12 @@ from ..psf.grid import Grid
 from . import survey
 from .job import Job, Sample
 from .layout import Layout, boxes, overlap_for, plan
-from .memory import bytes_per_pixel, canvas_pixels, parse_bytes
+from .memory import bytes_per_pixel, canvas_pixels, parse_bytes, working_memory
 from .store import Store, fingerprint
 from .workers import each
 
-#: Of a memory limit, what is set aside for file buffers and the libraries that load on the way.
-_RESERVE_SHARE, _MOST_RESERVE = 0.25, 150e6
+#: Where a limit makes the tiles cost this many times the whole image's work, the caller is told.
+_WASTEFUL = 6
 
 
 class Progress(NamedTuple):
@@ -142,12 +142,17 @@ def tiled(
     return store.array() if store else out
 
 
+def is_tileable(solver: Any) -> bool:
+    """Whether a solver takes its PSF as given. One that estimates it would find another in each tile."""
+    return isinstance(solver, Solver) and not type(solver).__module__.startswith("torchdeblur.blind")
+
+
 def _device_of(solver: Any) -> torch.device | None:
     return next((parameter.device for parameter in solver.parameters()), None)
 
 
 def _job(solver: Any, y: Any, psf: Any, sigma: Any, mask: Any, background: Any, device: Any) -> Job:
-    if not isinstance(solver, Solver) or type(solver).__module__.startswith("torchdeblur.blind"):
+    if not is_tileable(solver):
         raise TypeError(
             f"tiled needs a solver that is given its PSF, not {type(solver).__name__}; "
             "find the PSF on a crop first, then pass it with a solver such as td.AALR()"
@@ -157,10 +162,10 @@ def _job(solver: Any, y: Any, psf: Any, sigma: Any, mask: Any, background: Any, 
     kernels = as_tensor("psf", psf.psfs if isinstance(psf, Grid) else psf)
     kernels = kernels if kernels.is_floating_point() else kernels.double()
     if isinstance(psf, Grid):
-        dims, leading = psf.spatial_dims, ()
+        dims, leading = psf.spatial_dims, kernels.shape[:0]
     else:
         dims = solver.spatial_dims or (kernels.ndim if kernels.ndim <= 3 else kernels.ndim - 2)
-        leading = tuple(kernels.shape[:-dims])
+        leading = kernels.shape[:-dims]
     batch = tuple(y.shape[:-dims])
     if (
         not 1 <= dims <= min(3, len(y.shape), kernels.ndim)
@@ -199,7 +204,7 @@ def _layout(job: Job, tile: Any, overlap: Any, max_memory: Any, dtype: torch.dty
         raise ValueError("tiled takes a Grid of PSFs only with the open boundary")
     if max_memory is None:
         return plan(wanted, lambda _: 0, 0)
-    budget = parse_bytes(max_memory)
+    budget = working_memory(parse_bytes(max_memory))
     like = torch.empty(0, dtype=dtype, device=_device_of(job.solver))
     cost = bytes_per_pixel(job.solver, job.dims, like, varying=varying)
 
@@ -207,9 +212,16 @@ def _layout(job: Job, tile: Any, overlap: Any, max_memory: Any, dtype: torch.dty
         pixels = canvas_pixels(job.solver, layout.largest_window, job.kernel)
         # A sample in one tile stops for itself, and that can take a twin run of the same size.
         alone = layout.tile == layout.frame and job.solver.iterations == "auto"
-        return cost * pixels * (2 if alone else 1) + min(_RESERVE_SHARE * budget, _MOST_RESERVE)
+        return cost * pixels * (2 if alone else 1)
 
-    return plan(wanted, needs, budget)
+    layout = plan(wanted, needs, budget)
+    work = len(boxes(layout.frame, layout.tile)) * canvas_pixels(
+        job.solver, layout.largest_window, job.kernel
+    )
+    waste = work / canvas_pixels(job.solver, layout.frame, job.kernel)
+    if waste > _WASTEFUL and needs(wanted) > budget:
+        warn(f"tiles that fit the memory limit are mostly overlap, at about {waste:.0f} times the work")
+    return layout
 
 
 def _survey(
@@ -250,7 +262,10 @@ def _restore(
     arguments = job.cut(sample, window)
     solver = job.solver.to(job.device) if job.device else job.solver
     if calibration is None:
-        calibration = solver.calibrate(**arguments)
+        valid = valid_pixels(arguments["y"], arguments["mask"])
+        calibration = (
+            solver.calibrate(**arguments) if valid is None or valid.any() else survey.calibration_of()
+        )
     steps, inputs = int(calibration.iterations), ""
     if store is not None:
         # Rounded, since a sum's last digits depend on the number of threads.

@@ -26,10 +26,22 @@ class Cell(NamedTuple):
     """Sums over the valid pixels of a box. `mean` and `variance` are of the data less the background."""
 
     box: Box
-    count: int
+    pixels: int
     magnitude: float
     mean: float
     variance: float
+
+
+def calibration_of(
+    scale: float = 1,
+    sigma: float = LEAST_SIGMA,
+    variance: float = 0,
+    pedestal: float = 0,
+    iterations: int = 1,
+) -> Calibration:
+    """A calibration from plain numbers. The defaults suit a sample with no valid pixel."""
+    levels = torch.tensor([scale, sigma, variance, pedestal], dtype=torch.float64)
+    return Calibration._make([*levels, torch.tensor(iterations)])
 
 
 def cell_shape(job: Job, tile: Sequence[int]) -> tuple[int, ...]:
@@ -72,7 +84,7 @@ def _draw(cells: Sequence[Cell], weights: Sequence[float], count: int) -> list[B
 def settle(job: Job, sample: Sample, cells: Sequence[Cell]) -> tuple[Sample, Calibration]:
     """The calibration of one sample, from all of its cells."""
     if not cells:
-        return sample, Calibration(*map(torch.tensor, (1.0, LEAST_SIGMA, 0.0, 0.0, 1)))
+        return sample, calibration_of()
     cells = sorted(cells, key=lambda cell: (cell.mean, [span.start for span in cell.box]))
     counts, magnitudes, means, variances = np.array([cell[1:] for cell in cells]).T
     scale = 2 * np.average(magnitudes, weights=counts) or 1.0
@@ -93,9 +105,8 @@ def settle(job: Job, sample: Sample, cells: Sequence[Cell]) -> tuple[Sample, Cal
         solver = job.solver.to(job.device) if job.device else job.solver
         steps = [int(solver.calibrate(**job.cut(sample, box)).iterations) for box in busy]
     sigma = max(math.sqrt(np.mean(np.square(sigmas))) / scale, LEAST_SIGMA)
-    levels = (scale, sigma, variance / scale**2, max(pedestals) / scale)
     count = round(np.median(steps)) if job.solver.iterations == "auto" else job.solver.iterations
-    return sample, Calibration(*torch.tensor(levels, dtype=torch.float64), torch.tensor(count))
+    return sample, calibration_of(scale, sigma, variance / scale**2, max(pedestals) / scale, count)
 
 
 def glimpse(y: Any, dims: int, pixels: int) -> Box:

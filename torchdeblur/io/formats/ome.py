@@ -55,7 +55,8 @@ def options(image: Image, notes: list[str]) -> tuple[Image, dict[str, Any]]:
     """The image in an order of axes that OME allows, and the arguments for `tifffile.imwrite`."""
     image = image.with_data(image.data, _axes(image)).transpose("YXS")
     kept = image.metadata.get("ome", {})
-    header = {key: kept[key] for key in ("Name", "AcquisitionDate") if kept.get(key)} | {"axes": image.axes}
+    header: dict[str, Any] = {key: kept[key] for key in ("Name", "AcquisitionDate") if kept.get(key)}
+    header["axes"] = image.axes
     if description := "\n".join([*filter(None, [kept.get("Description")]), *notes]):
         header["Description"] = description
     for axis, step in image.spacing.items():

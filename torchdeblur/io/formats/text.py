@@ -12,7 +12,8 @@ import numpy as np
 from ..image import Image
 
 _MOST_BYTES = 2**28
-_COMMENT = re.compile(r"(#|//|^\s*%).*")
+# A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
+_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|//|^\s*%).*")
 _ASSIGNMENT = re.compile(r"^\s*(\w+\s*=\s*)?(\w+\.)?(array|tensor)?\(?(?=\[)")
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
@@ -116,22 +117,33 @@ def _number(cell: str, decimal_comma: bool, line: int) -> float:
     return top / (math.prod(bottom) or math.nan) / scale
 
 
-def _counts(cells: list[str]) -> bool:
-    return len(cells) > 1 and any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+def _are_labels(cells: list[str]) -> bool:
+    """Whether cells count up by one, as the numbers of rows or columns do."""
+    numbers = [int(cell) for cell in cells if re.fullmatch(r"-?\d+", cell)]
+    return len(numbers) == len(cells) > 1 and numbers == list(range(numbers[0], numbers[0] + len(cells)))
 
 
-def _without_labels(rows: list[_Row]) -> list[_Row]:
+def _could_be_row(cells: list[str], width: int) -> bool:
+    """Whether a line next to the table is a row with a mistake in it, which must not pass for a title."""
+    numeric = [_looks_numeric(cell) for cell in cells]
+    return len(cells) == width and (numeric[0] or 2 * sum(numeric) >= width)
+
+
+def _without_labels(rows: list[_Row], heading: list[str]) -> list[_Row]:
     """Drop empty margins, and the column numbers and row numbers that a data frame writes."""
     width = max(len(row.cells) for row in rows)
     used = [n for n in range(width) if any(row.cells[n : n + 1] not in ([], [""]) for row in rows)]
     rows = [_Row(row.line, row.cells[used[0] : used[-1] + 1]) for row in rows]
-    head, body = rows[0].cells, rows[1:]
-    if body and head[:1] == [""] and all(head[1:]):
-        return [_Row(row.line, row.cells[1:]) for row in body]
-    if _counts(head) and len(body) > 1 and head[0] == "0" and len(head) > 2:
-        rows = body
-    numbered = _counts([row.cells[0] for row in rows]) and len(rows[0].cells) == len(rows) + 1
-    return [_Row(row.line, row.cells[1:]) for row in rows] if numbered else rows
+    first = rows[0].cells
+    if len(rows) > 2 and first[:1] == [""] and _are_labels(first[1:]):
+        heading, rows = first, rows[1:]
+    elif len(rows) > 2 and len(first) > 2 and first[0] == "0" and _are_labels(first):
+        rows = rows[1:]
+    column = [row.cells[0] for row in rows if row.cells]
+    has_corner = len(heading) == len(rows[0].cells) and heading[0] == ""
+    if _are_labels(column) and (has_corner or (len(rows) > 2 and len(rows[0].cells) == len(rows) + 1)):
+        return [_Row(row.line, row.cells[1:]) for row in rows]
+    return rows
 
 
 def parse(text: str) -> np.ndarray:
@@ -140,24 +152,21 @@ def parse(text: str) -> np.ndarray:
     numeric = [index for index, (_, line) in enumerate(lines) if _looks_numeric(line)]
     if not numeric:
         raise ValueError("it is not an image in a known format, nor a table of numbers")
-    # A line that starts with a number and is as long as a row is a row with a typing error, not a title.
-    length = len(_words(lines[numeric[0]][1]))
-    for index, (_, line) in enumerate(lines):
-        if len(words := _words(line)) == length and _NUMBER.fullmatch(words[0]):
-            numeric.append(index)
-    lines = lines[min(numeric) : max(numeric) + 1]
-    separator = _separator([line for _, line in lines])
+    separator = _separator([lines[index][1] for index in numeric])
     rows = []
     for number, line in lines:
         cells = re.split(separator, line.strip(" \t;|") if separator == r"\s+" else line)
         rows.append(_Row(number, [cell.strip().strip("\"'").strip() for cell in cells]))
-    rows = _without_labels(rows)
-    decimal_comma = _commas_are_decimal(rows)
-    width = len(rows[0].cells)
-    for row in rows:
-        if len(row.cells) != width:
+    width = len(rows[numeric[0]].cells)
+    numeric += [index for index, row in enumerate(rows) if _could_be_row(row.cells, width)]
+    first, last = min(numeric), max(numeric)
+    rows = _without_labels(rows[first : last + 1], rows[first - 1].cells if first else [])
+
+    decimal_comma, width = _commas_are_decimal(rows), len(rows[0].cells)
+    for line_number, cells in rows:
+        if len(cells) != width:
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} values and line {rows[0].line} has {width}"
+                f"line {line_number} has {len(cells)} values and line {rows[0].line} has {width}"
             )
     return np.array([[_number(cell, decimal_comma, row.line) for cell in row.cells] for row in rows])
 
