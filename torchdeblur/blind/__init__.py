@@ -2,5 +2,6 @@
 
 from .motion import BlindMotion
 from .qml import QML
+from .richardson_lucy import BlindRichardsonLucy
 
-__all__ = ["QML", "BlindMotion"]
+__all__ = ["QML", "BlindMotion", "BlindRichardsonLucy"]

@@ -53,9 +53,14 @@ def shifted(kernel: Tensor, shift: Tensor) -> Tensor:
     for axis in range(1, kernel.ndim):
         places = torch.arange(kernel.shape[axis], dtype=kernel.dtype, device=kernel.device)
         weights = (1 - (places - places[:, None] - shift[:, axis - 1, None, None]).abs()).relu()
-        lines = kernel.movedim(axis, -1)
-        kernel = (lines.reshape(len(lines), -1, len(places)) @ weights).reshape(lines.shape).movedim(-1, axis)
+        kernel = along_axis(kernel, weights, axis)
     return kernel
+
+
+def along_axis(kernel: Tensor, weights: Tensor, axis: int) -> Tensor:
+    """Each kernel's lines along an axis, multiplied by its square matrix in `weights`."""
+    lines = kernel.movedim(axis, -1)
+    return (lines.reshape(len(lines), -1, lines.shape[-1]) @ weights).reshape(lines.shape).movedim(-1, axis)
 
 
 def recentred(kernel: Tensor) -> Tensor:

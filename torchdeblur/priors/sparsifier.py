@@ -165,7 +165,7 @@ def _convolved(image: Tensor, kernel: Tensor) -> Tensor:
     """The valid convolution with each part of a kernel, the parts on the third axis from the end."""
     if image.ndim < 2 or min(image.shape[-2:]) < kernel.shape[-1]:
         raise ValueError(
-            f"an image of shape {tuple(image.shape)} is smaller than the sparsifier, of side {kernel.shape[-1]}"
+            f"an image of shape {tuple(image.shape)} is smaller than the kernel, of side {kernel.shape[-1]}"
         )
     parts = functional.conv2d(image.reshape(-1, 1, *image.shape[-2:]), kernel.to(image).flip(1, 2)[:, None])
     return parts.reshape(*image.shape[:-2], *parts.shape[1:])

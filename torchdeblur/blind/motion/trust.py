@@ -11,7 +11,7 @@ from ..kernels import centre_of_mass
 
 # No real edge is a perfect step, so a sharp photograph yields a small peaked kernel. It counts as sharp
 # if, for one of these pairs, the peak is above the first and the spread in pixels is below the second.
-_SHARP = ((0.13, 1.35), (0.22, 3.0), (0.4, float("inf")))
+_SHARP = ((0.13, 1.4), (0.17, 2.0), (0.22, 3.0), (0.4, float("inf")))
 # The cartoon needs steps at this many pixels, and this share of their energy across their main direction.
 _LEAST_EDGES = 60
 _LEAST_ACROSS = 0.01

@@ -13,6 +13,7 @@ from ...operators.fourier import fast_size, from_spectrum, power, transfer_funct
 from ...priors.quasi_likelihood import identity
 from ...samples import TINY, total
 from ..kernels import crop_circular, normalised
+from ..search import vertex
 
 Family = Literal["lorentzian", "moffat", "gaussian"]
 
@@ -50,11 +51,7 @@ def fitted_blur(kernel: Tensor, family: str, size: int) -> Tensor:
     blurs = transfer_function(model.make((first + spacing * places).exp()[:, None], size=size), shape)
     responses = torch.fft.irfft2(blurs * transfer_function(kernel, shape)[:, None], shape).square()
     share = responses[..., 0, 0] / (responses.sum((2, 3)) + TINY)
-    # A parabola through the best width and its neighbours makes the result smooth in the kernel.
-    best = share.argmax(1, keepdim=True).clamp(1, _WIDTHS - 2)
-    below, middle, above = (share.gather(1, best + offset) for offset in (-1, 0, 1))
-    offset = ((above - below) / (2 * (2 * middle - below - above).clamp_min(1e-9))).clamp(-1, 1)
-    return model.make((first + spacing * (best + offset)).exp(), size=size)
+    return model.make((first + spacing * vertex(share)).exp(), size=size)
 
 
 def unit_sum(kernel: Tensor) -> tuple[Tensor, Tensor]:

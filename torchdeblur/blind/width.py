@@ -1,0 +1,158 @@
+"""How much wider or narrower than a guess a PSF is, from the power spectrum of the image alone.
+
+Fitting the image and the PSF together cannot tell: a narrower PSF and a softer image explain the data as
+well, and no blur at all explains them best. Averaging over scenes can. A scene of points, edges and smooth
+shapes has the mean power a + b / |ω|² + c / |ω|⁴, so that of its image is
+
+    S(ω) = (a + b / |ω|² + c / |ω|⁴) · |H(ω)|² + noise
+
+and Whittle's likelihood, mean(log S + periodogram / S), is least near the true width.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..operators.canvas import fill
+from ..operators.fourier import power
+from ..samples import TINY, average, root
+from .kernels import along_axis, normalised
+from .search import vertex
+
+# The search spans half to twice the guess, and is then refined; in 3-D, apart for the depth.
+_REACH = math.log(2)
+_COARSE = 13
+_FINE = 5
+_FINE_REACHES = (0.24, 0.08)
+# The periodogram is averaged down to about this many values along each axis, by the number of axes.
+_BINS = {1: 256, 2: 96, 3: 40}
+_FITTING_STEPS = 30
+# This share of each axis, at each end, fades to zero, or the borders would add power of their own.
+_TAPER = 0.25
+# White power added to the periodogram, against that of its detail. It keeps the faintest frequencies
+# of a noise-free image, where no model of a PSF is right, from deciding.
+_FLOOR = 0.3
+# A scene of points can spare far more, which leaves the PSF's core to decide if its shape is not the guess's.
+_POINTS_FLOOR = 0.3
+# A small pull towards the guess, which decides when the image says nothing.
+_PULL = 1e-3
+_LOBES = 3
+
+
+class Periodogram(NamedTuple):
+    """The power of each image in bins of frequency.
+
+    Attributes:
+        values: `(images, bins)`.
+        frequencies: The centres of the bins along each axis, in radians per pixel.
+        scenes: The scene's power laws, `(images, 3, bins)`.
+        weight: The share of each bin in the likelihood; none for the lowest.
+    """
+
+    values: Tensor
+    frequencies: tuple[Tensor, ...]
+    scenes: Tensor
+    weight: Tensor
+
+    @staticmethod
+    def of(image: Tensor, mask: Tensor, group: int, some: Tensor, only: Tensor) -> "Periodogram":
+        """From samples `(samples, *space)`, of which each `group` in a row make one image.
+
+        `some` and `only`, `(images, 1)`, say from 0 to 1 whether the scene may hold points, and whether
+        it holds nothing else. Without points the flattest law is 1 / |ω|², or a photograph would pass for
+        white noise under a wide blur. With only points the other laws are steep, and serve for the sky.
+        """
+        frame = image.shape[1:]
+        image = fill(image, mask) - average(image, mask)
+        for axis, length in enumerate(frame, start=1):
+            place = (torch.arange(length, dtype=image.dtype, device=image.device) + 0.5) / length
+            fade = (torch.minimum(place, 1 - place) / _TAPER).clamp_max(1).mul(math.pi / 2).sin().square()
+            image = image * _along(fade, axis, image.ndim)
+        values = power(torch.fft.rfftn(image, dim=tuple(range(1, image.ndim))))
+        values = values.unflatten(0, (-1, group)).sum(1)
+
+        frequencies, radius = [], image.new_zeros(())
+        for axis, length in enumerate(frame, start=1):
+            steps = torch.arange(values.shape[axis], dtype=image.dtype, device=image.device)
+            if axis < len(frame):
+                values, steps = values.roll(length // 2, axis), steps - length // 2
+            width = max(1, length // _BINS[len(frame)])
+            values = values.unfold(axis, width, width).mean(-1)
+            frequencies.append(steps.unfold(0, width, width).mean(-1) * (2 * math.pi / length))
+            radius = radius + _along(frequencies[-1].square(), axis, image.ndim)
+        values, radius = values.flatten(1), radius.flatten()
+        # The taper and the bins smear the steep power of the lowest frequencies.
+        lowest = (4 * math.pi / min(max(frame), _BINS[len(frame)])) ** 2
+        weight = (radius >= lowest).to(image.dtype)
+        weight = weight / weight.sum().clamp_min(1)
+        detail = (values * radius * weight).sum(1, keepdim=True) / ((radius * weight).sum() + TINY)
+        # The constant is the rounding error of a flat image, which then has a white spectrum.
+        values = values / (detail + 1e-9 * math.prod(frame))
+        bright = (values.square() * weight * radius).sum(1, keepdim=True) / ((weight * radius).sum() + TINY)
+        values = values / (1 + only * _POINTS_FLOOR * bright / _FLOOR) + _FLOOR
+        inverse = 1 / radius.clamp_min(lowest)
+        scenes = inverse ** torch.stack([1 - some, 1.5 - some / 2 + 2 * only, 2 + 2 * only], 1)
+        return Periodogram(values, tuple(frequencies), scenes, weight)
+
+    def misfit(self, psfs: Tensor) -> Tensor:
+        """Whittle's likelihood of each of the PSFs `(images, trials, *kernel)`, at the best a, b, c and noise."""
+        real, imaginary = psfs, torch.zeros_like(psfs)
+        for axis, frequency in enumerate(self.frequencies, start=2):
+            angle = torch.arange(psfs.shape[axis], dtype=psfs.dtype, device=psfs.device)[:, None] * frequency
+            first, second = real.movedim(axis, -1), imaginary.movedim(axis, -1)
+            real = (first @ angle.cos() + second @ angle.sin()).movedim(-1, axis)
+            imaginary = (second @ angle.cos() - first @ angle.sin()).movedim(-1, axis)
+        blurred = (real.square() + imaginary.square()).flatten(2).unsqueeze(2) * self.scenes[:, None]
+        parts = torch.cat([blurred, torch.ones_like(blurred[:, :, :1])], 2)
+        parts = parts / ((parts * self.weight).sum(3, keepdim=True) + TINY)
+        values, weighted = self.values[:, None, None], (parts * self.weight).mT
+        amounts = (values * self.weight).sum(3, keepdim=True).expand(-1, psfs.shape[1], -1, 4) / 4
+        for _ in range(_FITTING_STEPS):
+            # The multiplicative update for this likelihood, from Févotte, Bertin and Durrieu (2009).
+            inverse = (amounts @ parts + _FLOOR / 2).reciprocal()
+            amounts = amounts * ((values * inverse.square()) @ weighted) / (inverse @ weighted + TINY)
+        model = amounts @ parts + _FLOOR / 2
+        return ((model.log() + values / model) * self.weight).sum((2, 3))
+
+
+def fitted_width(periodogram: Periodogram, psf: Tensor) -> Tensor:
+    """Each image's guess, `(images, *kernel)`, stretched to suit the image's spectrum."""
+    dims = psf.ndim - 1
+    # Trials get room to grow, since a PSF that is cut short has ripples in its spectrum.
+    roomy = functional.pad(psf, [size // 2 for size in reversed(psf.shape[1:]) for _ in range(2)])
+
+    def search(start: Tensor, direction: Tensor, reach: float, count: int) -> Tensor:
+        offsets = torch.linspace(-reach, reach, count, dtype=psf.dtype, device=psf.device)
+        trials = start[:, None] + offsets[:, None] * direction
+        psfs = stretched(roomy.repeat_interleave(count, 0), trials.exp().flatten(0, 1))
+        scores = periodogram.misfit(psfs.unflatten(0, (-1, count))) + _PULL * trials.square().sum(2)
+        return start + (vertex(-scores) * (2 * reach / (count - 1)) - reach) * direction
+
+    logarithm = search(psf.new_zeros(len(psf), dims), psf.new_ones(dims), _REACH, _COARSE)
+    lateral = (torch.arange(dims, device=psf.device) > 0).to(psf.dtype)
+    for reach in _FINE_REACHES:
+        for direction in (1 - lateral, lateral) if dims == 3 else (psf.new_ones(dims),):
+            logarithm = search(logarithm, direction, reach, _FINE)
+    return stretched(psf, logarithm.exp())
+
+
+def stretched(psf: Tensor, factors: Tensor) -> Tensor:
+    """Kernels magnified about their centre by `factors`, `(samples, axes)`, in the same shape.
+
+    It is the root that is interpolated, by Lanczos's kernel: it is the smoother, and its square is positive.
+    """
+    amplitude = root(psf.relu())
+    for axis in range(1, psf.ndim):
+        size = psf.shape[axis]
+        offsets = torch.arange(size, dtype=psf.dtype, device=psf.device) - size // 2
+        distance = offsets / factors[:, axis - 1, None, None] - offsets[:, None]
+        weights = torch.sinc(distance) * torch.sinc(distance / _LOBES) * (distance.abs() < _LOBES)
+        amplitude = along_axis(amplitude, weights, axis)
+    return normalised(amplitude.square())
+
+
+def _along(values: Tensor, axis: int, ndim: int) -> Tensor:
+    return values.reshape(-1, *[1] * (ndim - 1 - axis))
