@@ -27,9 +27,10 @@ _IMAGE = 2.8
 # γ₃.
 _CROSS = 0.3
 # While the frames disagree, the cross-channel term spreads the PSFs into a haze over the whole support,
-# from which they may not return. So γ₃ rises from zero over this share of the run, and the level that
-# this share of a PSF's entries stays below is taken off it.
+# from which they may not return. So γ₃ rises from zero over the first share of the run. For the second
+# share, the level below which the third share of a PSF's entries lie is taken off it.
 _WARM_UP = 0.3
+_CLEARING = 0.5
 _EMPTY = 0.25
 
 Denoiser = Callable[[Tensor], Tensor]
@@ -68,7 +69,8 @@ def step(burst: Burst, state: State, weights: Weights, parts: Parts, *, first: b
             spectra = tapered_gradients(scene, blur, residual, window)
             newton = _newton_transfers(group, psf, blur, *spectra, weights)
             raw = crop_circular(irfft2(blur + parts.relaxation * (newton - blur), s=grid), psf.shape[-2:])
-            psf = project_psfs(_denoised(parts.psf_denoiser, raw.squeeze(2)), psf)
+            smooth = _denoised(parts.psf_denoiser, raw.squeeze(2))
+            psf = project_psfs(smooth - _haze(smooth) if weights.progress < _CLEARING else smooth, psf)
             blur = transfers(psf, grid)
         # What was not observed is taken from the model, so that each frequency is a problem of its own.
         frames = rfft2(torch.addcmul(group.observed, 1 - group.mask, irfft2(blur * scene, s=grid)))
@@ -83,10 +85,13 @@ def step(burst: Burst, state: State, weights: Weights, parts: Parts, *, first: b
 
 def project_psfs(psf: Tensor, last: Tensor) -> Tensor:
     """Non-negative and of sum 1. A PSF of which nothing is left, for want of data, stays as it was."""
-    ordered = psf.flatten(2).sort(2).values
-    haze = ordered[..., int(_EMPTY * ordered.shape[2]), None, None].relu()
-    psf = (psf - haze).relu() + 1e-6 * last
+    psf = psf.relu() + 1e-6 * last
     return psf / over_plane(psf)
+
+
+def _haze(psf: Tensor) -> Tensor:
+    ordered = psf.flatten(2).sort(2).values
+    return ordered[..., int(_EMPTY * ordered.shape[2]), None, None].relu()
 
 
 def _newton_transfers(

@@ -25,7 +25,7 @@ USUAL_ITERATIONS = 10
 # λ √(σ · contrast) at the first step, at the last, and for the result. A heavy weight leaves a cartoon
 # whose edges are sharp, which keeps the PSFs from all taking on the same extra blur.
 _ANNEALED = (28.0, 0.7)
-_FINAL = 0.42
+_FINAL = 0.36
 # ADMM iterations in each step, and in the last.
 _ROUNDS = 5
 _LAST_ROUNDS = 16
@@ -38,6 +38,8 @@ _RELAXATION = 1.6
 # this share of the part of that which no image could explain.
 _FROM_RESIDUAL = 0.7
 _FROM_MISFIT = 0.7
+# A frame is trusted less once its error passes this many times that of the median frame.
+_OUTLIER = 3.0
 # Exposures are matched up to this factor. Frames whose mean is below `_DARK`, such as those with the
 # sky taken off, say little about their exposure and are left nearly as they are.
 _EXPOSURE = 4.0
@@ -149,34 +151,42 @@ def _next_image(burst: Burst, state: State, blurs: list[Tensor], strength: Tenso
 
 
 def _reweighted(burst: Burst, state: State, blurs: list[Tensor]) -> State:
-    """Match the exposures, and add to the noise what the model fails to explain.
-
-    The addition is the same for all frames. One for each would let the image copy a single frame.
-    """
+    """Match the exposures, and add to the noise what the model fails to explain."""
     scene = rfft2(state.image)
     blurred = [irfft2(blur * scene, s=burst.canvas.shape) for blur in blurs]
     exposures = _exposures(burst, blurred)
-    unexplained, misfit, noise, pixels, free = [], [], [], [], []
+    noises, errors = [], []
     for group, part, blur, exposure in zip(burst.groups, state.parts, blurs, exposures, strict=True):
         residual = group.observed / exposure - group.mask * blurred.pop(0)
         precision, spectrum = group.present / part.variance, rfft2(residual)
         fitted = over_frames(precision * blur.conj() * spectrum)
         passed = over_frames(precision * power(blur)) + 1e-6 * over_frames(precision) + 1e-6
-        left = power(spectrum - blur * fitted / passed).mean((-2, -1), keepdim=True)
-        unexplained.append(over_plane(residual.square()))
-        misfit.append(left * group.present)
-        pixels.append(over_plane(group.mask))
-        free.append(pixels[-1] * (1 - 1 / over_frames(group.present).clamp_min(1)))
-        noise.append(pixels[-1] * group.variance / exposure.square())
-    count = summed(pixels) + 1
-    level = summed(noise) / count
-    error = _FROM_RESIDUAL * (summed(unexplained) / count - level).relu()
-    error = error + _FROM_MISFIT * (summed(misfit) / (summed(free) + 1) - level).relu()
-    parts = tuple(
-        part._replace(exposure=exposure, variance=group.variance / exposure.square() + error)
-        for group, part, exposure in zip(burst.groups, state.parts, exposures, strict=True)
-    )
+        misfit = power(spectrum - blur * fitted / passed).mean((-2, -1), keepdim=True)
+        pixels, noise = over_plane(group.mask) + TINY, group.variance / exposure.square()
+        # The image takes up one frame's worth of the group's degrees of freedom, by the frames' weights.
+        free = pixels * (1 - precision / (over_frames(precision) + TINY)).clamp_min(0.1)
+        error = _FROM_RESIDUAL * (over_plane(residual.square()) / pixels.clamp_min(1) - noise)
+        errors.append((error + _FROM_MISFIT * (misfit / free.clamp_min(1) - noise)) * group.present)
+        noises.append(noise)
+    present = torch.cat([group.present for group in burst.groups], 1)
+    variance = _with_error(torch.cat(noises, 1), torch.cat(errors, 1), present)
+    each = zip(state.parts, exposures, variance.split([noise.shape[1] for noise in noises], 1), strict=True)
+    parts = tuple(part._replace(exposure=exposure, variance=own) for part, exposure, own in each)
     return state._replace(parts=parts)
+
+
+def _with_error(noise: Tensor, error: Tensor, present: Tensor) -> Tensor:
+    """Each frame's variance. All share one error, for otherwise the image would copy a single frame.
+
+    Only a frame that fits far worse than most, as when its blur exceeds the support, bears its own.
+    """
+    count = over_frames(present).clamp_min(1)
+    own = torch.where(present > 0, error + noise, over_frames(error + noise * present) / count)
+    typical = own.sort(1).values[:, own.shape[1] // 2].unsqueeze(1).relu()
+    excess = (error - _OUTLIER * typical).relu()
+    # A noisy frame's error is the small difference of two large numbers, and must not swamp the rest.
+    weight = present / noise
+    return noise + (over_frames(weight * (error - excess)) / (over_frames(weight) + TINY)).relu() + excess
 
 
 def _exposures(burst: Burst, blurred: list[Tensor]) -> list[Tensor]:

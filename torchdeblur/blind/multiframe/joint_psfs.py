@@ -21,20 +21,20 @@ from .burst import Weights
 from .planes import laplacian, over_frames, over_plane
 from .taper import tapered_gradients
 
-_STEPS = 80
+_STEPS = 120
 # γ at the first and the last step. At first only the frames' agreement can be trusted, later the image.
-_CROSS = (22.0, 1.25)
+_CROSS = (22.0, 1.3)
 # Noise and misfit both make the cross-channel term prefer wide PSFs. That is what leads away from no
-# blur at all, so only a share of each pull is cancelled; the misfit's share rises from first to last.
-_NOISE_CANCELLED = 0.5
-_MISFIT_CANCELLED = (0.05, 0.7)
+# blur at all, so only a share of each pull is cancelled; the shares rise from first to last.
+_NOISE_CANCELLED = (0.5, 0.8)
+_MISFIT_CANCELLED = (0.05, 0.9)
 # The penalties on lone entries and on the second moment, which keep a haze off the PSFs, in units of
 # a PSF's typical height; and the share of that height below which a neighbourhood counts as empty.
-_SPARSITY = 0.033
-_MOMENT = 0.65
+_SPARSITY = 0.02
+_MOMENT = 0.4
 _FAINT = 0.05
 # The share of the run over which the misfit's share and the sparsity come up to strength.
-_RAMP = 0.57
+_RAMP = 0.6
 # The inverse variance of a scene's gradients, for a contrast of 1. It keeps the divisor off zero.
 _SMOOTHNESS = 60.0
 # Frames with less detail than this, against their noise, leave their PSFs where they are.
@@ -81,7 +81,8 @@ def solve_psfs(
     shares = precision * noise
     from_noise = (over_frames(shares) - shares) * over_plane(window.square()) * slope
     share = _MISFIT_CANCELLED[0] + ramp * (_MISFIT_CANCELLED[1] - _MISFIT_CANCELLED[0])
-    cancelled = share * (energy - fitted - from_noise) + _NOISE_CANCELLED * from_noise
+    of_noise = _NOISE_CANCELLED[0] + weights.progress * (_NOISE_CANCELLED[1] - _NOISE_CANCELLED[0])
+    cancelled = share * (energy - fitted - from_noise) + of_noise * from_noise
     target = weighted * edges.conj() + cancelled * cross * precision * transfer
     target = crop_circular(irfft2(target.sum(2), s=grid), support)
     curvature = (precision * power(edges).mean((-2, -1), keepdim=True)).sum(2)
@@ -94,7 +95,12 @@ def solve_psfs(
         return rfft2(lags.roll([-(size // 2) for size in small], (-2, -1)))
 
     own = short_lags((precision * (power(edges) + cross * energy)).sum(2))
-    shared = short_lags(((cross * weighted).unsqueeze(2) * weighted.conj().unsqueeze(1)).sum(3))
+    # A row at a time, to hold one image for each frame and not for each pair. The matrix is Hermitian.
+    rows: list[Tensor] = []
+    for i in range(psf.shape[1]):
+        row = short_lags(((cross * weighted[:, i : i + 1]) * weighted[:, i:].conj()).sum(2))
+        rows.append(torch.cat([*(above[:, i : i + 1].conj() for above in rows), row], 1))
+    shared = torch.stack(rows, 1)
     length = 1 / (own.real.amax((-2, -1), keepdim=True) + _LEAST_CURVATURE)
     diagonal = torch.eye(psf.shape[1], dtype=psf.dtype, device=psf.device)[:, :, None, None]
     matrix = (own.unsqueeze(2) * diagonal - shared) * length.unsqueeze(2)

@@ -20,13 +20,13 @@ from ...samples import root, total
 from . import fourier, joint
 from .burst import Burst, Registration, Weights, pose
 from .entry import enter_frames, enter_psfs, leave, stacked
-from .planes import transfers
-from .support import cropped, impulse, resized
+from .planes import transfers, translated
+from .support import cropped, drift, impulse, resized
 
 State = joint.State | fourier.State
 
-# A shift of up to this share of `psf_size` is left to the PSFs, which get that much more room on each
-# side: registration cannot place the middle of a shaken frame more closely.
+# A shift of up to this share of `psf_size` is left to the PSFs, which the joint scheme gives that much
+# more room on each side: registration cannot place the middle of a shaken frame more closely.
 _SLACK = 0.2
 # Frames are registered on detail of this share of `psf_size`, and of at least a pixel.
 _DETAIL = 0.12
@@ -185,7 +185,7 @@ class MultiFrameBlind(Unrolled[Burst, State]):
             mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
             background: An offset or sky level that was added after the blur; it is not in the result.
             guess: PSFs to start from, shaped like `psf`, in place of no blur.
-            reference: The index of the frame to which the others are registered.
+            reference: The index of the frame where the image lies, and to which the others are registered.
             callback: Called as `callback(iteration, image)` after each step, counting from 1.
         """
         keywords = {"sigma": sigma, "mask": mask, "background": background, "guess": guess}
@@ -211,8 +211,13 @@ class MultiFrameBlind(Unrolled[Burst, State]):
                 return self._nothing(given)
             burst, scale = self._pose(given, psf, guess, reference, sigma, mask, background)
 
+            def moved(state: State) -> Tensor:
+                # The image and the PSFs can trade any shift. The reference frame's PSF is to be centred.
+                return drift(torch.cat(list(state.psfs), 1)[:, reference])
+
             def present(state: State) -> Tensor:
-                return leave(burst.canvas.crop(state.image) * scale, given)
+                image = translated(state.image, moved(state), wrap=True) if burst.blind else state.image
+                return leave(burst.canvas.crop(image) * scale, given)
 
             history: dict[str, Tensor] = {}
             if recorded or callback is not None:
@@ -221,7 +226,7 @@ class MultiFrameBlind(Unrolled[Burst, State]):
                 state = driver.run(self, burst, self.steps)
             found, shift = torch.cat(list(state.psfs), 1), burst.shift
             if burst.blind:
-                found, shift = cropped(found, shift, self.psf_shape)
+                found, shift = cropped(found, shift - moved(state), self.psf_shape)
             return BurstResult(
                 present(state),
                 found.reshape(*axes, *found.shape[1:]),
@@ -245,8 +250,9 @@ class MultiFrameBlind(Unrolled[Burst, State]):
             )
         if psf is not None and guess is not None:
             raise ValueError("give psf, if the PSFs are known, or guess to start from, not both")
-        slack = [max(1, int(_SLACK * size)) for size in self.psf_shape]
-        support = [size + 2 * more for size, more in zip(self.psf_shape, slack, strict=True)]
+        slack = [int(_SLACK * size) for size in self.psf_shape]
+        spare = slack if self.scheme == "joint" else [0, 0]
+        support = [size + 2 * more for size, more in zip(self.psf_shape, spare, strict=True)]
         if psf is not None:
             start = enter_psfs("psf", psf, frames.observed)
         elif guess is not None:

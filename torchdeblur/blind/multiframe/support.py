@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...operators.fourier import pad
-from ..kernels import normalised
+from ..kernels import centre_of_mass, normalised
 from .planes import over_plane, planewise, translated
 
 # A PSF is reported where it lies in its frame, with no shift, if that loses less of it than this.
@@ -23,6 +23,11 @@ def resized(psf: Tensor, shape: Sequence[int]) -> Tensor:
 def impulse(like: Tensor, shape: Sequence[int]) -> Tensor:
     """A PSF without blur for each frame of `like`."""
     return resized(like.new_ones(*like.shape[:2], 1, 1), shape)
+
+
+def drift(psf: Tensor) -> Tensor:
+    """How far PSFs `(B, h, w)` have moved off their centres, in whole pixels `(B, 1, 2)`."""
+    return centre_of_mass(psf.detach()).round().long().unsqueeze(1)
 
 
 def cropped(psf: Tensor, shift: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:

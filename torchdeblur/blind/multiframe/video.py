@@ -20,6 +20,18 @@ from .fan import LEAD_IN, find_fan
 from .solver import MultiFrameBlind
 from .support import impulse
 
+# Tuned on one echocardiogram. The beam is wider across than down, and the probe does not jump. The heart
+# moves, so the frames are only weakly asked to agree: settings made for photographs draw stripes.
+_ULTRASOUND: dict[str, Any] = {
+    "scheme": "fourier",
+    "iterations": 12,
+    "psf_size": (5, 7),
+    "register": False,
+    "image_weight": 0.6,
+    "psf_weight": 0.3,
+    "cross_weight": 0.2,
+}
+
 
 class _Frame(NamedTuple):
     """One frame of each clip `(B, C, H, W)`, less its background, with what was said about it."""
@@ -82,8 +94,7 @@ class VideoDeblur(nn.Module):
 
         This is not a medical device. `options` replace keywords of the preset's `MultiFrameBlind`.
         """
-        preset = {"iterations": 20, "psf_size": 5, "scheme": "fourier", "register": False}
-        return cls(MultiFrameBlind(**(preset | options)), before, after, fan=True)
+        return cls(MultiFrameBlind(**(_ULTRASOUND | options)), before, after, fan=True)
 
     def forward(self, frames: Tensor | Sequence[Tensor], **keywords: Any) -> Tensor:
         """The restored clip alone. The arguments are those of `solve`."""
