@@ -14,38 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from .core.settings import settings
+from .psf.grid import Grid
 
 FORMAT = 1
 _SUFFIX = ".safetensors"
-# A file can name these classes and no others. Each is found under its name in the given package.
-_CLASSES = {
-    **dict.fromkeys(
-        [
-            "AALR",
-            "AAMAPE",
-            "AdaptiveExponent",
-            "BOA",
-            "BlindMotion",
-            "BlindRichardsonLucy",
-            "Deconvolution",
-            "MAPE",
-            "MultiFrameBlind",
-            "PSFModel",
-            "QML",
-            "RichardsonLucy",
-            "Sparsifier",
-            "TotalVariation",
-            "UnrolledNet",
-            "VideoDeblur",
-            "WaveletWiener",
-            "Wiener",
-        ],
-        "torchdeblur",
-    ),
-    **dict.fromkeys(
-        ["Denoiser", "Garrote", "GeneralisedGaussian", "LPAICI", "LocalLaplaceDenoiser"], "torchdeblur.priors"
-    ),
-}
 
 
 def pretrained() -> list[str]:
@@ -101,7 +73,7 @@ def load(source: str | os.PathLike[str], **changes: Any) -> Any:
     metadata, tensors = _read(path)
     try:
         given = {name: _build(value) for name, value in json.loads(metadata["settings"]).items()}
-        module = _class(metadata["class"])(**given | changes)
+        module = _construct(metadata["class"], given | changes)
         module.load_state_dict(tensors, assign=True)
         for name in json.loads(metadata.get("frozen", "[]")):
             module.get_parameter(name).requires_grad_(False)
@@ -139,15 +111,22 @@ def _digest(tensors: dict[str, Tensor]) -> str:
 
 
 def _class(name: str) -> Any:
-    if name not in _CLASSES:
+    """A public module class by name. A file can build these and nothing else."""
+    for package in map(importlib.import_module, ("torchdeblur", "torchdeblur.priors")):
+        found = getattr(package, name) if name in package.__all__ else None
+        if isinstance(found, type) and issubclass(found, nn.Module):
+            return found
+    return None
+
+
+def _construct(name: str, given: dict[str, Any]) -> nn.Module:
+    if _class(name) is None:
         raise ValueError(f"it names {name!r}, which is not a torchdeblur class")
-    return getattr(importlib.import_module(_CLASSES[name]), name)
+    return _class(name)(**given)
 
 
 def _describe(value: Any) -> Any:
     """A setting as JSON. A tensor is stored by its shape alone, since its values are in the state."""
-    from .psf.grid import Grid
-
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list | tuple):
@@ -159,14 +138,12 @@ def _describe(value: Any) -> Any:
     if isinstance(value, Grid):
         return {"grid": list(value.psfs.shape)}
     name = type(value).__name__
-    if name not in _CLASSES or _class(name) is not type(value):
+    if _class(name) is not type(value):
         raise TypeError(f"only torchdeblur's own modules can be saved, got {name}; save a state_dict instead")
     return {"class": name, "settings": {key: _describe(item) for key, item in settings(value).items()}}
 
 
 def _build(value: Any) -> Any:
-    from .psf.grid import Grid
-
     if isinstance(value, list):
         return tuple(_build(item) for item in value)
     if not isinstance(value, dict):
@@ -177,4 +154,4 @@ def _build(value: Any) -> Any:
         return torch.ones(value["tensor"])
     if "grid" in value:
         return Grid(torch.ones(value["grid"]))
-    return _class(value["class"])(**{name: _build(item) for name, item in value["settings"].items()})
+    return _construct(value["class"], {name: _build(item) for name, item in value["settings"].items()})

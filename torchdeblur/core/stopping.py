@@ -40,7 +40,7 @@ class Stop(NamedTuple):
     """Each sample's count, and its score after each step up to the largest count."""
 
     counts: Tensor
-    scores: Tensor | None
+    scores: Tensor
 
 
 def cross_validate(solver: "Solver[Any]", batch: Batch, calibration: Calibration, cap: int) -> Stop:

@@ -70,7 +70,13 @@ class WaveletWiener(Solver[State]):
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
         stop = self.solver.stop(batch, calibration)
-        return None if stop is None else Stop(stop.counts * _LONGER, None)
+        if stop is None:
+            return None
+        # The score belongs to the unfiltered solver, and stays at its least value from there on.
+        return Stop(
+            stop.counts * _LONGER,
+            torch.cat([stop.scores, *[stop.scores[-1:].expand_as(stop.scores)] * (_LONGER - 1)]),
+        )
 
     def init(self, problem: Problem) -> State:
         level = problem.blur.forward(fill(problem.observed, problem.mask))
