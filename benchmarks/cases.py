@@ -62,3 +62,63 @@ def curve(solver, truth, observed, psf, **keywords):
     scores = []
     solver.solve(observed, psf, callback=lambda _, x: scores.append(td.metrics.snr(x, truth)), **keywords)
     return torch.stack(scores)
+
+
+def stopping_cases():
+    """Photographs under Gaussian, disk and shake blurs at 300 to 10,000 photons, with open borders."""
+    scenes = images("set12")[:7] + [image[:256, :256] for image in images("bsd68")[:22:2]]
+    cases = []
+    for i, scene in enumerate(scenes):
+        psf = [td.psf.gaussian(1 + i / 10), td.psf.disk(2 + i / 5), shake(i)][i % 3]
+        cases.append(observe(scene, psf, i, photons=(300, 1500, 10000)[i // 3 % 3]))
+    return cases
+
+
+def star_field(psf, seed=0, *, sky=0.0, size=128, fluxes=(3e3, 1e5)):
+    """Stars on a jittered grid, blurred and counted: the truth, the observation and the stars' positions."""
+    generator = torch.Generator().manual_seed(seed)
+    nodes = torch.cartesian_prod(*[torch.arange(20, size - 19, 22)] * 2)
+    places = nodes + torch.randint(-2, 3, nodes.shape, generator=generator)
+    truth = torch.zeros(size, size)
+    truth[tuple(places.T)] = torch.logspace(*np.log10(fluxes), len(places))
+    blurred = td.simulate.blur(truth, psf, boundary="periodic")
+    return truth, td.simulate.poisson_noise(blurred + sky, photons=1, seed=generator), places
+
+
+def boa_cases():
+    """Truth, observation, PSF and σ of the BOA paper's three Cameraman cases, in grey levels."""
+    truth, lorentzian = 255 * cameraman(), td.psf.lorentzian(1.0, 15)
+    found = []
+    for psf, variance in ((lorentzian, 2), (lorentzian, 8), (td.psf.box(9), 0.308)):
+        blurred = td.simulate.blur(truth, psf, boundary="periodic")
+        found.append(
+            (truth, td.simulate.gaussian_noise(blurred, sigma=variance**0.5, seed=0), psf, variance**0.5)
+        )
+    return found
+
+
+def mean_psnr(solver, problems):
+    with torch.no_grad():
+        return float(np.mean([td.metrics.psnr(solver(y, psf), truth).cpu() for truth, y, psf in problems]))
+
+
+def widening_blur():
+    """A photograph under a Gaussian that grows from σ = 1 to 3 across it, with a 5×5 grid of its PSFs."""
+
+    def grid(rows, columns):
+        row = torch.stack([td.psf.gaussian(1 + 2 * (i + 0.5) / columns, 25) for i in range(columns)])
+        return td.psf.Grid(row.expand(rows, -1, -1, -1))
+
+    truth, y, _ = observe(images("set12")[4], grid(1, 40), sigma=0.005)
+    return truth, y, grid(5, 5)
+
+
+def stopping_losses(solvers):
+    """For each case and solver, how many dB its own stop is below the plain iteration's best."""
+    losses = []
+    for truth, y, psf in stopping_cases():
+        results = [solver.solve(y, psf) for solver in solvers]
+        steps = 4 * max(int(result.iterations) for result in results) + 30
+        best = curve(td.RichardsonLucy(steps), truth, y, psf).max()
+        losses.append([best - td.metrics.snr(result.image, truth) for result in results])
+    return np.array(losses)

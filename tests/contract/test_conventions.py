@@ -1,0 +1,113 @@
+"""Axes, units, types, masks and results mean the same for every solver."""
+
+import pytest
+import torch
+
+import torchdeblur as td
+from tests.contract.rows import rows
+from tests.scenes import SKEWED, G, close, observed, photograph
+
+
+@rows()
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_sharpens_under_a_skewed_psf(row, boundary):
+    scene = photograph(64)
+    y = td.simulate.gaussian_noise(td.simulate.blur(scene, SKEWED, boundary=boundary), sigma=0.003, seed=0)
+    truth = scene if boundary == "periodic" else td.simulate.visible(scene, SKEWED)
+    assert td.metrics.isnr(row.make(row.steps, boundary=boundary)(y, SKEWED), truth, y) > 4
+
+
+@rows()
+def test_needs_no_setting(row):
+    truth, y = observed(64, sigma=0.01)
+    assert td.metrics.isnr(row.make()(y, G), truth, y) > 1
+
+
+@rows()
+@pytest.mark.parametrize("dims", [1, 3])
+def test_signals_and_volumes(row, dims):
+    scene = torch.ones([200] if dims == 1 else [20, 22, 24])
+    scene[(slice(7, 13),) * dims] = 3
+    psf = td.psf.gaussian(1.0, 5, spatial_dims=dims)
+    y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf), sigma=0.003, seed=0)
+    if dims not in row.dims:
+        with pytest.raises(ValueError, match="2-D"):
+            row.make(2)(y, psf)
+        return
+    assert (
+        td.metrics.isnr(row.make(row.steps)(y, psf), td.simulate.visible(scene, psf), y, spatial_dims=dims)
+        > 1
+    )
+
+
+@rows()
+def test_a_psf_for_each_sample_or_channel(row):
+    y = torch.stack([observed(24, seed=seed)[1] for seed in range(4)]).reshape(2, 2, 24, 24).double()
+    psfs, solver = torch.stack([SKEWED, SKEWED.T]).double(), row.make(3).double()
+    close(solver(y, psfs[:, None])[1, 0], solver(y[1, 0], psfs[1]), 1e-8)
+    close(solver(y, psfs[None])[0, 1], solver(y[0, 1], psfs[1]), 1e-8)
+    close(row.make(3, spatial_dims=2).double()(y, psfs), solver(y, psfs[None]), 1e-8)
+
+
+@rows()
+def test_masked_values_do_not_matter(row):
+    _, y = observed(32)
+    mask = torch.rand(32, 32) > 0.05
+    solver = row.make(3)
+    assert torch.equal(solver(y, G, mask=mask), solver(y.where(mask, 1e6), G, mask=mask))
+
+
+@rows()
+@pytest.mark.parametrize("sloped", [False, True])
+def test_background_is_not_in_the_result(row, sloped):
+    truth, y = observed(48)
+    background = torch.linspace(0.2, 0.6, 48) if sloped else 0.4
+    result = row.make(row.steps)(y + background, G, background=background)
+    assert abs(result.mean() - truth.mean()) < 0.01
+    assert td.metrics.isnr(result, truth, y) > 0.5
+
+
+@rows()
+def test_solve_agrees_with_forward_and_reports_each_step(row):
+    y = 100 * torch.stack([observed(24, seed=seed)[1] for seed in range(2)])[:, None]
+    solver, seen = row.make(4), []
+    result = solver.solve(y, 7 * G, callback=lambda step, image: seen.append((step, image)))
+    assert [step for step, _ in seen] == [1, 2, 3, 4]
+    assert torch.equal(seen[-1][1], result.image)
+    close(result.image, solver(y, G), 1e-4)
+    close(result.psf, G, 1e-6)
+    assert result.iterations.tolist() == [[4], [4]]
+    assert all(curve.shape == (4, 2, 1) for curve in result.history.values())
+
+
+@rows()
+def test_keeps_no_state_and_leaves_its_input_and_the_generator_alone(row):
+    _, y = observed(24)
+    kept, random = y.clone(), torch.get_rng_state()
+    solver = row.make()
+    first = solver(y, G)
+    solver(y.T * 2, SKEWED)
+    assert torch.equal(solver(y, G), first)
+    assert torch.equal(y, kept)
+    assert torch.equal(torch.get_rng_state(), random)
+
+
+@rows()
+def test_a_grid_of_psfs(row):
+    grid = td.psf.Grid(torch.stack([td.psf.gaussian(sigma, 13) for sigma in (0.8, 1.4, 2.0)])[None])
+    truth, y = td.simulate.visible(photograph(76), grid), td.simulate.blur(photograph(76), grid)
+    y, solver = td.simulate.gaussian_noise(y, sigma=0.003, seed=0), row.make(row.steps)
+    if not row.grid:
+        with pytest.raises(ValueError, match="one PSF"):
+            solver(y, grid)
+        return
+    assert td.metrics.psnr(solver(y, grid), truth) > td.metrics.psnr(solver(y, grid.psfs[0, 1]), truth) + 0.3
+
+
+@rows()
+@pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
+@pytest.mark.parametrize("sigma", [0, 0.3])
+def test_no_noise_and_heavy_noise(row, sigma):
+    truth, y = observed(48, sigma=sigma)
+    assert td.metrics.isnr(row.make()(y, G), truth, y) > 1
+    assert row.make(3)(y, G, sigma=0).isfinite().all()

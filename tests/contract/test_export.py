@@ -1,0 +1,49 @@
+"""Tracing and exporting at a fixed iteration count. `docs/layers.md` shows these results as a table."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchdeblur as td
+from tests.contract.rows import ROWS
+from tests.scenes import SKEWED, close, observed
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+Y = torch.stack([observed(20, SKEWED, 0.02, seed)[1] for seed in range(2)])[:, None]
+# What cannot work, and why.
+UNSUPPORTED = {}
+
+
+def compiled(layer):
+    torch.compiler.reset()
+    # This backend traces the backward pass too, but needs no C++ compiler.
+    return torch.compile(layer, fullgraph=True, backend="aot_eager")
+
+
+def exported(layer):
+    return torch.export.export(layer, (Y,)).module()
+
+
+def onnx(layer):
+    import onnxruntime
+
+    model = torch.onnx.export(layer, (Y,), dynamo=True, optimize=False, verbose=False).model_proto
+    session = onnxruntime.InferenceSession(model.SerializeToString(), providers=["CPUExecutionProvider"])
+    return lambda y: torch.from_numpy(session.run(None, {session.get_inputs()[0].name: np.asarray(y)})[0])
+
+
+TOOLS = {"torch.compile": compiled, "torch.export": exported, "ONNX": onnx}
+
+
+@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("tool", TOOLS)
+def test_the_same_result_on_new_data(name, tool):
+    layer = td.Deconvolution(ROWS[name].make(3 if ROWS[name].poisson else 1), SKEWED).eval()
+    if (name, tool) in UNSUPPORTED:
+        with pytest.raises(Exception, match=UNSUPPORTED[name, tool]):
+            TOOLS[tool](layer)(Y)
+        return
+    y = 3 * Y.flip(-1)
+    y[0, 0, 4, 4] = torch.nan
+    close(TOOLS[tool](layer)(y), layer(y), 2e-3)
