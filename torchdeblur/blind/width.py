@@ -98,7 +98,7 @@ class Periodogram(NamedTuple):
         return Periodogram(values, tuple(frequencies), scenes, weight)
 
     def misfit(self, psfs: Tensor) -> Tensor:
-        """Whittle's likelihood of each of the PSFs `(images, trials, *kernel)`, at the best a, b, c and noise."""
+        """Whittle's likelihood of PSFs `(images, trials, *kernel)`, each at its best a, b, c and noise."""
         real, imaginary = psfs, torch.zeros_like(psfs)
         for axis, frequency in enumerate(self.frequencies, start=2):
             angle = torch.arange(psfs.shape[axis], dtype=psfs.dtype, device=psfs.device)[:, None] * frequency

@@ -12,10 +12,10 @@ _SHIFTS = 14
 # Backtracking asks for this share of the decrease that the slope promises, and shrinks by the same factor.
 _ARMIJO = 0.3
 _SHRINK = 0.3
-# The shortest step tried is 0.3⁷, about 2e-4 of the Newton step.
-_TRIALS = 8
+# The shortest step tried is 0.3⁵, about a quarter of a per cent of the Newton step.
+_TRIALS = 6
 # Trial steps are scored together while that takes no more than this many values.
-_TOGETHER = 2**18
+_TOGETHER = 2**17
 
 
 def mirrored(kernel: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ These are equations (2) to (5) of Bronstein, Bronstein, Zibulevsky and Zeevi (20
 autograd, so it runs under `inference_mode`.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,14 +53,15 @@ def magnitude(values: Tensor) -> Tensor:
     return values.abs() if values.shape[-3] == 1 else root(values.square().sum(-3, keepdim=True))
 
 
-def penalty(size: Tensor, softness: Tensor | float) -> Tensor:
+def penalty(size: Tensor, softness: Tensor) -> Tensor:
     """φ, of magnitudes."""
-    return size - softness * (size / softness).log1p()
+    scaled = torch.addcdiv(size.new_ones(()), size, softness)
+    return torch.addcmul(size, softness, scaled.log(), value=-1)
 
 
 def response(kernel: Tensor) -> Tensor:
     """The DFT of centred kernels `(samples, k, k)`, on the half grid that `log_gain` takes."""
-    return transfer_function(kernel, (max(_GRID, fast_size(4 * kernel.shape[-1])),) * 2)
+    return transfer_function(kernel, (_grid(kernel.shape[-1]),) * 2)
 
 
 def log_gain(spectrum: Tensor) -> Tensor:
@@ -84,24 +85,25 @@ class QuasiLikelihood(NamedTuple):
     source: Tensor
     response: Tensor
     size: int
-    softness: Tensor | float
+    softness: Tensor
 
     @staticmethod
-    def at(signal: Signal, kernel: Tensor, softness: Tensor | float) -> "QuasiLikelihood":
+    def at(signal: Signal, kernel: Tensor, softness: Tensor) -> "QuasiLikelihood":
         """The likelihood at kernels `(samples, k, k)`."""
         source = signal.filtered(kernel).values
         return QuasiLikelihood(signal, source, response(kernel), kernel.shape[-1], softness)
 
     @staticmethod
-    def at_identity(signal: Signal, size: int, softness: Tensor | float) -> "QuasiLikelihood":
+    def at_identity(signal: Signal, size: int, softness: Tensor) -> "QuasiLikelihood":
         """The likelihood at w = δ, where every step of relative optimisation starts."""
-        flat = response(identity(size, signal.values)[None])
+        side = _grid(size)
+        flat = signal.spectrum.new_ones(1, side, side // 2 + 1)
         return QuasiLikelihood(signal, signal.values, flat, size, softness)
 
     def value(self) -> Tensor:
         """ℓ of each sample. Axes before the sample's, in `source` and `response`, are kept."""
-        data = self.signal.weight * penalty(magnitude(self.source), self.softness)
-        return data.sum((-4, -3, -2, -1)) - log_gain(self.response)
+        data = penalty(magnitude(self.source), self.softness) * self.signal.weight
+        return data.flatten(-4).sum(-1) - log_gain(self.response)
 
     def gradient(self) -> Tensor:
         """∂ℓ/∂wᵢ = mean(φ′ · z[n − i]) − DFT⁻¹(1 / W)[−i], as `(samples, k, k)`."""
@@ -157,9 +159,10 @@ class QuasiLikelihood(NamedTuple):
         cross = (torch.fft.rfft2(values) * spectrum.conj()).sum((1, 2))
         return _central(from_spectrum(cross, values.shape[-2:]), self.size)
 
-    def _inverse_power(self, exponent: int, size: int) -> Tensor:
+    def _inverse_power(self, exponent: Literal[1, 2], size: int) -> Tensor:
         inverse = self.response / (power(self.response) + TINY)
-        return _central(from_spectrum(inverse**exponent, (self.response.shape[-2],) * 2), size)
+        powered = inverse if exponent == 1 else inverse * inverse
+        return _central(from_spectrum(powered, (self.response.shape[-2],) * 2), size)
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -167,5 +170,10 @@ def identity(size: int, like: Tensor) -> Tensor:
     return functional.pad(like.new_ones(1, 1), (size // 2, (size - 1) // 2) * 2)
 
 
+def _grid(size: int) -> int:
+    return max(_GRID, fast_size(4 * size))
+
+
 def _central(grid: Tensor, size: int) -> Tensor:
-    return grid.roll((size // 2,) * 2, (1, 2))[:, :size, :size]
+    offsets = torch.arange(size, device=grid.device) - size // 2
+    return grid[:, offsets[:, None], offsets]

@@ -110,7 +110,7 @@ class Sparsifier(nn.Module):
             signal = _signal(scaled, useful, size)
             kernel = cls(size=size).kernel.to(images)
             for _ in range(whole_number("iterations", iterations)):
-                likelihood = QuasiLikelihood.at(signal, kernel, SOFTNESS)
+                likelihood = QuasiLikelihood.at(signal, kernel, kernel.new_full((), SOFTNESS))
                 gradient = likelihood.gradient()
                 direction = full_direction(likelihood, gradient, False)
                 length = step_length(likelihood, gradient, direction, stable=False)
@@ -133,7 +133,11 @@ class Sparsifier(nn.Module):
         """
         with full_precision(images):
             scaled, useful = _scaled(_checked(images, self.kernel.shape[-1]))
-            each = penalty(magnitude(_convolved(scaled, self.kernel)), SOFTNESS).flatten(1).mean(1)
+            each = (
+                penalty(magnitude(_convolved(scaled, self.kernel)), scaled.new_full((), SOFTNESS))
+                .flatten(1)
+                .mean(1)
+            )
             spectra = response(self.kernel.to(scaled))
             real, imaginary = spectra[0], 1j * spectra[1:].sum(0)
             # The DFT of a complex kernel has R + iI on one half of the grid, and R − iI on the other.

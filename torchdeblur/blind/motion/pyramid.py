@@ -50,7 +50,7 @@ def pyramid(grey: Tensor, mask: Tensor, sigma: Tensor, size: int, boundary: str)
     """The scales of crops `(B, crops, h, w)`, finest first."""
     centred = (grey - average(grey, mask)) * mask
     gain = _CONTRAST / root(average(centred.square(), mask) + sigma.square())
-    levels = []
+    levels: list[Level] = []
     for scale in (RATIO**-index for index in range(depth(size))):
         image, valid = centred * gain, mask
         if levels:

@@ -1,6 +1,6 @@
 """The coarse-to-fine search for a kernel, and the restoration with it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -215,15 +215,11 @@ class BlindMotion(Unrolled[Problem, State]):
         return psf, verdict.unchanged, history
 
     def _pose(self, images: Images, lights: Tensor) -> Problem:
-        frame, channels = images.observed.shape[-2:], images.observed.shape[1]
+        frame = images.observed.shape[-2:]
         size = self.psf_size or max(3, min(min(frame) // 5 | 1, _LARGEST_WINDOW))
         if self.psf_size is not None and size > min(frame):
             raise ValueError(f"psf_size={size} must be no larger than the image, of shape {tuple(frame)}")
-        shares = _LUMA if channels == len(_LUMA) else (1 / channels,) * channels
-        grey, sigma = (
-            sum(share * plane for share, plane in zip(shares, values.split(1, 1), strict=True))
-            for values in (images.observed, images.sigma)
-        )
+        grey, sigma = _grey(images.observed), _grey(images.sigma)
         glare = widened(lights.any(1, keepdim=True), _GLARE)
         crops, mask = best_crops(grey, images.mask.amin(1, keepdim=True) * ~glare, max(SIDE, 4 * size))
         levels = pyramid(crops, mask, sigma, size, self.boundary if crops is grey else "open")
@@ -242,3 +238,10 @@ class BlindMotion(Unrolled[Problem, State]):
             return psf
         rim = psf.shape[-1] // 2 - int((psf.nonzero()[:, 1:] - psf.shape[-1] // 2).abs().max())
         return functional.pad(psf, (-rim,) * 4)
+
+
+def _grey(image: Tensor) -> Tensor:
+    if image.shape[1] != len(_LUMA):
+        return image.mean(1, keepdim=True)
+    red, green, blue = image.split(1, 1)
+    return (_LUMA[0] * red).add(green, alpha=_LUMA[1]).add(blue, alpha=_LUMA[2])

@@ -21,7 +21,7 @@ Family = Literal["lorentzian", "moffat", "gaussian"]
 PSF_SIZE = 31
 # Widths are tried at this many points, evenly spaced in their logarithm.
 _WIDTHS = 48
-# A kernel whose sum is below this share of its absolute sum says nothing about the low frequencies.
+# A kernel whose sum is below this share of its absolute sum would multiply any noise by a thousand.
 _VANISHING = 1e-3
 # The least sum that is believed, as a share of the sum that the best Lorentzian calls for.
 _LEAST_GAIN = 0.8
@@ -62,11 +62,11 @@ def unit_sum(kernel: Tensor) -> tuple[Tensor, Tensor]:
     least sum that is plausible. What a kernel lacks of that is added at its centre.
     """
     gain, delta = total(kernel), identity(kernel.shape[-1], kernel)
-    usable = gain > _VANISHING * total(kernel.abs())
     blur = fitted_blur(kernel, "lorentzian", max(PSF_SIZE, kernel.shape[-1]))
     rim = (blur.shape[-1] - kernel.shape[-1]) // 2
     peak = total(kernel * functional.pad(blur, (-rim,) * 4))
     mended = kernel + (_LEAST_GAIN * peak - gain).relu() * delta
+    usable = total(mended) > _VANISHING * total(mended.abs())
     return torch.where(usable, mended / torch.where(usable, total(mended), 1), delta), usable
 
 

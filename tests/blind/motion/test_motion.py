@@ -1,0 +1,126 @@
+import pytest
+import pywt
+import torch
+from torch.nn import functional
+
+import torchdeblur as td
+from benchmarks import cases, motion
+from torchdeblur.blind.motion import crops, lights, trust
+
+SCENE = torch.from_numpy(pywt.data.camera()[::2, ::2] / 510 + pywt.data.camera()[1::2, 1::2] / 510).float()
+
+
+def quick(**settings):
+    return td.BlindMotion(solver=td.TotalVariation(20), **settings)
+
+
+def test_real_shake(data):
+    scores = torch.tensor(
+        [[motion.score(x, truth) for x in (y, td.deblur(y))] for truth, y, _ in motion.levin()]
+    )
+    assert scores[:, 1].mean() >= 31.0
+    assert (scores[:, 1] - scores[:, 0]).min() >= 2
+
+
+def test_sharp_pictures_come_back_unchanged(data):
+    solver = td.BlindMotion()
+    for scene in cases.images("set12"):
+        with pytest.warns(td.DeblurWarning, match="sharp"):
+            assert torch.equal(solver(scene), scene)
+
+
+@pytest.mark.parametrize("psf", [td.psf.motion(13, 30), td.psf.motion(19, 100), td.psf.disk(4)])
+@pytest.mark.parametrize("size", [None, 25])
+def test_known_blurs(psf, size):
+    truth, y, _ = cases.observe(SCENE, psf, sigma=0.004)
+    result = quick(psf_size=size).solve(y)
+    assert motion.score(result.image, truth) > motion.score(y, truth) + 3
+    assert len(result.psf) == size if size else len(result.psf) <= 2 * len(psf)
+    overlap = functional.conv2d(result.psf[None], psf[None, None], padding=len(psf)).max()
+    assert overlap > 0.8 * psf.norm() * result.psf.norm()
+
+
+def test_a_batch_of_a_sharp_and_a_shaken_colour_picture():
+    truth, y, _ = cases.observe(
+        SCENE * torch.tensor([1, 0.8, 0.5])[:, None, None], td.psf.motion(11), sigma=0.003
+    )
+    with pytest.warns(td.DeblurWarning, match="1 of 2 images"):
+        result = quick().solve(torch.stack([truth, y]))
+    assert torch.equal(result.image[0], truth)
+    assert result.psf[0].max() == 1
+    torch.testing.assert_close(result.psf[1, 0], quick().find_psf(y), atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        torch.full((96, 96), 0.5),
+        torch.rand(96, 96),
+        torch.arange(96.0).div(4).sin().expand(96, -1) + 1,
+        torch.rand(4, 4),
+    ],
+    ids=["flat", "noise", "stripes", "tiny"],
+)
+def test_nothing_to_go_on(y):
+    with pytest.warns(td.DeblurWarning, match="unchanged"):
+        assert torch.equal(quick()(y), y)
+
+
+def test_scattered_and_runaway_kernels_are_doubted():
+    kernels = torch.zeros(3, 31, 31)
+    kernels[0, ::4, ::4], kernels[1], kernels[2] = 1 / 64, 1 / 31**2, td.psf.motion(15, 20, 31)
+    verdict = trust.judge(kernels, torch.randn(3, 1, 2, 20, 20), generous=True)
+    assert verdict.doubtful.tolist() == verdict.unchanged.tolist() == [True, True, False]
+
+
+def test_saturated_lights_do_not_ring():
+    scene, psf, near = 0.6 * SCENE.clone(), td.psf.motion(13, 30), torch.zeros(256, 256)
+    for row, column in [(35, 40), (40, 200), (200, 215)]:
+        scene[row : row + 4, column : column + 4] = 25
+        near[row - 22 : row + 26, column - 22 : column + 26] = 1
+    truth, y, _ = cases.observe(scene, psf, sigma=0.003)
+    truth, y, near = truth.clamp_max(1), y.clamp_max(1), td.simulate.visible(near, psf) > 0
+    restored, naive = quick()(y), td.TotalVariation(20)(y, psf)
+
+    def undershoot(image):
+        return (truth - image).relu()[near & (truth < 1)].square().mean().sqrt()
+
+    assert undershoot(restored) < min(0.5 * undershoot(naive), 0.02)
+    assert td.metrics.aligned_psnr(restored, truth) > td.metrics.aligned_psnr(y, truth) + 1
+
+
+def test_white_paper_and_an_unclipped_peak_are_not_lights():
+    page = torch.ones(1, 1, 64, 64)
+    page[..., ::8, :] = 0
+    peak = td.psf.gaussian(12.0, 64)[None, None]
+    found = [
+        lights.saturated(x, torch.ones_like(x)).any() for x in (page, peak, peak.clamp_max(peak.max() / 2))
+    ]
+    assert found == [False, False, True]
+
+
+def test_crops_go_where_the_edges_are():
+    image = torch.arange(400.0).div(5).sin().expand(1, 1, 320, -1).clone()
+    image[..., 200:264, 304:368] = 10 + 3 * SCENE[64:128, 64:128]
+    chosen, mask = crops.best_crops(image, torch.ones_like(image), 96)
+    assert chosen.shape == mask.shape == (1, 2, 96, 96)
+    assert (chosen[0, 0] >= 10).sum() >= 0.9 * 64**2
+
+
+def test_a_large_photograph_is_searched_on_crops(monkeypatch):
+    monkeypatch.setattr("torchdeblur.blind.motion.solver.SIDE", 160)
+    psf = td.psf.motion(11, 60, 17)
+    y = td.simulate.blur(functional.pad(SCENE[None], (250, 0, 0, 100), "replicate")[0], psf)
+    found = quick(psf_size=17).find_psf(y)
+    assert functional.conv2d(found[None], psf[None, None], padding=3).max() > 0.8 * psf.norm() * found.norm()
+
+
+def test_the_default_network_is_frozen():
+    assert not any(parameter.requires_grad for parameter in td.BlindMotion().parameters())
+
+
+def test_bad_sizes_are_named():
+    with pytest.raises(ValueError, match="psf_size must be odd"):
+        quick(psf_size=20)
+    with pytest.raises(ValueError, match=r"psf_size=41.*\(32, 32\)"):
+        quick(psf_size=41)(torch.rand(32, 32))
