@@ -153,6 +153,7 @@ def restoration(
     first = next(iter(cuts.values()))
     # In a volume the result gathers light from other planes, so it needs a scale of its own.
     scales = [_stretch(first[0]), _stretch(first[1 if dims == 3 else 0])]
+    scales[1][0].vmax = max(norm.vmax or 0 for norm, _ in scales)
     for line, (where, (before, after, residual)) in enumerate(cuts.items()):
         for column, (name, planes) in enumerate({"Input": before, "Result": after}.items()):
             norm, note = scales[column]
@@ -167,7 +168,9 @@ def restoration(
                 origin=origin,
             )
         residual = np.ma.masked_invalid(residual.mean(0))
-        limit = np.percentile(np.abs(residual.filled(0)), 99) or 1
+        # The border's larger errors must not set the scale.
+        inner = residual[tuple(slice(n // 8, n - n // 8) for n in residual.shape)]
+        limit = np.percentile(np.abs(inner.filled(0)), 99) or 1
         axes = figure.add_subplot(grid[line, 2])
         drawn = _show(
             axes, residual, "Residual" + where, cmap="RdBu_r", vmin=-limit, vmax=limit, origin=origin

@@ -114,7 +114,8 @@ def from_points(
     shape = _default_shape(widest, pixels.shape) if size is None else shape_of(size, pixels.ndim)
     kernels = [_average(pixels, group, peaks, heights, shape) for group in groups]
     used = sum(map(len, groups))
-    log(f"measured it from {used} of {len(peaks)} points" + (f", in {len(groups)} cells" if grid else ""))
+    notable = np.count_nonzero(heights > _RIVAL * min(group[-1].height for group in groups))
+    log(f"measured it from {used} of {notable} points" + (f", in {len(groups)} cells" if grid else ""))
     psfs = torch.from_numpy(np.reshape(kernels, (*nodes, *shape))).to(like)
     return Grid(psfs) if grid else torch.reshape(psfs, shape)
 
@@ -246,7 +247,8 @@ def _stamp(
     if cut[tuple(reach)] <= 0:
         return np.full(shape, np.nan), noise
     shift = reach - centre_of(ndimage.gaussian_filter(cut, point.widths / 4), tuple(reach))
-    cut = ndimage.shift(cut, np.nan_to_num(shift), order=3, mode="nearest")
+    # In the Fourier domain, since a spline would widen a point that is only two pixels across.
+    cut = np.fft.ifftn(ndimage.fourier_shift(np.fft.fftn(cut), np.nan_to_num(shift))).real
     cut[ndimage.maximum_filter(missing, 3)] = np.nan
     return cut[tuple(slice(r - n // 2, r - n // 2 + n) for r, n in zip(reach, shape, strict=True))], noise
 

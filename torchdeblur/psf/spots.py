@@ -8,6 +8,9 @@ from torch import Tensor
 
 from ..checks import as_tensor
 
+#: A profile is interpolated at this many points to a pixel.
+_FINE = 16
+
 
 def as_array(name: str, value: Any) -> tuple[np.ndarray, Tensor]:
     """A caller's values in float64, and an empty tensor of the type and device to hand back."""
@@ -47,17 +50,19 @@ def line_through(spot: np.ndarray, peak: tuple[int, ...], axis: int) -> np.ndarr
 
 def widths_at(spot: np.ndarray, peak: tuple[int, ...]) -> np.ndarray:
     """The full width at half maximum along each axis through a peak."""
-    from scipy import interpolate
-
     widths = np.ones(spot.ndim)
-    for axis in np.flatnonzero(np.array(spot.shape) > 1):
-        line = np.pad(line_through(spot, peak, int(axis)), 1)
-        curve = interpolate.CubicSpline(np.arange(len(line)) - 1 - peak[axis], line)
-        crossings = curve.solve(curve(np.linspace(-0.5, 0.5, 21)).max() / 2, extrapolate=False)
-        widths[axis] = crossings[crossings > 0].min(initial=len(line)) - crossings[crossings < 0].max(
-            initial=-len(line)
-        )
+    for axis in np.flatnonzero(np.array(spot.shape) > 1).tolist():
+        line = np.pad(line_through(spot, peak, axis), (2, 3 - spot.shape[axis] % 2))
+        # Interpolated as a band-limited signal, and turned so that the peak comes first.
+        fine = np.roll(np.fft.irfft(np.fft.rfft(line), _FINE * len(line)), -_FINE * (peak[axis] + 2))
+        excess = fine - fine[np.arange(-_FINE // 2, _FINE // 2)].max() / 2
+        widths[axis] = (_first_crossing(excess) + _first_crossing(np.roll(excess[::-1], 1))) / _FINE
     return widths
+
+
+def _first_crossing(values: np.ndarray) -> float:
+    below = int(np.argmax(values < 0))
+    return below + values[below] / (values[below - 1] - values[below]) if below else 0.5
 
 
 def peak_of(spot: np.ndarray) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """A Zarr array that fills tile by tile, and remembers which tiles are finished."""
 
 import hashlib
+import math
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,11 +11,11 @@ import numpy as np
 import torch
 
 from ..io.errors import require
-from ..io.lazy import Box
+from ..io.lazy import BLOCK_BYTES, Box
 from .job import Sample
 
-#: Chunks are no taller than this, so that the result can later be read in bands of rows.
-_MOST_CHUNK_ROWS = 256
+#: However wide the image, chunks may be this tall, to keep their number down.
+_LEAST_ROWS = 64
 _RECEIPTS = "finished"
 
 
@@ -28,6 +29,16 @@ def fingerprint(values: Iterable[Any]) -> str:
             value = value.shape
         digest.update(repr(value).encode())
     return digest.hexdigest()
+
+
+def _chunks(shape: tuple[int, ...], tile: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """Chunks that divide a tile, and suit the bands in which the result is streamed later."""
+    chunks = [tile[-1]]
+    for axis in range(-2, -len(tile) - 1, -1):
+        most = max(BLOCK_BYTES // (math.prod(shape[axis + 1 :]) * itemsize), _LEAST_ROWS if axis == -2 else 1)
+        whole = tile[axis] == shape[axis]
+        chunks.insert(0, max(n for n in range(1, min(most, tile[axis]) + 1) if whole or tile[axis] % n == 0))
+    return (1,) * (len(shape) - len(tile)) + tuple(chunks)
 
 
 class Store:
@@ -50,17 +61,11 @@ class Store:
             shutil.rmtree(path)
         elif path.exists() and (path.is_file() or any(path.iterdir())):
             raise FileExistsError(f"{path} exists, and is not the store of a tiled job")
-        chunks = [1] * len(shape)
-        chunks[-1] = tile[-1]
-        if len(tile) > 1:
-            chunks[-2] = max(rows for rows in range(1, _MOST_CHUNK_ROWS + 1) if tile[-2] % rows == 0)
-            if tile[-2] == shape[-2]:
-                chunks[-2] = min(tile[-2], _MOST_CHUNK_ROWS)
         (path / _RECEIPTS).mkdir(parents=True)
         zarr.create_array(
             path,
             shape=shape,
-            chunks=chunks,
+            chunks=_chunks(shape, tile, np.dtype(dtype).itemsize),
             dtype=dtype,
             fill_value=np.nan,
             compressors=None,

@@ -24,6 +24,11 @@ def cluster(scheduler: str | None = None, workers: int | None = None) -> Iterato
     distributed = require("distributed", "dask")
     with ExitStack() as stack:
         if scheduler is None:
+            # Dask's default also has the allocator hand back every freed block, which slows each step.
+            threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1)
+            stack.enter_context(
+                require("dask", "dask").config.set({"distributed.nanny.pre-spawn-environ": threads})
+            )
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=workers,

@@ -135,7 +135,9 @@ def _flavour(path: Path, image: Image) -> str:
     if holds.get(str(own)):
         return str(own)
     labelled = set(image.axes) & set("TZC") and image.axes.endswith(("YX", "YXS"))
-    if not (labelled or (image.spacing and "dpi" not in image.metadata)):
+    # A plain TIFF's resolution holds the size of a pixel, but no depth.
+    calibrated = image.spacing.keys() - (set("YX") if "dpi" in image.metadata else set())
+    if not (labelled or calibrated):
         return "plain"
     if holds["imagej"] and "S" not in image.axes and image.axes == image.transpose("TZQCYX").axes:
         return "imagej"
