@@ -15,9 +15,9 @@ from torch.fft import irfft2, rfft2
 
 from ...operators.fourier import power
 from ...samples import TINY
-from ..kernels import crop_circular
+from ..kernels import centre_of_mass, crop_circular, shifted
 from .burst import Burst, Group, Weights, summed
-from .planes import laplacian, over_plane, transfers
+from .planes import laplacian, over_frames, over_plane, transfers
 from .taper import taper, tapered_gradients
 
 USUAL_ITERATIONS = 100
@@ -27,10 +27,11 @@ _IMAGE = 2.8
 # γ₃.
 _CROSS = 0.3
 # While the frames disagree, the cross-channel term spreads the PSFs into a haze over the whole support,
-# from which they may not return. So γ₃ rises from zero over the first share of the run. For the second
-# share, the level below which the third share of a PSF's entries lie is taken off it.
+# in which they drift and from which they may not return. So γ₃ rises from zero over this share of the run.
 _WARM_UP = 0.3
-_CLEARING = 0.5
+# For this share of the run, the PSFs are also kept centred and cleared of haze.
+_GUIDED = 0.5
+# The haze is the level below which this share of a PSF's entries lie.
 _EMPTY = 0.25
 
 Denoiser = Callable[[Tensor], Tensor]
@@ -62,25 +63,35 @@ def step(burst: Burst, state: State, weights: Weights, parts: Parts, *, first: b
     psfs, passed = [], weights.image * _IMAGE / burst.contrast.square()
     # γ₁ pulls towards the mean, not towards black, so that the flux is kept at any noise level.
     target = passed * rfft2(burst.mean.mean((-2, -1), keepdim=True).expand_as(burst.mean))
+    drift = centre_of_mass(summed(state.psfs).squeeze(1))
     for group, psf, window in zip(burst.groups, state.psfs, state.windows, strict=True):
-        blur, precision = transfers(psf, grid), group.present / group.variance
+        blur = transfers(psf, grid)
         if burst.blind and not first:
             residual = torch.addcmul(group.observed, group.mask, irfft2(blur * scene, s=grid), value=-1)
+            group = _with_error(group, residual)
             spectra = tapered_gradients(scene, blur, residual, window)
             newton = _newton_transfers(group, psf, blur, *spectra, weights)
             raw = crop_circular(irfft2(blur + parts.relaxation * (newton - blur), s=grid), psf.shape[-2:])
             smooth = _denoised(parts.psf_denoiser, raw.squeeze(2))
-            psf = project_psfs(smooth - _haze(smooth) if weights.progress < _CLEARING else smooth, psf)
+            psf = project_psfs(_guided(smooth, drift) if weights.progress < _GUIDED else smooth, psf)
             blur = transfers(psf, grid)
+        psfs.append(psf)
         # What was not observed is taken from the model, so that each frequency is a problem of its own.
         frames = rfft2(torch.addcmul(group.observed, 1 - group.mask, irfft2(blur * scene, s=grid)))
-        psfs.append(psf)
-        target = target + summed([precision * blur.conj() * frames])
-        passed = passed + summed([precision * power(blur)])
+        precision = group.present / group.variance
+        target = target + over_frames(precision * blur.conj() * frames)
+        passed = passed + over_frames(precision * power(blur))
     image = state.image + parts.relaxation * (irfft2(target / passed, s=grid) - state.image)
     # Where the frames themselves go below zero, as with the sky taken off, the image may follow.
     floor = burst.mean.amin((-2, -1), keepdim=True).clamp_max(0) * 2
     return State(_denoised(parts.image_denoiser, image).clamp_min(floor), tuple(psfs), state.windows)
+
+
+def _with_error(group: Group, residual: Tensor) -> Group:
+    """The group with the model's error counted as noise. Without that, real photographs diverge."""
+    pixels = over_plane(group.mask)
+    error = over_frames(over_plane(residual.square()) - pixels * group.variance) / (over_frames(pixels) + 1)
+    return group._replace(variance=group.variance + error.relu())
 
 
 def project_psfs(psf: Tensor, last: Tensor) -> Tensor:
@@ -89,9 +100,11 @@ def project_psfs(psf: Tensor, last: Tensor) -> Tensor:
     return psf / over_plane(psf)
 
 
-def _haze(psf: Tensor) -> Tensor:
+def _guided(psf: Tensor, drift: Tensor) -> Tensor:
+    """The PSFs less their haze, and moved back by their common `drift`, `(B, 2)`."""
     ordered = psf.flatten(2).sort(2).values
-    return ordered[..., int(_EMPTY * ordered.shape[2]), None, None].relu()
+    clear = psf - ordered[..., int(_EMPTY * ordered.shape[2]), None, None].relu()
+    return shifted(clear.flatten(0, 1), -drift.repeat_interleave(psf.shape[1], 0)).view_as(psf)
 
 
 def _newton_transfers(

@@ -136,10 +136,10 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         )
 
     def step(self, problem: Burst, state: State, index: int) -> State:
-        factors = [
+        image, psf, cross = (
             weight(state.image, index) for weight in (self.image_weight, self.psf_weight, self.cross_weight)
-        ]
-        weights = Weights(*factors, progress=index / max(self.steps - 1, 1), last=index == self.steps - 1)
+        )
+        weights = Weights(image, psf, cross, index / max(self.steps - 1, 1), index == self.steps - 1)
         if isinstance(state, joint.State):
             return joint.step(problem, state, weights)
         denoisers = (self.image_denoiser, self.psf_denoiser)
