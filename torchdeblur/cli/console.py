@@ -21,8 +21,8 @@ def _print(text: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
     # A reader that has gone away, as `head` does, is no reason to drop the work.
     with contextlib.suppress(BrokenPipeError):
-        tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
-        stream.flush()
+        _TickingBar.clear_shown()
+        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def say(text: str) -> None:
@@ -51,6 +51,13 @@ def complain(error: BaseException | str) -> None:
 
 class _TickingBar(tqdm):
     """A bar whose clock runs between updates too: a solver can rehearse for long before its first step."""
+
+    @classmethod
+    def clear_shown(cls) -> None:
+        """Make room for a line. `tqdm.write` would also bring out bars whose delay has not passed."""
+        for bar in list(cls._instances):
+            if bar.last_print_t >= bar.start_t + bar.delay:
+                bar.clear()
 
     def __init__(self, **options: Any) -> None:
         self._closed = threading.Event()
