@@ -55,7 +55,7 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         psf_size: The side, or the shape, of the PSFs. It must cover the largest blur.
         scheme: `"joint"` puts total variation on the image and solves for all PSFs together, after
             Šroubek and Milanfar (2012). `"fourier"` is Rabbani's: Newton steps at each frequency, LPA-ICI
-            on the PSFs and dual-tree shrinkage on the image. It fails on real camera shake.
+            on the PSFs and dual-tree shrinkage on the image. It rings on thin trails of shake.
         image_weight: A factor on the scheme's weight for Q. More gives a smoother image.
         psf_weight: A factor on its weight for R.
         cross_weight: A factor on its weight γ for the cross-channel term.
