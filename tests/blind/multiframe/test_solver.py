@@ -9,8 +9,12 @@ import torchdeblur as td
 from benchmarks.measure import peak_bytes
 from tests.blind.multiframe.bursts import SHAKES, burst, score
 from tests.scenes import SKEWED, close
+from torchdeblur.blind.multiframe.support import resized
 
 schemes = pytest.mark.parametrize("scheme", ["joint", "fourier"])
+BROAD = torch.stack(
+    [resized(psf, (9, 9)) for psf in (td.psf.box((3, 7)), td.psf.box((7, 3)), td.psf.disk(2.5))]
+)
 SOLVER = td.MultiFrameBlind(psf_size=9)
 
 
@@ -18,15 +22,19 @@ def quick(scheme, **keywords):
     return td.MultiFrameBlind(3, psf_size=5, scheme=scheme, **keywords)
 
 
-@pytest.mark.parametrize(("scheme", "iterations", "gain"), [("joint", "auto", 10), ("fourier", 40, 3)])
-def test_the_result_beats_the_best_frame_and_the_psfs_are_the_true_ones(scheme, iterations, gain, device):
-    truth, frames = burst()
+# The Fourier scheme smooths thin trails, so it is held to this on broad PSFs only.
+@pytest.mark.parametrize(
+    ("scheme", "iterations", "psfs"),
+    [("joint", "auto", SHAKES), ("joint", "auto", BROAD), ("fourier", 40, BROAD)],
+)
+def test_the_result_beats_the_best_frame_and_the_psfs_are_the_true_ones(scheme, iterations, psfs, device):
+    truth, frames = burst(80, psfs)
     result = td.MultiFrameBlind(iterations, psf_size=9, scheme=scheme).solve(frames[None, :, None].to(device))
     assert result.image.shape == (1, 1, 80, 80) and result.psf.shape == (1, 3, 9, 9)
-    assert score(result.image.cpu(), truth) > score(frames, truth) + gain
+    assert score(result.image.cpu(), truth) > score(frames, truth) + 10
     assert result.psf.min() >= 0
     torch.testing.assert_close(result.psf.sum((2, 3)).cpu(), torch.ones(1, 3))
-    for found, true in zip(result.psf[0].cpu(), SHAKES, strict=True):
+    for found, true in zip(result.psf[0].cpu(), psfs, strict=True):
         assert np.corrcoef(found.ravel(), true.ravel())[0, 1] > 0.9
 
 
