@@ -182,7 +182,8 @@ def test_qml_takes_its_options_and_saves_its_kernel(command):
 def test_a_refined_psf_is_saved(command):
     np.save("in.npy", star_field((96, 96), 15, 1.6, flux=(2e4, 1e5), sky=0))
     command(
-        "deblur in.npy --psf gaussian:1.2 --psf-size 15 --method blindrichardsonlucy -o a.npy --save-psf psf.npy"
+        "deblur in.npy --psf gaussian:1.2 --psf-size 15 --method blindrichardsonlucy "
+        "-o a.npy --save-psf psf.npy"
     )
     np.testing.assert_allclose(moments(np.load("psf.npy"))[1], 1.6, rtol=0.15)
 
