@@ -7,7 +7,7 @@ model:
       init_args: {learnable: true}
     learning_rate: 0.03
     network_rate: 0.005
-    denoiser_share: 0.8
+    denoiser_share: 0.8276
 data:
   blurs: [shake, shake, shake, shake, gaussian, disk]
   kernel_size: [9, 29]
@@ -17,4 +17,4 @@ data:
   validation_share: 0.03
   validation_batches: 12
 trainer:
-  max_steps: 15000
+  max_steps: 14500

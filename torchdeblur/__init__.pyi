@@ -24,6 +24,7 @@ __version__: str
 from .blind import QML as QML
 from .blind import BlindMotion as BlindMotion
 from .blind import BlindRichardsonLucy as BlindRichardsonLucy
+from .blind.multiframe import BurstResult as BurstResult
 from .blind.multiframe import MultiFrameBlind as MultiFrameBlind
 from .blind.multiframe import VideoDeblur as VideoDeblur
 from .checkpoint import load as load

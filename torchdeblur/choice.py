@@ -84,9 +84,7 @@ def best_for(
     """The solver for one kind of data; `benchmarks/quality.py` holds the comparison behind it."""
     poisson = found.poisson if noise == "auto" else noise == "poisson"
     scene = _SCENES[found.scene] if not measurement or found.scene != "photograph" else "it is a measurement"
-    reason = (
-        f"{scene}, and its noise {'grows with the intensity (Poisson)' if poisson else 'is even (Gaussian)'}"
-    )
+    reason = f"{scene}, and its noise {'is Poisson-like' if poisson else 'is Gaussian'}"
     if found.scene in ("points", "volume"):
         method, settings = "richardsonlucy", {"acceleration": "auto"} | settings
     elif found.scene == "photograph" and iterations == "auto" and not measurement:

@@ -42,11 +42,14 @@ def probe(like: Tensor, *, signs: bool = False) -> Tensor:
     return _noise(tuple(like.shape[1:]), signs).to(like)
 
 
-@torch.compiler.assume_constant_result
 def _noise(shape: tuple[int, ...], signs: bool) -> Tensor:
     # NumPy's generator, because vmap and the exporters refuse or rewrite torch's random calls.
     values = np.random.default_rng(20080).standard_normal((1, *shape), dtype=np.float32)
     return torch.from_numpy(np.sign(values) if signs else values)
+
+
+# This is all that torch.compiler.assume_constant_result does, but that takes seconds to import the compiler.
+_noise._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def apply(function: Callable[..., Tensor], first: T, *others: T) -> T:

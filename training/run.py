@@ -98,7 +98,7 @@ class _Run(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         self.folder = Path(self.config.output)
-        described = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        described = yaml.safe_load(self.parser.dump(self.config))
         described["overwrite"] = False
         self.described, kept = described, self.folder / _CONFIG
         # The first process has already cleared the folder by the time that it starts the others.

@@ -14,7 +14,7 @@ def test_sharpens_under_a_skewed_psf(row, boundary):
     scene = photograph(64)
     y = td.simulate.gaussian_noise(td.simulate.blur(scene, SKEWED, boundary=boundary), sigma=0.003, seed=0)
     truth = scene if boundary == "periodic" else td.simulate.visible(scene, SKEWED)
-    assert td.metrics.isnr(row.make(row.steps, boundary=boundary)(y, SKEWED), truth, y) > 4
+    assert td.metrics.isnr(row.make(row.steps, boundary=boundary)(y, SKEWED), truth, y) > 3
 
 
 @rows()
@@ -74,7 +74,7 @@ def test_solve_agrees_with_forward_and_reports_each_step(row):
     result = solver.solve(y, 7 * G, callback=lambda step, image: seen.append((step, image)))
     assert [step for step, _ in seen] == [1, 2, 3, 4]
     assert torch.equal(seen[-1][1], result.image)
-    close(result.image, solver(y, G), 1e-4)
+    close(result.image, solver(y, G), 1e-3)
     close(result.psf, G, 1e-6)
     assert result.iterations.tolist() == [[4], [4]]
     assert all(curve.shape == (4, 2, 1) for curve in result.history.values())

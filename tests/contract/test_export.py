@@ -1,5 +1,7 @@
 """Tracing and exporting at a fixed iteration count. `docs/layers.md` shows these results as a table."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -11,8 +13,6 @@ from tests.scenes import SKEWED, close, observed
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 Y = torch.stack([observed(20, SKEWED, 0.02, seed)[1] for seed in range(2)])[:, None]
-# What cannot work, and why.
-UNSUPPORTED = {}
 
 
 def compiled(layer):
@@ -34,6 +34,8 @@ def onnx(layer):
 
 
 TOOLS = {"torch.compile": compiled, "torch.export": exported, "ONNX": onnx}
+# ptwt cannot be traced.
+UNSUPPORTED = {("boa-orthogonal", tool): "Unsupported|data-dependent" for tool in TOOLS}
 
 
 @pytest.mark.parametrize("name", ROWS)
@@ -47,3 +49,14 @@ def test_the_same_result_on_new_data(name, tool):
     y = 3 * Y.flip(-1)
     y[0, 0, 4, 4] = torch.nan
     close(TOOLS[tool](layer)(y), layer(y), 2e-3)
+
+
+def test_the_docs_show_these_results():
+    groups = {}
+    for name in ROWS:
+        groups.setdefault(tuple("no" if (name, tool) in UNSUPPORTED else "yes" for tool in TOOLS), []).append(
+            name
+        )
+    page = (Path(__file__).parents[2] / "docs" / "layers.md").read_text("utf-8")
+    for answers, names in groups.items():
+        assert f"| {', '.join(names)} | {' | '.join(answers)} |" in page

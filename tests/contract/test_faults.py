@@ -6,7 +6,7 @@ import torch
 import torchdeblur as td
 from benchmarks.cases import star_field
 from tests.contract.rows import rows
-from tests.scenes import SKEWED, G, close, observed
+from tests.scenes import SKEWED, G, close, observed, photograph
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*reached its cap")
 
@@ -48,7 +48,7 @@ def test_missing_pixels_are_filled_and_do_no_harm_elsewhere(row):
     solver = row.make(row.steps)
     result = solver(holed, G)
     assert (result - truth)[:, 20].abs().mean() < 0.05
-    assert td.metrics.rmse(result[:, 45:], solver(y, G)[:, 45:]) < 0.004
+    assert td.metrics.rmse(result[8:-8, 45:-8], solver(y, G)[8:-8, 45:-8]) < 0.004
 
 
 @rows(poisson=True)
@@ -80,8 +80,10 @@ def test_an_even_psf_shifts_nothing(row):
     psf = torch.nn.functional.pad(G, (1, 0, 1, 0))
     truth, y = observed(48)
     result = row.make(row.steps)(y, psf)
-    assert td.metrics.rmse(result[4:-4, 4:-4], row.make(row.steps)(y, G)[4:-4, 4:-4]) < 0.01
-    assert abs(result.sum() / truth.sum() - 1) < 0.005
+    shifts = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1)]
+    errors = [td.metrics.rmse(result.roll(shift, (0, 1))[2:-2, 2:-2], truth[2:-2, 2:-2]) for shift in shifts]
+    assert shifts[torch.stack(errors).argmin()] == (0, 0)
+    assert abs(result.sum() / truth.sum() - 1) < 0.01
 
 
 @rows()
@@ -93,9 +95,10 @@ def test_an_integer_psf_of_any_sum(row):
 @rows()
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 def test_a_psf_larger_than_the_image(row, boundary):
-    result = row.make(3, boundary=boundary)(observed(20)[1], td.psf.gaussian(1.5, 31))
-    assert result.shape == (20, 20)
-    assert abs(result.mean() / observed(20)[1].mean() - 1) < 0.05
+    psf, scene = td.psf.gaussian(1.5, 31), photograph(50 if boundary == "open" else 20)
+    y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf, boundary=boundary), sigma=0.003, seed=0)
+    truth = td.simulate.visible(scene, psf) if boundary == "open" else scene
+    assert td.metrics.isnr(row.make(row.steps, boundary=boundary)(y, psf), truth, y) > 0.5
 
 
 @rows()

@@ -13,16 +13,6 @@ from .unrolled import P, S, Unrolled
 Callback = Callable[[int, Tensor], object]
 
 
-class Ticker:
-    """A callback that only counts the steps, as a progress bar does, so that no image is made for it."""
-
-    def __init__(self, tick: Callable[[], object]) -> None:
-        self.tick = tick
-
-    def __call__(self, iteration: int, image: Tensor) -> None:
-        self.tick()
-
-
 def states(algorithm: Unrolled[P, S], problem: P, state: S, start: int, stop: int) -> Iterator[S]:
     """The state after each of the steps `start` to `stop - 1`."""
     if not (algorithm.recompute and torch.is_grad_enabled()):
@@ -94,9 +84,7 @@ def run_recorded(
         with torch.no_grad():
             for name, value in algorithm.record(problem, state).items():
                 rows.setdefault(name, []).append(value.detach().flatten())
-        if isinstance(callback, Ticker):
-            callback.tick()
-        elif callback is not None:
+        if callback is not None:
             callback(iteration, present(state))
 
     state = run(algorithm, problem, counts, watch)

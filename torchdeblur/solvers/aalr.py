@@ -2,13 +2,12 @@
 
 from typing import Unpack
 
-import torch
 from torch import Tensor, nn
 
 from ..checks import positive
 from ..core.solver import Options
 from ..core.unrolled import Iterations
-from .exponent import LEAST_FACTOR, ExponentRule, ExponentSolver, State
+from .exponent import LEAST_FACTOR, ExponentRule, ExponentSolver, State, with_plain_flux
 
 
 class AALR(ExponentSolver):
@@ -48,4 +47,4 @@ class AALR(ExponentSolver):
         image = state.image * logarithm.exp()
         if not getattr(self.exponent, "safeguards", True):
             return image
-        return state.likelihood.with_flux(image, torch.addcmul(state.image, state.image, change))
+        return with_plain_flux(image, state, change)

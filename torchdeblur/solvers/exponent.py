@@ -126,6 +126,12 @@ class ExponentSolver(PoissonSolver[State]):
         return {"q": state.q}
 
 
+def with_plain_flux(image: Tensor, state: State, change: Tensor) -> Tensor:
+    """`image` with the flux of the plain step from `state`, which is that of the data if there is no background."""
+    likelihood = state.likelihood
+    return likelihood.with_flux(image, likelihood.flux(torch.addcmul(state.image, state.image, change)))
+
+
 def _sharpness(image: Tensor) -> Tensor:
     """‖∇x‖ of each sample."""
     squares = [total(image.diff(dim=axis).square()) for axis in range(1, image.ndim) if image.shape[axis] > 1]

@@ -2,7 +2,6 @@
 
 from typing import Unpack
 
-import torch
 from torch import Tensor, nn
 
 from ..checks import positive
@@ -10,7 +9,7 @@ from ..core.settings import Constant
 from ..core.solver import Boundary, Options
 from ..core.unrolled import Iterations
 from ..samples import TINY
-from .exponent import LEAST_FACTOR, ExponentRule, ExponentSolver, State
+from .exponent import LEAST_FACTOR, ExponentRule, ExponentSolver, State, with_plain_flux
 
 
 class AAMAPE(ExponentSolver):
@@ -61,9 +60,7 @@ class AAMAPE(ExponentSolver):
             factor = (q * prior.log()).exp() * (1 + q * data / prior).clamp_min(0.01)
         else:
             factor = (q * (prior + data).clamp_min(LEAST_FACTOR).log()).exp()
-        return state.likelihood.with_flux(
-            state.image * factor, torch.addcmul(state.image, state.image, change)
-        )
+        return with_plain_flux(state.image * factor, state, change)
 
 
 class MAPE(AAMAPE):

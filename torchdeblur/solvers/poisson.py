@@ -64,11 +64,13 @@ class Likelihood(NamedTuple):
         """`image`, kept above zero."""
         return torch.maximum(image, _LEAST_PIXEL * self.mean)
 
-    def with_flux(self, image: Tensor, reference: Tensor) -> Tensor:
-        """`image`, scaled to send as much light to the observed pixels as `reference` does."""
-        return image * (
-            total(self.coverage * reference).relu() / (total(self.coverage * image).relu() + TINY)
-        )
+    def flux(self, image: Tensor) -> Tensor:
+        """The light that `image` sends to the observed pixels."""
+        return total(self.coverage * image).relu()
+
+    def with_flux(self, image: Tensor, flux: Tensor) -> Tensor:
+        """`image`, scaled to have the given `flux`."""
+        return image * (flux / (self.flux(image) + TINY))
 
 
 class PoissonSolver(Solver[S]):

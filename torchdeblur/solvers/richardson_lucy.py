@@ -21,11 +21,11 @@ _SPIKY = (0.5, 0.65)
 
 
 class Boost(NamedTuple):
-    """The Wiener back-projector's damping, the gain at each pixel, and the misfit at the last step."""
+    """The Wiener back-projector's damping, the gain at each pixel, and the error at the last step."""
 
     damping: Tensor
     gain: Tensor
-    misfit: Tensor
+    error: Tensor
 
 
 class State(NamedTuple):
@@ -87,10 +87,17 @@ class RichardsonLucy(PoissonSolver[State]):
         if boost is None:
             change = likelihood.change(problem, point)
         else:
-            change, boost = _boosted_change(problem, likelihood, point, boost)
+            misfit = likelihood.misfit(problem, point)
+            boost = _guarded(boost, misfit, likelihood)
+            change = (problem.blur.boosted_adjoint(misfit, boost.damping) * boost.gain).clamp(*_CHANGE)
         if self.learnable:
             change = change * self.length(change, index)
-        image = likelihood.floored(torch.addcmul(point, point, change))
+        image = torch.addcmul(point, point, change)
+        if boost is not None:
+            # Only Hᵀ itself keeps the flux, at Σ y · Hx / (Hx + background).
+            flux = total(likelihood.counts - problem.background * (misfit + problem.mask))
+            image = likelihood.with_flux(image, flux.relu())
+        image = likelihood.floored(image)
         if state.stride is None:
             return State(image, likelihood, None, None, None)
         stride = image - point
@@ -108,12 +115,8 @@ class RichardsonLucy(PoissonSolver[State]):
         return Boost(damping, gain, torch.full_like(damping, torch.inf))
 
 
-def _boosted_change(
-    problem: Problem, likelihood: Likelihood, image: Tensor, boost: Boost
-) -> tuple[Tensor, Boost]:
-    ratio = likelihood.misfit(problem, image)
-    # The back-projector need not go downhill. Whenever the fit gets clearly worse, it is damped more.
-    misfit = total(ratio.detach().square() * likelihood.counts.detach())
-    damping = torch.where(misfit > 1.02 * boost.misfit + 1e-6, 3 * boost.damping, boost.damping)
-    boost = Boost(damping.clamp_max(_DAMPING[1]), boost.gain, misfit)
-    return (problem.blur.boosted_adjoint(ratio, boost.damping) * boost.gain).clamp(*_CHANGE), boost
+def _guarded(boost: Boost, misfit: Tensor, likelihood: Likelihood) -> Boost:
+    """The back-projector need not go downhill, so it is damped more whenever the fit gets clearly worse."""
+    error = total(misfit.detach().square() * likelihood.counts.detach())
+    damping = torch.where(error > 1.02 * boost.error + 1e-6, 3 * boost.damping, boost.damping)
+    return Boost(damping.clamp_max(_DAMPING[1]), boost.gain, error)

@@ -16,7 +16,7 @@ from ..priors.denoiser import Denoiser
 from ..samples import average
 from .proximal import nearest_fit
 
-_INNER_STEPS = 7
+_INNER_STEPS = 12
 # σ is at least this share of the contrast, below which the network was not trained. An estimate gets a
 # higher floor: it misses noise that the camera has smoothed, and the errors of a measured PSF.
 _LEAST_NOISE = {True: 0.004, False: 0.015}
@@ -98,7 +98,9 @@ class UnrolledNet(Solver[State]):
         spread = self._spread(problem, state)
         fitted = nearest_fit(problem, state.image - carried, coupling, spread, _INNER_STEPS) + carried
         # Without the mean, the denoiser sees the same image whatever its offset.
-        image = state.mean + self._denoise(fitted - state.mean, level * self.level(sigma, stage), index)
+        # With no level either, it returns a constant image exactly.
+        level = level * self.level(sigma, stage) * problem.variance / (problem.variance + 1e-12)
+        image = state.mean + self._denoise(fitted - state.mean, level, index)
         return state._replace(image=image, fitted=fitted)
 
     def _spread(self, problem: Problem, state: State) -> Tensor | float:

@@ -1,6 +1,7 @@
 """The wavelet-domain Wiener filter, after another solver."""
 
 import copy
+import math
 from typing import Any, NamedTuple, Unpack
 
 import torch
@@ -18,6 +19,7 @@ from ..wavelets import Bands, Frame, Undecimated
 from .richardson_lucy import RichardsonLucy
 
 # With the noise taken out afterwards, a solver does best this many times past its own best count.
+# Momentum covers the same ground in the root of that.
 _LONGER = 4
 # The square of the distance, in pixels, over which the level of the result's noise is averaged.
 _REACH = 10.0
@@ -41,7 +43,7 @@ class WaveletWiener(Solver[State]):
 
     Args:
         solver: The solver to filter; by default `RichardsonLucy(acceleration="auto")`. If it stops by
-            itself, it is run four times as long, which is where the filtered result is best.
+            itself, it is run four times as long (twice, with momentum), where the filtered result is best.
         iterations: By default the solver's.
         **options: `spatial_dims`, `boundary`, `learnable` and `recompute`, by default the solver's.
 
@@ -66,16 +68,17 @@ class WaveletWiener(Solver[State]):
             solver = copy.copy(solver)  # It shares its parameters with the caller's.
             solver.iterations, solver.boundary = self.iterations, self.boundary
         self.solver, self.margin, self.usual_iterations = solver, solver.margin, solver.usual_iterations
-        self.threshold, self.strength = self.constant(3.0), self.constant(1.0)
+        self.threshold, self.strength = self.constant(3.3), self.constant(1.0)
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
         stop = self.solver.stop(batch, calibration)
         if stop is None:
             return None
+        longer = _LONGER if getattr(self.solver, "acceleration", "none") == "none" else math.isqrt(_LONGER)
         # The score belongs to the unfiltered solver, and stays at its least value from there on.
         return Stop(
-            stop.counts * _LONGER,
-            torch.cat([stop.scores, *[stop.scores[-1:].expand_as(stop.scores)] * (_LONGER - 1)]),
+            stop.counts * longer,
+            torch.cat([stop.scores, *[stop.scores[-1:].expand_as(stop.scores)] * (longer - 1)]),
         )
 
     def init(self, problem: Problem) -> State:

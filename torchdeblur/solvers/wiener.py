@@ -29,7 +29,7 @@ class Wiener(Solver[Completion]):
         torch.Size([32, 32])
     """
 
-    usual_iterations = 25
+    usual_iterations = 40
     margin = 2
 
     def __init__(

@@ -1,0 +1,14 @@
+# The sparsifier for one printed book. Its card names the files that it was trained on.
+model:
+  class_path: SparsifierFit
+  init_args: {size: 5, learning_rate: 0.05}
+data:
+  blurs: [lorentzian]
+  kernel_size: [31, 31]
+  noise: none
+  crop: 160
+  turn: false
+  validation_share: 0.25
+  validation_batches: 3
+trainer:
+  max_steps: 400

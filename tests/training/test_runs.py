@@ -1,0 +1,200 @@
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from torchdeblur.training import ImageData, Restoration
+from torchdeblur.training.run import shipped_configs, train
+from torchvision.datasets import FakeData
+
+import torchdeblur as td
+from tests.scenes import G, observed, photograph
+from torchdeblur.cli import main
+
+SMALL = [
+    "--data.crop",
+    "48",
+    "--data.batch_size",
+    "2",
+    "--data.validation_batches",
+    "2",
+    "--trainer.accelerator",
+    "cpu",
+]
+QUICK = ["--model.solver.iterations", "3", *SMALL, "--data.batches", "5", "--trainer.max_steps"]
+
+
+def command(*words):
+    return [sys.executable, "-m", "torchdeblur", "train", *map(str, words)]
+
+
+def state(folder):
+    from torchdeblur.training.resume import SafeCheckpoints
+
+    return SafeCheckpoints().load_checkpoint(folder / "last.ckpt")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "images").mkdir()
+    for i in range(4):
+        td.io.write(tmp_path / "images" / f"{i}.png", (255 * photograph(64 + 20 * i)).to(torch.uint8))
+    return tmp_path / "images"
+
+
+class Losses(pl.Callback):
+    """The loss on fixed batches, before and after training."""
+
+    seen = ()
+
+    def on_train_end(self, trainer, task):
+        with torch.no_grad():
+            batches = trainer.datamodule.train_dataloader().dataset
+            Losses.seen += (sum(float(task.loss(batches[i])) for i in range(4)),)
+
+    on_train_start = on_train_end
+
+
+@pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
+@pytest.mark.parametrize("name", shipped_configs())
+def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypatch):
+    extra = ["--model.denoiser_share", "0", "--model.network_rate", "0.001"] if name == "unrolled" else []
+    extra += ["--data.crop", "126"] * name.startswith("sparsifier")
+    fit = pl.Trainer.fit
+    monkeypatch.setattr(
+        pl.Trainer, "fit", lambda self, *a, **k: (self.callbacks.append(Losses()), fit(self, *a, **k))
+    )
+    best = train(
+        name, ["-o", str(tmp_path), *SMALL, "--data.pattern", "*", "--trainer.max_steps", "15", *extra]
+    )
+    before, after = Losses.seen[-2:]
+    assert after < before
+    assert best.best >= best.first
+    assert len(list(tmp_path.glob("pictures/*.png"))) == 2
+    assert "loss" in next(tmp_path.glob("curves/*/metrics.csv")).read_text()
+    psf = None if name.startswith("sparsifier") else G
+    assert td.deblur(observed(40)[1], psf, method=best.path).isfinite().all()
+
+
+def test_the_denoiser_alone_learns_to_denoise(tmp_path):
+    options = ["--model.denoiser_share", "1", "--model.solver.denoiser", "torchdeblur.priors.Denoiser"]
+    best = train(
+        "unrolled",
+        [
+            "-o",
+            str(tmp_path),
+            *SMALL,
+            *options,
+            "--model.solver.denoiser.widths",
+            "[16]",
+            "--trainer.max_steps",
+            "60",
+        ],
+    )
+    assert best.best > best.first + 1
+
+
+def test_a_killed_run_resumes_to_the_same_result(folder, tmp_path):
+    options = ["--data", str(folder), *QUICK, "150"]
+    process = subprocess.Popen(command("aalr-learned", "-o", tmp_path / "killed", *options))
+    while not (tmp_path / "killed" / "last.ckpt").exists() and process.poll() is None:
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    assert state(tmp_path / "killed")["global_step"] < 150
+    for run in ("killed", "whole"):
+        train("aalr-learned", ["-o", str(tmp_path / run), *options])
+    torch.testing.assert_close(*(state(tmp_path / run)["state_dict"] for run in ("killed", "whole")))
+    with pytest.raises(ValueError, match="other settings"):
+        train("aalr-learned", ["-o", str(tmp_path / "whole"), *options, "--data.seed", "1"])
+
+
+@pytest.mark.parametrize("name", ["aalr-learned", "unrolled"])
+def test_two_processes_train_as_one(name, folder, tmp_path):
+    options = [*QUICK, "8", "--trainer.devices", "2", "--trainer.strategy", "ddp"]
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    done = subprocess.run(
+        command(name, "-o", tmp_path / "run", "--data", folder, *options),
+        env=os.environ | loopback | {"OMP_NUM_THREADS": "1"},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("saved") == 1
+    assert any(
+        value.any() for key, value in state(tmp_path / "run")["state_dict"].items() if key.endswith("change")
+    )
+    td.load(tmp_path / "run" / "best.safetensors")
+
+
+def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_best(tmp_path, monkeypatch, capsys):
+    loss = Restoration.loss
+    monkeypatch.setattr(
+        Restoration,
+        "loss",
+        lambda self, batch: loss(self, batch) * (1 if self.global_step < 7 else torch.nan),
+    )
+    assert main(["train", "aalr-learned", "-o", str(tmp_path), *QUICK, "20"]) == 2
+    assert "not finite at step 8" in capsys.readouterr().err
+    assert state(tmp_path)["global_step"] == 5
+    assert td.load(tmp_path / "best.safetensors")(observed(24)[1], G).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "name a config"),
+        (["nonsense"], "neither a file nor"),
+        (["unrolled", "--colour", "red"], "colour"),
+        (["unrolled", "--data", "nowhere"], "no folder nowhere"),
+    ],
+)
+def test_bad_commands_get_one_line(words, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["train", *words]) == 2
+    assert message in capsys.readouterr().err.splitlines()[-1]
+    assert not list(tmp_path.iterdir())
+
+
+def test_unusable_files_are_named(folder, tmp_path):
+    (folder / "broken.png").write_bytes(b"\x89PNG")
+    with pytest.warns(td.DeblurWarning, match=r"0\.png \(64×64 is smaller than the crop of 80.*broken\.png"):
+        ImageData(str(folder), crop=80).setup()
+    with pytest.raises(ValueError, match=r"no image in .* can be used: 0\.png"):
+        ImageData(str(folder), crop=500).setup()
+    (tmp_path / "empty").mkdir()
+    with pytest.raises(ValueError, match="empty holds no images"):
+        ImageData(str(tmp_path / "empty")).setup()
+
+
+def test_the_split_is_by_file_and_batches_follow_the_forward_model(folder):
+    data = ImageData(str(folder), crop=48)
+    data.setup()
+    names = [{source.name for source in part} for part in (data.training_files, data.validation_files)]
+    assert not names[0] & names[1]
+    assert len(names[0] | names[1]) == 4
+    first, again = (next(iter(data.val_dataloader())) for _ in range(2))
+    assert torch.equal(first.observed, again.observed)
+    torch.testing.assert_close(first.observed - first.noise, td.simulate.blur(first.scene, first.psf))
+    assert (
+        len({float(batch.psf.max()) for batch, _ in zip(data.train_dataloader(), range(4), strict=False)})
+        == 4
+    )
+
+
+def test_real_pairs_and_a_torchvision_dataset(folder, tmp_path):
+    (tmp_path / "blurred").mkdir()
+    for path in folder.iterdir():
+        td.io.write(tmp_path / "blurred" / path.name, td.io.read(path).data // 2)
+    td.io.write(tmp_path / "psf.npy", G)
+    pairs = ImageData(str(folder), blurred=str(tmp_path / "blurred"), psf=str(tmp_path / "psf.npy"), crop=32)
+    fake = ImageData(dataset=FakeData(6, (3, 40, 40)), crop=32, kernel_size=(5, 5))
+    for data in (pairs, fake):
+        data.setup()
+    batch = next(iter(pairs.train_dataloader()))
+    torch.testing.assert_close(batch.observed, batch.truth / 2, atol=0.003, rtol=0)
+    assert next(iter(fake.train_dataloader())).observed.shape == (4, 1, 28, 28)
