@@ -69,8 +69,9 @@ def test_samples_are_independent_and_units_are_kept(name, device):
 @pytest.mark.parametrize("axes", [(), (3,), (2, 3)])
 def test_result_and_callback(name, axes):
     module, y, seen = MODULES[name](), observed(name, axes), []
-    result = module.solve(*arguments(module, y), callback=lambda i, x: seen.append((i, x.shape)))
-    assert seen == [(i + 1, y.shape) for i in range(module.iterations)]
+    result = module.solve(*arguments(module, y), callback=lambda i, x: seen.append((i, x)))
+    assert torch.equal(seen[-1][1], result.image)
+    assert [(i, x.shape) for i, x in seen] == [(i + 1, y.shape) for i in range(module.iterations)]
     assert torch.equal(result.iterations, torch.full(axes, module.iterations))
     assert all(curve.shape == (module.iterations, *axes) for curve in result.history.values())
     torch.testing.assert_close(result.image, call(module, y))

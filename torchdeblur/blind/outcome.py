@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import readable, warn
+from ..core.driver import Callback
 from ..core.entry import Layout
 from ..core.result import Result
 
@@ -49,3 +50,10 @@ def warn_unchanged(affected: Tensor, reason: str) -> None:
         count = affected.numel()
         which = "the image is" if count == 1 else f"{int(affected.sum())} of {count} images are"
         warn(f"{which} returned unchanged: {reason}")
+
+
+def all_but_last(callback: Callback | None, steps: int) -> Callback | None:
+    """`callback` without its last call, which a solver makes itself once it has the finished image."""
+    if not callable(callback):
+        return callback  # The driver refuses anything but None.
+    return lambda iteration, image: callback(iteration, image) if iteration < steps else None

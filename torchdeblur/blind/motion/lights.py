@@ -61,8 +61,8 @@ class State(NamedTuple):
 class ClippedRichardsonLucy(Solver[State]):
     """Richardson-Lucy for which a pixel at the top of its range only says "at least this bright".
 
-    After Whyte, Sivic and Zisserman (2014). It draws a light's streak together and, since it keeps the
-    image positive, does not ring round it.
+    After Whyte, Sivic and Zisserman (2014). It keeps the image positive, and so hardly rings round a
+    light.
     """
 
     reads_noise = False
@@ -83,8 +83,8 @@ class ClippedRichardsonLucy(Solver[State]):
 def restore_round(solver: nn.Module, images: Images, lights: Tensor, psf: Tensor, sigma: Tensor) -> Tensor:
     """The solver's result for kernels `(B, k, k)`, kept from ringing round saturated lights.
 
-    The solver does not see the lights or their rim. The scene that only those pixels show comes from
-    `ClippedRichardsonLucy`, and is no brighter than the input's white, since how much brighter is unknown.
+    The solver does not see the lights or their rim, which stay as they are: a streak that is only partly
+    undone looks worse than a whole one. The scene beside them comes from `ClippedRichardsonLucy`.
     """
     observed, psf = images.observed, psf[:, None]
     if readable(lights) and not lights.any():
@@ -99,4 +99,8 @@ def restore_round(solver: nn.Module, images: Images, lights: Tensor, psf: Tensor
     canvas = Canvas.around(observed.shape[-2:], psf.shape[-2:], "open")
     lost = canvas.crop(Blur.of(psf[:, 0], canvas.shape).adjoint(canvas.embed(hidden[:, 0])))[:, None]
     share = torch.maximum(hidden, (lost / _MOST_LOST).clamp(0, 1))
-    return image.lerp(bright, functional.avg_pool2d(share, 2 * _RIM + 1, 1, _RIM, count_include_pad=False))
+    return image.lerp(bright, _feathered(share, _RIM)).lerp(observed, _feathered(hidden, 1))
+
+
+def _feathered(share: Tensor, reach: int) -> Tensor:
+    return functional.avg_pool2d(share, 2 * reach + 1, 1, reach, count_include_pad=False)

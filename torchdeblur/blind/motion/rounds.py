@@ -34,7 +34,10 @@ _RIDGE = 0.02
 _NOISE_SMOOTHNESS = 1.0
 # An entry is dropped if it, or the mean round it, is below this share of the typical one.
 _FAINT = 0.06
-_ISOLATED = 0.14
+_ISOLATED = 0.12
+# Nothing is dropped up to this side and scale, where a long trail first shows as faint entries.
+_YOUNG_SIZE = 25
+_YOUNG_SCALE = 0.6
 # The standard deviation in pixels of the blur of a sharp photograph.
 _SOFTNESS = 0.5
 _THINNING_STEPS = 5
@@ -96,7 +99,8 @@ def fitted_kernel(level: Level, observed: Tensor, edges: Tensor, start: Tensor, 
         kernel = conjugate_gradients(matrix, cross / energy * support, guess, _KERNEL_STEPS, lambda r: r)
         # Clipping the negative entries would keep the positive half of the noise, which grows every round.
         found = total(kernel) > 1e-3
-        kernel = _cleaned(project_simplex(kernel / torch.where(found, total(kernel), 1)) * support)
+        kernel = project_simplex(kernel / torch.where(found, total(kernel), 1)) * support
+        kernel = _cleaned(kernel) if size > _YOUNG_SIZE or level.scale > _YOUNG_SCALE else normalised(kernel)
         return torch.where(found, kernel, guess)
 
     # In a wide window the projection takes much off every entry, and breaks a faint trail into dots. A

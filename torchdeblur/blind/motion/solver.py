@@ -15,10 +15,9 @@ from ...core.unrolled import Iterations, Unrolled
 from ...priors.quasi_likelihood import identity
 from ...psf import gaussian
 from ...samples import average, root
-from ...solvers.wiener import Wiener
 from ..entry import Images, enter_images, keep_input, leave_images
 from ..kernels import odd_size
-from ..outcome import Outcome, warn_unchanged
+from ..outcome import Outcome, all_but_last, warn_unchanged
 from .crops import SIDE, best_crops
 from .lights import restore_round, saturated, widened
 from .pyramid import Level, depth, enlarged, pyramid
@@ -33,9 +32,9 @@ _ROUNDS_PER_SCALE = 5
 _LAST_WEIGHT = 0.15
 _NOISE_WEIGHT = 8.0
 # The first kernel is a Gaussian of this width: from δ itself, δ is the answer.
-_FIRST_WIDTH = 0.6
+_FIRST_WIDTH = 0.8
 # The search keeps this many pixels away from a saturated light, whose rim looks sharp however it moved.
-_GLARE = 6
+_GLARE = 10
 # The weights of red, green and blue in the luma, which a JPEG keeps at full resolution.
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -162,7 +161,8 @@ class BlindMotion(Unrolled[Problem, State]):
         """`forward`, with the kernel and the history of its `"peak"`.
 
         `.psf` is `(B, 1, h, w)` for a batch and otherwise `(h, w)`; it is δ for an image that came back
-        unchanged. `callback(iteration, image)` gets a quick Wiener estimate after each round.
+        unchanged. `callback(iteration, image)` is called after each round. There is no restored image
+        until the kernel is found, so it gets the input, and in the last call the result.
         """
         with full_precision(y):
             images, layout = enter_images(y, sigma, mask, background)
@@ -177,7 +177,10 @@ class BlindMotion(Unrolled[Problem, State]):
             else:
                 image = restore_round(self.solver, images, lights, psf, self._noise(images))
             image = keep_input(leave_images(image, images, layout), y, unchanged, images, background)
-            return Outcome(image, self._trimmed(psf), history).result(len(history["peak"]), layout)
+            steps = len(history["peak"])
+            if callback is not None:
+                callback(steps, image)
+            return Outcome(image, self._trimmed(psf), history).result(steps, layout)
 
     def find_psf(
         self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
@@ -196,15 +199,11 @@ class BlindMotion(Unrolled[Problem, State]):
         """The kernels, which images are to stay as they are, and the history."""
         problem = self._pose(images, lights)
         finest = problem.levels[0]
-
-        def preview(state: State) -> Tensor:
-            psf = enlarged(state.kernel, finest.size / state.kernel.shape[-1], finest.size)
-            solver = Wiener(boundary=self.boundary)
-            return leave_images(
-                restore_round(solver, images, lights, psf, self._noise(images)), images, layout
-            )
-
-        state, history = driver.run_recorded(self, problem, len(problem.plan), preview, callback)
+        steps = len(problem.plan)
+        given = images.observed if callback is None else leave_images(images.observed, images, layout)
+        state, history = driver.run_recorded(
+            self, problem, steps, lambda _: given, all_but_last(callback, steps)
+        )
         verdict = judge(state.kernel, state.edges * finest.mask.unsqueeze(2), generous=self.psf_size is None)
         warn_unchanged(verdict.featureless, "there are too few edges, or too few pixels, to find a blur from")
         warn_unchanged(verdict.sharp, "no blur was found, so it looks sharp already")

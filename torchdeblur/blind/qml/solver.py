@@ -16,7 +16,7 @@ from ...priors.sparsifier import Sparsifier
 from ...solvers.total_variation import TotalVariation
 from ..entry import enter_images, keep_input, leave_images
 from ..kernels import odd_size
-from ..outcome import Outcome, warn_unchanged
+from ..outcome import Outcome, all_but_last, warn_unchanged
 from .family import FAMILIES, PSF_SIZE, Family, fitted_blur, inverse_blur, unit_sum
 from .problem import Problem
 
@@ -175,7 +175,7 @@ class QML(Unrolled[Problem, State]):
 
         `.filter` is w at a sum of 1, `(B, 1, k, k)`. `.psf` is the family's blur, or without a family the
         inverse of w; it is `(B, 1, h, w)` for a batch and otherwise `(h, w)`. `callback(iteration, image)`
-        gets w ∗ y after each step.
+        gets w ∗ y after each step, and the result after the last.
         """
         return self._solve(y, sigma, mask, background, callback, recorded=True)
 
@@ -196,7 +196,9 @@ class QML(Unrolled[Problem, State]):
                 return leave_images(self.estimate(problem, state), images, layout)
 
             if recorded:
-                state, history = driver.run_recorded(self, problem, self.steps, present, callback)
+                state, history = driver.run_recorded(
+                    self, problem, self.steps, present, all_but_last(callback, self.steps)
+                )
             else:
                 state, history = driver.run(self, problem, self.steps), {}
 
@@ -206,9 +208,7 @@ class QML(Unrolled[Problem, State]):
             kernel, usable = unit_sum(state.kernel)
             changed = problem.detailed
             if self.family is None or self.solver is None:
-                warn_unchanged(
-                    ~usable, "the sum of the restoration kernel vanished; try family= or symmetric="
-                )
+                warn_unchanged(~usable, "the sum of the restoration kernel vanished; try family=")
                 changed = changed & usable
                 psf, image = inverse_blur(kernel, self.psf_size), problem.restored(kernel)
             else:
@@ -216,6 +216,8 @@ class QML(Unrolled[Problem, State]):
                 psf = torch.where(changed, psf, identity(self.psf_size, psf))
                 image = self.solver(observed, psf[:, None], sigma=images.sigma, mask=images.mask)
             image = keep_input(leave_images(image, images, layout), y, ~changed, images, background)
+            if callback is not None:
+                callback(self.steps, image)
             return Outcome(image, psf, history, kernel).result(self.steps, layout)
 
 
