@@ -83,7 +83,7 @@ def deblur(
 
     if colour:
         result = torch.cat([result.movedim(-3, -1), image[..., 3:].to(result.dtype)], -1)
-    return result if isinstance(y, Tensor) else result.detach().numpy()  # type: ignore[return-value]
+    return result if isinstance(y, Tensor) else result.detach().numpy()
 
 
 def _beside(value: Any, shape: Any) -> Tensor:

@@ -111,7 +111,7 @@ def _named(method: Any, noise: Noise, iterations: Iterations, settings: dict[str
         raise ValueError(f"method must be one of {names}, or a checkpoint file, got {str(method)!r}")
     module: nn.Module = td.load(method)
     if isinstance(module, td.Sparsifier):
-        module = td.QML(**{"sparsifier": module} | settings)
+        module = td.QML(sparsifier=module, **settings)
     elif settings:
         module = td.load(method, **settings)
     return Choice(module.requires_grad_(False), str(method), "it was asked for")

@@ -111,7 +111,7 @@ class Restoration(Task):
         super().__init__(learning_rate, network_rate)
         if (denoiser_share or bfloat16) and not isinstance(solver, td.UnrolledNet):
             raise ValueError(f"denoiser_share and bfloat16 need an UnrolledNet, got {type(solver).__name__}")
-        self.solver, self.bfloat16 = solver, bfloat16
+        self.solver, self.denoiser_dtype = solver, torch.bfloat16 if bfloat16 else None
         self.denoiser_share = positive("denoiser_share", denoiser_share, or_zero=True)
 
     @property
@@ -126,7 +126,7 @@ class Restoration(Task):
         if not isinstance(self.solver, td.UnrolledNet):
             return _error(self(batch.observed, batch.psf), batch.truth)
         denoiser: Any = self.solver.denoiser
-        denoiser.precision = torch.bfloat16 if self.bfloat16 else None
+        denoiser.precision = self.denoiser_dtype
         try:
             if self.global_step >= self.denoiser_share * self.trainer.estimated_stepping_batches:
                 return _error(self(batch.observed, batch.psf), batch.truth)

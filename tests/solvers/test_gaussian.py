@@ -102,13 +102,8 @@ def test_a_users_rule_and_learnable_thresholds():
 @pytest.mark.parametrize(("prior", "least"), [("garrote", (7.25, 5.05, 7.95)), ("ggd", (6.3, 5.1, 7.6))])
 @pytest.mark.parametrize("acceleration", ["auto", "none"])
 def test_the_boa_papers_cameraman(prior, least, acceleration):
-    for (truth, y, psf, sigma), figure, steps in zip(cases.boa_cases(), least, (300, 300, 1000), strict=True):
-        solver = td.BOA(
-            steps if acceleration == "none" else "auto",
-            prior=prior,
-            acceleration=acceleration,
-            boundary="periodic",
-        )
+    solver = td.BOA(prior=prior, acceleration=acceleration, boundary="periodic")
+    for (truth, y, psf, sigma), figure in zip(cases.boa_cases(), least, strict=True):
         assert td.metrics.isnr(solver(y, psf, sigma=sigma), truth, y) >= figure
 
 

@@ -37,19 +37,24 @@ _CROP_PIXELS = 160**2
 
 
 class Stop(NamedTuple):
-    """Each sample's count, and its score after each step up to the largest count."""
+    """Each sample's count, and any score after each step up to the largest count."""
 
     counts: Tensor
-    scores: Tensor
+    scores: Tensor | None
 
 
-def cross_validate(solver: "Solver[Any]", batch: Batch, calibration: Calibration, cap: int) -> Stop:
-    """Rehearse `solver` on a batch for at most `cap` steps."""
+def require_values(batch: Batch) -> None:
+    """Refuse to decide on a count where values cannot be read."""
     if not readable(batch.observed):
         raise ValueError(
             'iterations="auto" reads values to decide when to stop, which cannot be done while compiling '
             "or exporting, under torch.func or on the meta device; give iterations a number"
         )
+
+
+def cross_validate(solver: "Solver[Any]", batch: Batch, calibration: Calibration, cap: int) -> Stop:
+    """Rehearse `solver` on a batch for at most `cap` steps."""
+    require_values(batch)
     with torch.no_grad():
         samples = len(batch.observed)
         crops = _crops(batch)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import one_of
-from ..core.problem import Problem
+from ..core.entry import Batch
+from ..core.problem import Calibration, Problem
 from ..core.solver import Options, Solver
+from ..core.stopping import Stop, require_values
 from ..core.unrolled import Iterations
 from ..operators.blur import boost
 from ..operators.fourier import filtered
@@ -40,7 +42,7 @@ class BOA(Solver[State]):
     After Figueiredo and Nowak (2005). The history's `"objective"` is ‖M(y − HWθ)‖² − 2σ² log p(θ).
 
     Args:
-        iterations: By default 30 accelerated steps, or 300 plain ones.
+        iterations: By default 30 accelerated steps, or 30 to 2500 plain ones: the less noise, the more.
         prior: `"garrote"`, `"laplace"`, `"gaussian"`, `"ggd"` (generalised Gaussian), or a rule of your
             own; see `td.priors.ShrinkageRule`.
         p: The exponent of `"ggd"`, in (0, 2].
@@ -60,6 +62,7 @@ class BOA(Solver[State]):
         torch.Size([32, 32])
     """
 
+    usual_iterations = 30
     margin = 4
 
     def __init__(
@@ -81,11 +84,10 @@ class BOA(Solver[State]):
         self.acceleration = one_of("acceleration", acceleration, ("none", "auto"))
         if isinstance(prior, str) or not callable(prior):
             one_of("prior", prior, ("garrote", "laplace", "gaussian", "ggd"))
-            general = GeneralisedGaussian({"laplace": 1, "gaussian": 2}.get(prior, p), tau)
+            general = GeneralisedGaussian({"laplace": 1, "gaussian": 2}.get(str(prior), p), tau)
             self.named_rule = Garrote() if prior == "garrote" else general
         kind = Undecimated if transform == "undecimated" else Orthogonal
         self.frame: Frame = DualTree(levels) if transform == "dual-tree" else kind(wavelet, levels)
-        self.usual_iterations = 300 if acceleration == "none" else 30
         self.thresholds = self.constant(1.0, each_step=True, shape=(levels, _BANDS))
         if acceleration == "auto":
             self.damping = self.constant(0.8)
@@ -95,6 +97,14 @@ class BOA(Solver[State]):
     def rule(self) -> ShrinkageRule:
         """The shrinkage rule."""
         return self.named_rule if isinstance(self.prior, str) else self.prior
+
+    def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
+        if self.acceleration == "auto":
+            return None
+        require_values(batch)
+        # The plain iteration peaks sooner the more noise there is. This fits the paper's four cases.
+        noise = (calibration.sigma / (calibration.variance + calibration.sigma.square()).sqrt()).detach()
+        return Stop((2.2 / noise**1.5).clamp(30, 2500).long().flatten(), None)
 
     def init(self, problem: Problem) -> State:
         noise, data = relative_noise(problem), Completion.of(problem, _START_STEPS)

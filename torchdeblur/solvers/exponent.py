@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..checks import positive
 from ..core.problem import Problem
-from ..core.settings import Constant, settings
+from ..core.settings import Constant
 from ..core.solver import Options
 from ..core.unrolled import Iterations
 from ..samples import total
@@ -92,7 +92,9 @@ class ExponentSolver(PoissonSolver[State]):
         if exponent is None:
             self.exponent = AdaptiveExponent(learnable=self.learnable)
         elif type(exponent) is AdaptiveExponent and self.learnable and not exponent.learnable:
-            self.exponent = AdaptiveExponent(**settings(exponent) | {"learnable": True})
+            self.exponent = AdaptiveExponent(
+                bounds=exponent.bounds, safeguards=exponent.safeguards, learnable=True
+            )
         elif callable(exponent):
             self.exponent = exponent
         else:

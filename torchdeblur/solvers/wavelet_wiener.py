@@ -72,8 +72,8 @@ class WaveletWiener(Solver[State]):
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
         stop = self.solver.stop(batch, calibration)
-        if stop is None:
-            return None
+        if stop is None or stop.scores is None:
+            return stop
         longer = _LONGER if getattr(self.solver, "acceleration", "none") == "none" else math.isqrt(_LONGER)
         # The score belongs to the unfiltered solver, and stays at its least value from there on.
         return Stop(
