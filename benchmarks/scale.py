@@ -1,10 +1,4 @@
-"""Tiles against the whole image, the memory of a 2 GB volume, and two workers against one.
-
-python -m benchmarks.scale            seams and memory
-python -m benchmarks.scale workers    the two-worker ratio; it needs two idle cores
-
-The volume, its tiles and its result take 6.5 GB in the temporary folder.
-"""
+"""Tiles against the whole image, memory under a limit, and several workers."""
 
 import os
 import subprocess
@@ -21,6 +15,8 @@ from scipy import ndimage
 
 import torchdeblur as td
 
+from .measure import table
+
 SHAPE = (512, 1024, 1024)
 VOLUME_OPTIONS = "--psf gaussian:1.5,1,1 --method richardsonlucy --max-memory 1GB"
 
@@ -36,10 +32,6 @@ else:
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 sys.exit(status)
 """
-
-
-def table(header, rows):
-    return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows])
 
 
 def command(*words):
@@ -124,21 +116,17 @@ def memory(device="cpu"):
     )
 
 
-def workers(iterations=2):
+def workers(device, iterations=4):
     """The whole command's time with one worker and with two. More iterations raise the ratio."""
     with volume() as path:
         one, two = (
-            deblur_volume(path, "--iterations", iterations, "--device", "cpu", "--workers", n)[1]
+            deblur_volume(path, "--iterations", iterations, "--device", device, "--workers", n)[1]
             for n in (1, 2)
         )
     header = [f"2 GB volume, {iterations} steps", "One worker", "Two workers", "Ratio"]
     return table(header, [["Richardson-Lucy", f"{one:.0f} s", f"{two:.0f} s", f"{one / two:.2f}×"]])
 
 
-def run(device: str = "cpu") -> str:
+def run(device):
     """The figures that do not need an idle machine, as Markdown."""
     return f"{seams(device)}\n\n{memory(device)}"
-
-
-if __name__ == "__main__":
-    print(workers(*map(int, sys.argv[2:])) if sys.argv[1:2] == ["workers"] else run())
