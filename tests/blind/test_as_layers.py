@@ -118,7 +118,8 @@ def test_gradients_are_finite_on_zeros_flat_and_masked_input(name):
 @every
 def test_background_is_left_out(name):
     module, y = MODULES[name](), observed(name, (1, 1))
-    assert float(call(module, y + 0.5, background=0.5).mean()) == pytest.approx(float(y.mean()), rel=0.1)
+    shift = call(module, y + 0.5, background=0.5).mean() - call(module, y).mean()
+    assert abs(shift) < 0.01
 
 
 @every

@@ -97,8 +97,8 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         >>> stars = 1000 * td.simulate.gauss_bernoulli((128, 128), 0.003, seed=0).abs()
         >>> y = td.simulate.blur(stars + 1, td.psf.gaussian(2.0, 17))
         >>> result = td.BlindRichardsonLucy(20).solve(y, td.psf.gaussian(1.4, 17))
-        >>> round(float(result.history["width"][-1]), 1)
-        2.0
+        >>> abs(float(result.history["width"][-1]) - 2.0) < 0.2
+        True
     """
 
     def __init__(

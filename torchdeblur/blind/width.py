@@ -32,6 +32,8 @@ _BINS = {1: 256, 2: 96, 3: 40}
 _FITTING_STEPS = 30
 # This share of each axis, at each end, fades to zero, or the borders would add power of their own.
 _TAPER = 0.25
+# A short axis fades over this many pixels, or half its length: a quick fade is hardly better than none.
+_LEAST_FADE = 24
 # White power added to the periodogram, against that of its detail. It keeps the faintest frequencies
 # of a noise-free image, where no model of a PSF is right, from deciding.
 _FLOOR = 0.3
@@ -48,12 +50,14 @@ class Periodogram(NamedTuple):
     Attributes:
         values: `(images, bins)`.
         frequencies: The centres of the bins along each axis, in radians per pixel.
+        leaks: Along each axis, the share of a bin's power that the taper moves to each neighbour.
         scenes: The scene's power laws, `(images, 3, bins)`.
         weight: The share of each bin in the likelihood; none for the lowest.
     """
 
     values: Tensor
     frequencies: tuple[Tensor, ...]
+    leaks: tuple[float, ...]
     scenes: Tensor
     weight: Tensor
 
@@ -69,12 +73,18 @@ class Periodogram(NamedTuple):
         image = fill(image, mask) - average(image, mask)
         for axis, length in enumerate(frame, start=1):
             place = (torch.arange(length, dtype=image.dtype, device=image.device) + 0.5) / length
-            fade = (torch.minimum(place, 1 - place) / _TAPER).clamp_max(1).mul(math.pi / 2).sin().square()
+            fade = (
+                (torch.minimum(place, 1 - place) / _faded(length))
+                .clamp_max(1)
+                .mul(math.pi / 2)
+                .sin()
+                .square()
+            )
             image = image * _along(fade, axis, image.ndim)
         values = power(torch.fft.rfftn(image, dim=tuple(range(1, image.ndim))))
         values = values.unflatten(0, (-1, group)).sum(1)
 
-        frequencies, radius = [], image.new_zeros(())
+        frequencies, leaks, radius = [], [], image.new_zeros(())
         for axis, length in enumerate(frame, start=1):
             steps = torch.arange(values.shape[axis], dtype=image.dtype, device=image.device)
             if axis < len(frame):
@@ -82,6 +92,9 @@ class Periodogram(NamedTuple):
             width = max(1, length // _BINS[len(frame)])
             values = values.unfold(axis, width, width).mean(-1)
             frequencies.append(steps.unfold(0, width, width).mean(-1) * (2 * math.pi / length))
+            # The variance in frequency of the taper and of a bin, as a filter of three taps.
+            variance = 1 / (16 * _faded(length) * (1 - 1.25 * _faded(length))) + (width**2 - 1) / 12
+            leaks.append(variance / (2 * width**2))
             radius = radius + _along(frequencies[-1].square(), axis, image.ndim)
         values, radius = values.flatten(1), radius.flatten()
         # The taper and the bins smear the steep power of the lowest frequencies.
@@ -95,7 +108,7 @@ class Periodogram(NamedTuple):
         values = values / (1 + only * _POINTS_FLOOR * bright / _FLOOR) + _FLOOR
         inverse = 1 / radius.clamp_min(lowest)
         scenes = inverse ** torch.stack([1 - some, 1.5 - some / 2 + 2 * only, 2 + 2 * only], 1)
-        return Periodogram(values, tuple(frequencies), scenes, weight)
+        return Periodogram(values, tuple(frequencies), tuple(leaks), scenes, weight)
 
     def misfit(self, psfs: Tensor) -> Tensor:
         """Whittle's likelihood of PSFs `(images, trials, *kernel)`, each at its best a, b, c and noise."""
@@ -105,7 +118,13 @@ class Periodogram(NamedTuple):
             first, second = real.movedim(axis, -1), imaginary.movedim(axis, -1)
             real = (first @ angle.cos() + second @ angle.sin()).movedim(-1, axis)
             imaginary = (second @ angle.cos() - first @ angle.sin()).movedim(-1, axis)
-        blurred = (real.square() + imaginary.square()).flatten(2).unsqueeze(2) * self.scenes[:, None]
+        gain = real.square() + imaginary.square()
+        for axis, leak in enumerate(self.leaks, start=2):
+            bins = gain.shape[axis]
+            if bins > 1:
+                before, after = gain.narrow(axis, 1, 1), gain.narrow(axis, bins - 2, 1)
+                gain = gain + leak * gain.diff(2, axis, prepend=before, append=after)
+        blurred = gain.flatten(2).unsqueeze(2) * self.scenes[:, None]
         parts = torch.cat([blurred, torch.ones_like(blurred[:, :, :1])], 2)
         parts = parts / ((parts * self.weight).sum(3, keepdim=True) + TINY)
         values, weighted = self.values[:, None, None], (parts * self.weight).mT
@@ -152,6 +171,11 @@ def stretched(psf: Tensor, factors: Tensor) -> Tensor:
         weights = torch.sinc(distance) * torch.sinc(distance / _LOBES) * (distance.abs() < _LOBES)
         amplitude = along_axis(amplitude, weights, axis)
     return normalised(amplitude.square())
+
+
+def _faded(length: int) -> float:
+    """The share of an axis that fades at each end."""
+    return min(0.5, max(_TAPER, _LEAST_FADE / length))
 
 
 def _along(values: Tensor, axis: int, ndim: int) -> Tensor:
