@@ -168,7 +168,7 @@ recovered resolution: the control narrows it too.
 | An LPA-ICI window is kept or dropped | It fades out over half a standard deviation | The result is continuous, and the threshold can be learned. |
 | Soft threshold on each wavelet coefficient | On its complex magnitude | The phase, and so shift invariance, is kept. |
 | Each window starts afresh | It starts from the last window's PSFs | Most of its frames have been solved already. |
-"""  # noqa: E501
+"""
 
 
 def _time_ratio(device):

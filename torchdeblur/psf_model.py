@@ -38,7 +38,7 @@ class PSFModel(nn.Module):
         }
         shape = getattr(psf, family)(**self.start, size=size).shape
         self.size = tuple(length * 3 // 2 | 1 for length in shape) if size is None else tuple(shape)
-        # As with a solver's constants, the parameter is the departure: radians for an angle, else a logarithm.
+        # The parameter is the departure: radians for an angle, else a logarithm.
         self.changes = nn.ParameterDict(
             {name: nn.Parameter(torch.zeros(torch.tensor(value).shape)) for name, value in self.start.items()}
         )

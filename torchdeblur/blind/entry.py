@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ..checks import as_float
-from ..core.entry import Layout, enter, like_image, require_pixels
+from ..core.entry import Layout, enter, handed_back, like_image, require_pixels
 from ..core.problem import LEAST_SIGMA
-from ..core.solver import _shaped
 from ..noise import details, robust_sigma, scale_of
 
 
@@ -50,7 +49,7 @@ def enter_images(
 
 def leave_images(image: Tensor, images: Images, layout: Layout) -> Tensor:
     """A normalised `(B, C, H, W)` result in the caller's units, shape and type."""
-    return _shaped((image * images.scale).flatten(0, 1), layout)
+    return handed_back((image * images.scale).flatten(0, 1), layout)
 
 
 def keep_input(restored: Tensor, y: Tensor, unchanged: Tensor, images: Images, background: Any) -> Tensor:

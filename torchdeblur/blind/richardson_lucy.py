@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ..checks import full_precision, one_of
 from ..core import driver
-from ..core.entry import Batch, Layout, enter, require_pixels
+from ..core.entry import Batch, Layout, enter, handed_back, require_pixels
 from ..core.problem import Problem, measure, pose
 from ..core.result import Result
-from ..core.solver import Boundary, _shaped
+from ..core.solver import Boundary
 from ..core.unrolled import Iterations, Unrolled
 from ..operators import Blur, Gradient
 from ..operators.canvas import fill
@@ -170,9 +170,9 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         with full_precision(y):
             batch, layout = self._enter(y, psf, sigma, mask, background)
             if not len(batch.observed):
-                return _shaped(batch.observed, layout)
+                return handed_back(batch.observed, layout)
             problem, counts = self._pose(batch, layout)
-            return _shaped(self.estimate(problem, driver.run(self, problem, counts)), layout)
+            return handed_back(self.estimate(problem, driver.run(self, problem, counts)), layout)
 
     def solve(
         self,
@@ -193,12 +193,12 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
             axes = layout.axes
             if not len(batch.observed):
                 return Result(
-                    _shaped(batch.observed, layout), layout.psf, torch.zeros(axes, device=y.device).long()
+                    handed_back(batch.observed, layout), layout.psf, torch.zeros(axes, device=y.device).long()
                 )
             problem, counts = self._pose(batch, layout)
 
             def present(state: State) -> Tensor:
-                return _shaped(self.estimate(problem, state), layout)
+                return handed_back(self.estimate(problem, state), layout)
 
             state, history = driver.run_recorded(self, problem, counts, present, callback)
             history = {name: curve.reshape(len(curve), *axes) for name, curve in history.items()}

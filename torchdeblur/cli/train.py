@@ -3,7 +3,8 @@
 import argparse
 from importlib import resources
 
-_USAGE = """usage: torchdeblur train NAME-OR-CONFIG [--data FOLDER] [-o FOLDER] [--overwrite] [any Lightning option]
+_USAGE = """usage: torchdeblur train NAME-OR-CONFIG [--data FOLDER] [-o FOLDER] [--overwrite]
+                         [any Lightning option]
 
 Train a solver or a sparsifier. The best one is saved as runs/NAME/best.safetensors, which td.load and
 `torchdeblur deblur --method` take. Run the same command again to resume an interrupted run.

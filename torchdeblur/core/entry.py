@@ -83,6 +83,15 @@ def enter(
     return batch, Layout(axes, result_dtype(y), psf if isinstance(psf, Grid) else kernels)
 
 
+def handed_back(image: Tensor, layout: Layout) -> Tensor:
+    """A flat batch of results in the caller's shape and type."""
+    if layout.dtype == torch.float16:
+        # Sharpening can lift a peak past the type's range, and an infinity would spread through a network.
+        largest = torch.finfo(layout.dtype).max
+        image = image.clamp(-largest, largest)
+    return image.reshape(*layout.axes, *image.shape[1:]).to(layout.dtype)
+
+
 def like_image(name: str, value: Any, image: Tensor) -> Tensor:
     """`value` on the image's device, if it broadcasts against the image."""
     if isinstance(value, int | float):

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..checks import full_precision, one_of, readable
 from ..samples import apply, select
 from . import driver
-from .entry import Batch, Layout, enter, require_pixels
+from .entry import Batch, Layout, enter, handed_back, require_pixels
 from .problem import Calibration, Problem, measure, pose
 from .result import Result
 from .stopping import Stop
@@ -90,17 +90,17 @@ class Solver(Unrolled[Problem, S]):
         with full_precision(y):
             batch, layout = enter(y, psf, self.spatial_dims, sigma, mask, background)
             if not batch.observed.shape[0]:
-                return _shaped(batch.observed, layout)
+                return handed_back(batch.observed, layout)
             settled, counts, _ = self._settle(batch, layout, calibration)
             size = _piece_size(batch.observed)
             if size is None:
-                return _shaped(self._restore(batch, settled, counts), layout)
+                return handed_back(self._restore(batch, settled, counts), layout)
             images = []
             for start in range(0, len(batch.observed), size):
                 piece = slice(start, start + size)
                 steps = counts if isinstance(counts, int) else counts[piece]
                 images.append(self._restore(select(batch, piece), select(settled, piece), steps))
-            return _shaped(torch.cat(images), layout)
+            return handed_back(torch.cat(images), layout)
 
     def solve(
         self,
@@ -122,12 +122,12 @@ class Solver(Unrolled[Problem, S]):
             batch, layout = enter(y, psf, self.spatial_dims, sigma, mask, background)
             if not batch.observed.shape[0]:
                 none = torch.zeros(layout.axes, dtype=torch.int64, device=y.device)
-                return Result(_shaped(batch.observed, layout), layout.psf, none)
+                return Result(handed_back(batch.observed, layout), layout.psf, none)
             settled, counts, scores = self._settle(batch, layout, calibration)
             problem = pose(batch, settled, self.boundary, self.margin)
 
             def present(state: S) -> Tensor:
-                return _shaped(self._frame(problem, state) * settled.scale, layout)
+                return handed_back(self._frame(problem, state) * settled.scale, layout)
 
             state, history = driver.run_recorded(self, problem, counts, present, callback)
             if scores is not None:
@@ -176,14 +176,6 @@ class Solver(Unrolled[Problem, S]):
 
     def _frame(self, problem: Problem, state: S) -> Tensor:
         return problem.canvas.crop(self.estimate(problem, state))
-
-
-def _shaped(image: Tensor, layout: Layout) -> Tensor:
-    if layout.dtype == torch.float16:
-        # Sharpening can lift a peak past the type's range, and an infinity would spread through a network.
-        largest = torch.finfo(layout.dtype).max
-        image = image.clamp(-largest, largest)
-    return image.reshape(*layout.axes, *image.shape[1:]).to(layout.dtype)
 
 
 def _piece_size(observed: Tensor) -> int | None:

@@ -33,7 +33,7 @@ _PATIENCE = 0.25
 # The host is asked whether samples are finished once in this many steps.
 _STRIDE = 4
 _CROPS = 4
-_CROP_PIXELS = 160**2
+_CROP_PIXELS = 128**2
 
 
 class Stop(NamedTuple):

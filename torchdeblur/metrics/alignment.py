@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import positive, whole_number
-from .fidelity import _pair
+from .fidelity import paired
 
 # Shifts are tried in this many steps to a pixel.
 _STEPS = 4
@@ -33,7 +33,7 @@ def aligned_psnr(
         >>> bool(aligned_psnr(truth.roll((3, -2), (0, 1)), truth) > 100)
         True
     """
-    estimate, truth = torch.broadcast_tensors(*_pair(estimate, truth, 2))
+    estimate, truth = torch.broadcast_tensors(*paired(estimate, truth, 2))
     margin = whole_number("margin", margin, 0)
     reach = margin if max_shift is None else whole_number("max_shift", max_shift, 0)
     if reach > margin or min(truth.shape[-2:]) <= 2 * margin:

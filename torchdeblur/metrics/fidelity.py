@@ -14,7 +14,7 @@ from ..checks import as_float, as_tensor, positive, whole_number
 
 def rmse(estimate: Any, truth: Any, *, spatial_dims: int = 2) -> Tensor:
     """The root of the mean squared error."""
-    estimate, truth = _pair(estimate, truth, spatial_dims)
+    estimate, truth = paired(estimate, truth, spatial_dims)
     return _mean((estimate - truth).square(), spatial_dims).sqrt()
 
 
@@ -26,7 +26,7 @@ def psnr(estimate: Any, truth: Any, *, data_range: float = 1.0, spatial_dims: in
 
 def snr(estimate: Any, truth: Any, *, spatial_dims: int = 2) -> Tensor:
     """10 log₁₀(Σx² / Σ(x − x̂)²), in dB."""
-    estimate, truth = _pair(estimate, truth, spatial_dims)
+    estimate, truth = paired(estimate, truth, spatial_dims)
     return _decibels(truth, estimate - truth, spatial_dims)
 
 
@@ -37,7 +37,7 @@ def isnr(estimate: Any, truth: Any, observed: Any, *, spatial_dims: int = 2) -> 
 
 def bsnr(observed: Any, blurred: Any, *, spatial_dims: int = 2) -> Tensor:
     """10 log₁₀(var(Hx) / noise variance), in dB, from an observation and its noise-free form Hx."""
-    observed, blurred = _pair(observed, blurred, spatial_dims)
+    observed, blurred = paired(observed, blurred, spatial_dims)
     centred = blurred - blurred.mean(tuple(range(-spatial_dims, 0)), keepdim=True)
     return _decibels(centred, observed - blurred, spatial_dims)
 
@@ -45,7 +45,7 @@ def bsnr(observed: Any, blurred: Any, *, spatial_dims: int = 2) -> Tensor:
 def ssim(estimate: Any, truth: Any, *, data_range: float = 1.0, spatial_dims: int = 2) -> Tensor:
     """Structural similarity (Wang et al., 2004), with their 11-tap Gaussian window of σ = 1.5."""
     estimate, truth = (
-        image / positive("data_range", data_range) for image in _pair(estimate, truth, spatial_dims)
+        image / positive("data_range", data_range) for image in paired(estimate, truth, spatial_dims)
     )
     window = torch.exp(-(torch.arange(-5, 6).to(truth) / 1.5).square() / 2)
     if min(truth.shape[-spatial_dims:]) < len(window):
@@ -63,7 +63,8 @@ def ssim(estimate: Any, truth: Any, *, data_range: float = 1.0, spatial_dims: in
     return _mean(luminance * (2 * shared + 0.03**2) / (spread + 0.03**2), spatial_dims)
 
 
-def _pair(estimate: Any, truth: Any, spatial_dims: int) -> tuple[Tensor, Tensor]:
+def paired(estimate: Any, truth: Any, spatial_dims: int) -> tuple[Tensor, Tensor]:
+    """Two images of one size, as tensors of one type on one device."""
     first = as_float("estimate", as_tensor("estimate", estimate))
     second = as_float("truth", as_tensor("truth", truth))
     dims = whole_number("spatial_dims", spatial_dims)

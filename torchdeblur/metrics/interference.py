@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_float, as_tensor, positive, whole_number
-from .fidelity import _pair
+from .fidelity import paired
 
 
 def sir(psf: Any, kernel: Any = None) -> Tensor:
@@ -44,7 +44,7 @@ def psir(estimate: Any, truth: Any, *, max_shift: int = 2, data_range: float = 1
         max_shift: The largest shift along each axis. A rim of this width is left out.
         data_range: The span of the truth's intensities.
     """
-    estimate, truth = _pair(estimate, truth, 2)
+    estimate, truth = paired(estimate, truth, 2)
     reach = whole_number("max_shift", max_shift, 0)
     height, width = (length - 2 * reach for length in truth.shape[-2:])
     if min(height, width) < 1:

@@ -25,7 +25,7 @@ class Operator(Protocol):
         """HHᵀx."""
 
     def boosted_adjoint(self, image: Tensor, damping: Tensor) -> Tensor:
-        """Hᵀx times `boost`: a Wiener filter of unit gain, which speeds an iteration up in the place of Hᵀ."""
+        """Hᵀx times `boost`: a Wiener filter of unit gain, which speeds an iteration up."""
 
 
 def boost(squared: Tensor, damping: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ def filtered(image: Tensor, response: Tensor) -> Tensor:
 
 
 class _FixedFilter(torch.autograd.Function):
-    """The backward pass of a filter is its conjugate. Autograd's own runs a full complex FFT, at twice the cost."""
+    """A filter's backward pass is its conjugate. Autograd's own runs a complex FFT, at twice the cost."""
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, response: Tensor) -> Tensor:

@@ -129,7 +129,7 @@ class ExponentSolver(PoissonSolver[State]):
 
 
 def with_plain_flux(image: Tensor, state: State, change: Tensor) -> Tensor:
-    """`image` with the flux of the plain step from `state`, which is that of the data if there is no background."""
+    """`image` with the flux of the plain step from `state`: with no background, that of the data."""
     likelihood = state.likelihood
     return likelihood.with_flux(image, likelihood.flux(torch.addcmul(state.image, state.image, change)))
 

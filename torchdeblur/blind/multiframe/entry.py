@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ...checks import as_float, as_tensor, broadcasts, result_dtype
-from ...core.entry import Layout, enter, normalised_psf, require_pixels
-from ...core.solver import _shaped
+from ...core.entry import Layout, enter, handed_back, normalised_psf, require_pixels
 from ...samples import TINY
 from .planes import over_frames, over_plane
 
@@ -101,4 +100,4 @@ def enter_psfs(name: str, psf: Any, frames: Tensor) -> Tensor:
 def leave(image: Tensor, frames: Tensor) -> Tensor:
     """An image `(B, 1, C, H, W)`, in the type of the caller's frames and the shape of one of them."""
     axes = (frames.shape[0], frames.shape[2]) if frames.ndim == 5 else tuple(frames.shape[1:-2])
-    return _shaped(image.flatten(0, 2), Layout(axes, result_dtype(frames), image))
+    return handed_back(image.flatten(0, 2), Layout(axes, result_dtype(frames), image))

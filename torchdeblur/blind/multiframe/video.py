@@ -10,9 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...checks import as_float, full_precision, one_of, result_dtype, warn, whole_number
-from ...core.entry import Layout, like_image, noise_level
+from ...core.entry import Layout, handed_back, like_image, noise_level
 from ...core.result import Result
-from ...core.solver import _shaped
 from ...samples import average, root
 from ..kernels import centre_of_mass, recentred
 from .entry import five_axes, noise_levels, stacked
@@ -272,4 +271,4 @@ def _moved(image: Tensor, shift: Tensor) -> Tensor:
 
 
 def _like(image: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    return _shaped(image.flatten(0, -3), Layout(tuple(shape[:-2]), dtype, image))
+    return handed_back(image.flatten(0, -3), Layout(tuple(shape[:-2]), dtype, image))

@@ -1,0 +1,49 @@
+site_name: torchdeblur
+theme: readthedocs
+
+nav:
+  - index.md
+  - Guides:
+      - methods.md
+      - layers.md
+      - training.md
+      - microscopy.md
+      - astronomy.md
+      - photographs.md
+      - bursts.md
+      - ultrasound.md
+      - qml.md
+      - refining-a-psf.md
+      - large-data.md
+      - migrating.md
+  - Reference:
+      - conventions.md
+      - command-line.md
+      - files.md
+      - psfs.md
+      - checkpoints.md
+      - api.md
+  - Evidence:
+      - papers.md
+      - benchmarks.md
+  - architecture.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions: [tables, fenced_code, toc]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            docstring_options: {warn_unknown_params: false}
