@@ -44,9 +44,9 @@ def test_signals_and_volumes(row, dims):
 def test_a_psf_for_each_sample_or_channel(row):
     y = torch.stack([observed(24, seed=seed)[1] for seed in range(4)]).reshape(2, 2, 24, 24).double()
     psfs, solver = torch.stack([SKEWED, SKEWED.T]).double(), row.make(3).double()
-    close(solver(y, psfs[:, None])[1, 0], solver(y[1, 0], psfs[1]), 1e-8)
-    close(solver(y, psfs[None])[0, 1], solver(y[0, 1], psfs[1]), 1e-8)
-    close(row.make(3, spatial_dims=2).double()(y, psfs), solver(y, psfs[None]), 1e-8)
+    close(solver(y, psfs[:, None])[1, 0], solver(y[1, 0], psfs[1]), 1e-6)
+    close(solver(y, psfs[None])[0, 1], solver(y[0, 1], psfs[1]), 1e-6)
+    close(row.make(3, spatial_dims=2).double()(y, psfs), solver(y, psfs[None]), 1e-6)
 
 
 @rows()

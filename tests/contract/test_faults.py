@@ -95,7 +95,7 @@ def test_an_integer_psf_of_any_sum(row):
 @rows()
 @pytest.mark.parametrize("boundary", ["open", "periodic"])
 def test_a_psf_larger_than_the_image(row, boundary):
-    psf, scene = td.psf.gaussian(1.5, 31), photograph(50 if boundary == "open" else 20)
+    psf, scene = td.psf.gaussian(1.5, 31), photograph(80 if boundary == "open" else 50)[30:, 30:]
     y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf, boundary=boundary), sigma=0.003, seed=0)
     truth = td.simulate.visible(scene, psf) if boundary == "open" else scene
     assert td.metrics.isnr(row.make(row.steps, boundary=boundary)(y, psf), truth, y) > 0.5

@@ -20,7 +20,6 @@ from .completion import Completion, relative_noise
 
 # The Wiener start takes the scene for white noise of this share of the data's variance.
 _START_VARIANCE = 0.26
-_START_STEPS = 16
 # Keeps the accelerated step from blowing up the borders of an image with almost no noise.
 _EXTRA_NOISE = 0.003
 # A level has at most this many bands: those of a volume.
@@ -107,7 +106,7 @@ class BOA(Solver[State]):
         return Stop((2.2 / noise**1.5).clamp(30, 2500).long().flatten(), None)
 
     def init(self, problem: Problem) -> State:
-        noise, data = relative_noise(problem), Completion.of(problem, _START_STEPS)
+        noise, data = relative_noise(problem), Completion.of(problem)
         weight = noise.square() / _START_VARIANCE
         image = data.mean + problem.blur.boosted_adjoint(data.search.image, weight) / (1 + weight)
         bands, sigma = self.frame.analyse(image), problem.sigma.unsqueeze(1)

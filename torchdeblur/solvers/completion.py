@@ -20,6 +20,8 @@ _ROUGHNESS = 0.4
 _KNEE = 0.01
 # Below this ratio of noise to contrast, the search would need hundreds of steps.
 _LEAST_NOISE = 0.004
+# Enough for another solver's start. Twice as many would blow rounding errors up a thousandfold.
+_START_STEPS = 8
 
 
 def relative_noise(problem: Problem) -> Tensor:
@@ -56,10 +58,10 @@ class Completion(NamedTuple):
         return Completion(search, mean, hidden, prior, spectrum, inverse, spectrum**0.75)
 
     @staticmethod
-    def of(problem: Problem, steps: int) -> "Completion":
-        """The search after some steps, for the weight that the noise calls for."""
+    def of(problem: Problem) -> "Completion":
+        """The search after a few steps, for the weight that the noise calls for."""
         completion = Completion.begin(problem, smoothness(problem))
-        for _ in range(steps):
+        for _ in range(_START_STEPS):
             completion = completion.advance()
         return completion
 

@@ -19,7 +19,6 @@ from .completion import Completion
 _COUPLING = 0.12
 _THRESHOLD = 0.2
 _RELAXATION = 1.7
-_START_STEPS = 8
 
 
 class State(NamedTuple):
@@ -62,7 +61,7 @@ class TotalVariation(Solver[State]):
 
     def init(self, problem: Problem) -> State:
         transfer = problem.transfer(self)
-        image, threshold = Completion.of(problem, _START_STEPS).scene(transfer), _THRESHOLD * problem.contrast
+        image, threshold = Completion.of(problem).scene(transfer), _THRESHOLD * problem.contrast
         ratio = self._weight(problem) / (threshold * _COUPLING)
         inverse = 1 / (problem.blur.power + ratio * laplacian_response(image))
         trust = problem.mask / (problem.mask + _COUPLING)
