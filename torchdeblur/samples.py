@@ -9,6 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+from .checks import broadcasts, readable
 
 T = TypeVar("T")
 
@@ -35,6 +38,18 @@ def root(values: Tensor) -> Tensor:
 def soft_threshold(values: Tensor, threshold: Tensor | float) -> Tensor:
     """sign(v) · max(|v| − t, 0)."""
     return values - values.clamp(-threshold, threshold)  # type: ignore[arg-type]
+
+
+def reuse(scratch: Tensor, *others: Tensor) -> Tensor | None:
+    """An `out=` for an operation on a temporary and other tensors: the temporary, if nothing can miss it.
+
+    On a large image, fresh memory for each result costs more than the arithmetic.
+    """
+    if not readable(scratch) or forward_ad._current_level >= 0:
+        return None
+    if torch.is_grad_enabled() and any(value.requires_grad for value in (scratch, *others)):
+        return None
+    return scratch if all(broadcasts(value.shape, scratch.shape) for value in others) else None
 
 
 def probe(like: Tensor, *, signs: bool = False) -> Tensor:

@@ -9,9 +9,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..checks import readable
+from ..samples import reuse
 
 # The cost of an axis per pixel, as measured on a CPU, for lengths with one to five factors of 2.
 _COST = (1.11, 1.05, 1.045, 1.025, 1.0)
+
+# glibc hands freed memory back to the system, and faults it in again, for anything above the largest block
+# that it has seen freed, up to 32 MB. That doubles the time of a step, so it is shown such a block once.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def fast_size(least: int) -> int:
@@ -45,7 +50,8 @@ def filtered(image: Tensor, response: Tensor) -> Tensor:
     """Each sample, multiplied by `response` in the Fourier domain."""
     if image.requires_grad and not response.requires_grad and readable(image):
         return _FixedFilter.apply(image, response)
-    return from_spectrum(spectrum(image) * response, image.shape[1:])
+    values = spectrum(image)
+    return from_spectrum(torch.mul(values, response, out=reuse(values, response)), image.shape[1:])
 
 
 class _FixedFilter(torch.autograd.Function):

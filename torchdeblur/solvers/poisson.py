@@ -10,7 +10,7 @@ from ..core.problem import Calibration, Problem
 from ..core.solver import Solver
 from ..core.stopping import Stop, cross_validate
 from ..core.unrolled import S
-from ..samples import TINY, average, total
+from ..samples import TINY, average, reuse, total
 
 # Pixels that the frame hardly sees would otherwise get a correction made of rounding errors.
 _LEAST_COVERAGE = 0.01
@@ -53,16 +53,21 @@ class Likelihood(NamedTuple):
 
     def misfit(self, problem: Problem, image: Tensor) -> Tensor:
         """M · (y / Hx − 1)."""
-        predicted = (problem.blur.forward(image) + problem.background).clamp_min(_LEAST_PREDICTION)
-        return torch.addcdiv(self.unmask, self.counts, predicted)
+        blurred = problem.blur.forward(image)
+        out = reuse(blurred, problem.background, self.counts, self.unmask)
+        predicted = torch.clamp(
+            torch.add(blurred, problem.background, out=out), min=_LEAST_PREDICTION, out=out
+        )
+        return torch.addcdiv(self.unmask, self.counts, predicted, out=out)
 
     def change(self, problem: Problem, image: Tensor) -> Tensor:
         """Hᵀ(M · (y / Hx − 1)) / HᵀM: Richardson and Lucy's factor less one, zero at unseen pixels."""
-        return problem.blur.adjoint(self.misfit(problem, image)) * self.gain
+        projected = problem.blur.adjoint(self.misfit(problem, image))
+        return torch.mul(projected, self.gain, out=reuse(projected, self.gain))
 
     def floored(self, image: Tensor) -> Tensor:
-        """`image`, kept above zero."""
-        return torch.maximum(image, _LEAST_PIXEL * self.mean)
+        """A new `image`, kept above zero; it may be overwritten."""
+        return torch.maximum(image, _LEAST_PIXEL * self.mean, out=reuse(image, self.mean))
 
     def flux(self, image: Tensor) -> Tensor:
         """The light that `image` sends to the observed pixels."""

@@ -9,7 +9,7 @@ from ..checks import one_of
 from ..core.problem import Problem
 from ..core.solver import Options
 from ..core.unrolled import Iterations
-from ..samples import TINY, total
+from ..samples import TINY, reuse, total
 from .poisson import Likelihood, PoissonSolver
 
 # The back-projector diverges at a damping of about 0.01; above the second figure it is Hᵀ itself.
@@ -92,7 +92,7 @@ class RichardsonLucy(PoissonSolver[State]):
             change = (problem.blur.boosted_adjoint(misfit, boost.damping) * boost.gain).clamp(*_CHANGE)
         if self.learnable:
             change = change * self.length(change, index)
-        image = torch.addcmul(point, point, change)
+        image = torch.addcmul(point, point, change, out=reuse(change, point))
         if boost is not None:
             # Only Hᵀ itself keeps the flux, at Σ y · Hx / (Hx + background).
             flux = total(likelihood.counts - problem.background * (misfit + problem.mask))
