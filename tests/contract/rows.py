@@ -16,6 +16,7 @@ class Row(NamedTuple):
     poisson: bool = False  # Its result is non-negative, and keeps each source's flux.
     dims: tuple = (1, 2, 3)
     grid: bool = True  # It takes a PSF that varies over the field.
+    adapts: bool = True  # Its defaults follow the noise.
     steps: int = 15  # Enough to sharpen an image.
 
 

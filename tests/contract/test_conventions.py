@@ -104,7 +104,7 @@ def test_a_grid_of_psfs(row):
     assert td.metrics.psnr(solver(y, grid), truth) > td.metrics.psnr(solver(y, grid.psfs[0, 1]), truth) + 0.3
 
 
-@rows()
+@rows(adapts=True)
 @pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
 @pytest.mark.parametrize("sigma", [0, 0.3])
 def test_no_noise_and_heavy_noise(row, sigma):

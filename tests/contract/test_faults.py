@@ -30,9 +30,9 @@ def test_the_rim_of_a_crop_improves_too(row):
 
 
 @rows()
-@pytest.mark.parametrize("iterations", [10, "auto"])
-def test_zeros_stay_zero(row, iterations):
-    solver, scene = row.make(iterations), torch.zeros(64, 64)
+@pytest.mark.parametrize("automatic", [False, True])
+def test_zeros_stay_zero(row, automatic):
+    solver, scene = row.make("auto" if automatic else row.steps), torch.zeros(64, 64)
     assert solver(scene, G).abs().max() < 1e-6
     scene[30:34, 30:34] = 100
     result = solver(td.simulate.blur(scene, G, boundary="periodic").clamp_min(0), G)

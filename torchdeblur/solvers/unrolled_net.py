@@ -20,6 +20,9 @@ _INNER_STEPS = 12
 # σ is at least this share of the contrast, below which the network was not trained. An estimate gets a
 # higher floor: it misses noise that the camera has smoothed, and the errors of a measured PSF.
 _LEAST_NOISE = {True: 0.004, False: 0.015}
+# A photograph's peak is about this many times its contrast. Round a far brighter one the network leaves
+# traces, which it only clears if the floor follows that peak.
+_PEAK = 5
 # Keeps the darkest pixels of a photon-limited image from being fitted exactly.
 _LEAST_SPREAD = 0.2
 # How far the denoiser is shown a periodic image's wrap-around.
@@ -27,11 +30,12 @@ _WRAP = 8
 
 
 class State(NamedTuple):
-    """The denoised image, the last data step's result, the data's mean, and any model of photon noise."""
+    """The denoised image, the last data step's result, and the data's mean and noise."""
 
     image: Tensor
     fitted: Tensor
     mean: Tensor
+    sigma: Tensor
     model: NoiseModel | None
 
 
@@ -84,12 +88,15 @@ class UnrolledNet(Solver[State]):
             )
         image = fill(problem.observed, problem.mask)
         model = problem.noise_model() if self.noise == "poisson" else None
-        return State(image, image, average(problem.observed, problem.mask), model)
+        mean = average(problem.observed, problem.mask)
+        peak = ((problem.observed - mean) * problem.mask).abs().amax((1, 2), keepdim=True)
+        span = torch.maximum(problem.contrast, peak / _PEAK)
+        sigma = torch.maximum(problem.sigma, _LEAST_NOISE[problem.sigma_given] * span)
+        return State(image, image, mean, sigma, model)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         done = index / (self.steps - 1) if self.steps > 1 else 1.0
-        stage = round(done * (self.usual_iterations - 1))
-        sigma = torch.maximum(problem.sigma, _LEAST_NOISE[problem.sigma_given] * problem.contrast)
+        stage, sigma = round(done * (self.usual_iterations - 1)), state.sigma
         level = problem.contrast * (sigma / problem.contrast) ** (done + self.progress(sigma, stage))
         coupling = self.coupling(sigma, stage) * (sigma / level).square()
 

@@ -75,11 +75,11 @@ class WaveletWiener(Solver[State]):
         if stop is None or stop.scores is None:
             return stop
         longer = _LONGER if getattr(self.solver, "acceleration", "none") == "none" else math.isqrt(_LONGER)
+        # A sample that reached the cap has no best count to go past; more steps would fit the PSF's errors.
+        counts = torch.where(stop.counts == getattr(self.solver, "cap", 0), stop.counts, stop.counts * longer)
         # The score belongs to the unfiltered solver, and stays at its least value from there on.
-        return Stop(
-            stop.counts * longer,
-            torch.cat([stop.scores, *[stop.scores[-1:].expand_as(stop.scores)] * (longer - 1)]),
-        )
+        steps = torch.arange(int(counts.max()), device=counts.device).clamp_max(len(stop.scores) - 1)
+        return Stop(counts, stop.scores[steps])
 
     def init(self, problem: Problem) -> State:
         level = problem.blur.forward(fill(problem.observed, problem.mask))
