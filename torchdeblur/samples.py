@@ -47,6 +47,8 @@ def reuse(scratch: Tensor, *others: Tensor) -> Tensor | None:
     """
     if not readable(scratch) or forward_ad._current_level >= 0:
         return None
+    if torch._C._functorch.is_legacy_batchedtensor(scratch):  # As in a vectorised Jacobian.
+        return None
     if torch.is_grad_enabled() and any(value.requires_grad for value in (scratch, *others)):
         return None
     return scratch if all(broadcasts(value.shape, scratch.shape) for value in others) else None

@@ -63,6 +63,8 @@ class Losses(pl.Callback):
 def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypatch):
     extra = ["--model.denoiser_share", "0", "--model.network_rate", "0.001"] if name == "unrolled" else []
     extra += ["--data.crop", "126"] * name.startswith("sparsifier")
+    # Gradients through QML are rough, and so short a run has no warm-up to speak of.
+    extra += ["--model.learning_rate", "0.0005"] * name.endswith("end-to-end")
     fit = pl.Trainer.fit
     monkeypatch.setattr(
         pl.Trainer, "fit", lambda self, *a, **k: (self.callbacks.append(Losses()), fit(self, *a, **k))
