@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import torchdeblur as td
 from torchdeblur.blind.multiframe import fourier
-from torchdeblur.blind.multiframe.support import resized
+from torchdeblur.operators.centred import resized
 
 from .cases import cameraman, data, shake
 from .measure import peak_bytes, seconds, table, threads

@@ -5,13 +5,13 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 T = TypeVar("T")
 
@@ -84,6 +84,18 @@ def one_of(name: str, value: T, options: Collection[Any]) -> T:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """`value` as a bool, if it is true or false and nothing else."""
+    return bool(one_of(name, value, (False, True)))
+
+
+def as_module(name: str, value: Any, example: str) -> nn.Module:
+    """`value`, if it is a module; a class that was not called is the usual mistake."""
+    if not isinstance(value, nn.Module):
+        raise TypeError(f"{name} must be a module such as {example}, got {value!r}")
+    return value
+
+
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """`value` as an int, if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -91,6 +103,14 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return int(value)
+
+
+def per_axis(name: str, value: Any, axes: int, least: int = 1) -> tuple[int, ...]:
+    """A whole number for each axis, from one for all or one for each."""
+    values = value if isinstance(value, Sequence) and not isinstance(value, str) else [value] * axes
+    if len(values) != axes:
+        raise ValueError(f"{name} must be one number, or one for each of {axes} axes, got {value!r}")
+    return tuple(whole_number(name, one, least) for one in values)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .checks import as_tensor, one_of
-from .core.entry import kernel_axes, normalised_psf
+from .checks import as_module, flag
+from .core.entry import normalised_psf
 from .core.result import Result
-from .psf.grid import Grid
+from .psf.grid import Grid, kernel_axes, kernels_of
 
 # A learned kernel's zeros start at this share of its peak; at zero itself they could never grow.
 _SEED = 1e-6
@@ -33,18 +33,15 @@ class Deconvolution(nn.Module):
 
     def __init__(self, solver: nn.Module, psf: Any, learn_psf: bool = False) -> None:
         super().__init__()
-        if not isinstance(solver, nn.Module):
-            raise TypeError(f"solver must be a module such as td.AALR(), got {solver!r}")
-        self.solver, self.learn_psf = solver, one_of("learn_psf", learn_psf, (False, True))
+        self.solver = as_module("solver", solver, "td.AALR()")
+        self.learn_psf = flag("learn_psf", learn_psf)
         self.model = psf.requires_grad_(learn_psf) if isinstance(psf, nn.Module) else None
         self.varying = isinstance(psf, Grid)
         if self.model is not None:
             return
-        kernel = as_tensor("psf", psf.psfs if self.varying else psf).detach()
+        kernel = kernels_of(psf).detach()
         kernel = kernel.to(torch.float64 if kernel.dtype == torch.float64 else torch.float32)
-        self.dims = (
-            kernel.ndim // 2 if self.varying else kernel_axes(kernel, getattr(solver, "spatial_dims", None))
-        )
+        self.dims = kernel_axes(psf if self.varying else kernel, getattr(solver, "spatial_dims", None))
         kernel = normalised_psf(kernel, self.dims)
         if learn_psf:
             # The square of a parameter is never negative. Its peak is 1, so usual learning rates suit it.

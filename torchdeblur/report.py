@@ -18,6 +18,7 @@ from .core.entry import enter
 from .operators.canvas import Canvas
 from .operators.varying import blur_operator
 from .psf import Grid
+from .psf.grid import kernels_of
 from .psf.spots import line_through, peak_of
 
 Origin = Literal["upper", "lower"]
@@ -79,7 +80,7 @@ def _residual(observed: Tensor, restored: Tensor, psf: Any) -> Tensor:
 
 def _mosaic(psf: Any, dims: int) -> np.ndarray:
     """All kernels side by side, each as its brightest projection in depth."""
-    kernels = _array(psf.psfs if isinstance(psf, Grid) else psf)
+    kernels = _array(kernels_of(psf))
     kernels = kernels.max(-3) if dims == 3 else kernels
     columns = kernels.shape[-3] if kernels.ndim > 2 else 1
     return np.block([list(row) for row in kernels.reshape(-1, columns, *kernels.shape[-2:])])
@@ -182,7 +183,7 @@ def restoration(
     )
     _show_psf(figure.add_subplot(grid[0, 3]), _mosaic(kernels, dims), "PSF", origin)
     if dims == 3:
-        side = _array(psf.psfs if isinstance(psf, Grid) else psf)
+        side = _array(kernels_of(psf))
         side = side.reshape(-1, *side.shape[-3:]).mean(0).max(1)
         _show_psf(figure.add_subplot(grid[1, 3]), side, "PSF from the side", origin)
 
@@ -204,7 +205,7 @@ def restoration(
 
 def psf(kernels: Any, spatial_dims: int = 2, *, title: str = "") -> Figure:
     """A PSF, several or a `Grid`, with the mean one's profiles and transfer function along each axis."""
-    values = _array(kernels.psfs if isinstance(kernels, Grid) else kernels)
+    values = _array(kernels_of(kernels))
     mean = values.reshape(-1, *values.shape[-spatial_dims:]).mean(0)
     figure, grid = _figure(1, spatial_dims + 1, title)
     _show_psf(figure.add_subplot(grid[0]), _mosaic(kernels, spatial_dims), "PSF")

@@ -7,6 +7,7 @@ import torchdeblur as td
 from torchdeblur.blind import kernels
 from torchdeblur.blind.entry import enter_images, leave_images
 from torchdeblur.blind.search import vertex
+from torchdeblur.operators.centred import crop_circular
 from torchdeblur.operators.fourier import from_spectrum, transfer_function
 
 
@@ -21,7 +22,7 @@ def test_simplex_projection_matches_a_root_finder(seed):
 @pytest.mark.parametrize("shape", [(5,), (4, 7), (3, 2, 5)])
 def test_cropping_undoes_the_transfer_function(shape):
     kernel, grid = torch.rand(2, *shape), [n + 5 for n in shape]
-    back = kernels.crop_circular(from_spectrum(transfer_function(kernel, grid), grid), shape)
+    back = crop_circular(from_spectrum(transfer_function(kernel, grid), grid), shape)
     torch.testing.assert_close(back, kernel)
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 import torch
 
+from torchdeblur.operators.centred import identity
 from torchdeblur.priors import newton
-from torchdeblur.priors.quasi_likelihood import QuasiLikelihood, Signal, identity
+from torchdeblur.priors.quasi_likelihood import QuasiLikelihood, Signal
 
 SOFTNESS = torch.tensor(0.1, dtype=torch.float64)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_float
-from ..core.entry import Layout, enter, handed_back, like_image, require_pixels
+from ..core.entry import Layout, enter_planes, handed_back, like_image, require_pixels
 from ..core.problem import LEAST_SIGMA
 from ..noise import details, robust_sigma, scale_of
 
@@ -34,14 +34,14 @@ def enter_images(
     image = as_float("y", y)
     if not 2 <= image.ndim <= 4 or 0 in image.shape[-3:]:
         raise ValueError(f"y must be (H, W), (C, H, W) or (B, C, H, W), got shape {tuple(y.shape)}")
-    batch, layout = enter(y, image.new_ones(1, 1), 2, sigma, mask, background)
+    batch, layout = enter_planes(y, sigma, mask, background)
     shape = (*(1, 1, *layout.axes)[-2:], *image.shape[-2:])
     if batch.observed.shape[0]:
         require_pixels(batch.mask)
     weight = batch.mask.expand_as(batch.observed)
     scale = scale_of(batch.observed.reshape(shape), weight.reshape(shape))
     each = scale.expand(*shape[:2], 1, 1).reshape(-1, 1, 1)
-    observed = torch.addcmul(batch.observed, batch.background, batch.mask, value=-1) / each
+    observed = batch.signal / each
     level = robust_sigma(details(observed, batch.mask)) if batch.sigma is None else batch.sigma / each
     level = level.clamp_min(LEAST_SIGMA).reshape(*shape[:2], 1, 1)
     return Images(observed.reshape(shape), weight.reshape(shape), scale, level), layout

@@ -1,6 +1,5 @@
 """What the blind solvers do to a kernel. Kernels are `(samples, *kernel)`, centred at `size // 2`."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -29,17 +28,6 @@ def project_simplex(kernel: Tensor) -> Tensor:
     counts = torch.arange(1, ordered.shape[1] + 1, dtype=kernel.dtype, device=kernel.device)
     level = ((ordered.cumsum(1) - 1) / counts).amax(1)
     return (kernel - level.reshape(-1, *[1] * (kernel.ndim - 1))).relu()
-
-
-def crop_circular(grid: Tensor, shape: Sequence[int]) -> Tensor:
-    """The kernel of a given shape round index 0 of a circular grid, on the grid's last axes.
-
-    After an inverse FFT, this is the adjoint of `transfer_function`.
-    """
-    for axis, size in zip(range(-len(shape), 0), shape, strict=True):
-        offsets = torch.arange(size, device=grid.device) - size // 2
-        grid = grid.index_select(axis, offsets % grid.shape[axis])
-    return grid
 
 
 def centre_of_mass(kernel: Tensor) -> Tensor:

@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import full_precision, one_of
+from ..checks import flag, full_precision, one_of
 from ..core import driver
 from ..core.entry import Batch, Layout, enter, handed_back, require_pixels
 from ..core.problem import Problem, measure, pose
 from ..core.result import Result
-from ..core.solver import Boundary
 from ..core.unrolled import Iterations, Unrolled
 from ..operators import Blur, Gradient
-from ..operators.canvas import fill
+from ..operators.canvas import Boundary, fill
+from ..operators.centred import crop_circular
 from ..operators.fourier import from_spectrum, spectrum
 from ..psf.grid import Grid
 from ..samples import root, total
 from ..solvers.poisson import Likelihood, PoissonSolver
 from ..solvers.richardson_lucy import RichardsonLucy
-from .kernels import crop_circular, normalised
+from .kernels import normalised
 from .points import Points, ramp
 from .width import Periodogram, fitted_width
 
@@ -112,10 +112,9 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         learnable: bool = False,
         recompute: bool = False,
     ) -> None:
-        super().__init__(iterations, learnable=learnable, recompute=recompute)
-        self.parametric = bool(one_of("parametric", parametric, (False, True)))
+        super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
+        self.parametric = flag("parametric", parametric)
         self.spatial_dims = one_of("spatial_dims", spatial_dims, (None, 1, 2, 3))
-        self.boundary = one_of("boundary", boundary, ("open", "periodic"))
         if solver is None:
             solver = RichardsonLucy(
                 iterations, acceleration="momentum", boundary=boundary, learnable=learnable

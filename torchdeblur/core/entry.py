@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_float, as_tensor, broadcasts, readable, result_dtype, warn
-from ..psf.grid import Grid
+from ..psf.grid import Grid, kernel_axes, kernels_of
 
 
 class Batch(NamedTuple):
@@ -32,13 +32,18 @@ class Batch(NamedTuple):
         """Whether the PSF varies over the field."""
         return self.psf.ndim > self.observed.ndim
 
+    @property
+    def signal(self) -> Tensor:
+        """The data less the background; zero where the mask is."""
+        return torch.addcmul(self.observed, self.background, self.mask, value=-1)
+
 
 class Layout(NamedTuple):
     """How to hand results back: the batch axes, the type, and the PSF as given but normalised."""
 
     axes: tuple[int, ...]
     dtype: torch.dtype
-    psf: Tensor | Grid
+    psf: Any = None
 
 
 def enter(
@@ -46,8 +51,8 @@ def enter(
 ) -> tuple[Batch, Layout]:
     """Check a call's arguments and flatten their batch axes."""
     observed = as_float("y", y)
-    kernels = as_tensor("psf", psf.psfs if isinstance(psf, Grid) else psf).to(observed)
-    dims = kernels.ndim // 2 if isinstance(psf, Grid) else _spatial_dims(observed, kernels, spatial_dims)
+    kernels = kernels_of(psf).to(observed)
+    dims = psf.spatial_dims if isinstance(psf, Grid) else _spatial_dims(observed, kernels, spatial_dims)
     if observed.ndim < dims or 0 in observed.shape[-dims:]:
         raise ValueError(
             f"a {dims}-D PSF of shape {tuple(kernels.shape)} needs a y with at least {dims} axes that "
@@ -81,6 +86,13 @@ def enter(
         None if sigma is None else noise_level(sigma, axes, observed).reshape(-1, *[1] * dims),
     )
     return batch, Layout(axes, result_dtype(y), psf if isinstance(psf, Grid) else kernels)
+
+
+def enter_planes(
+    y: Tensor, sigma: Any = None, mask: Any = None, background: Any = None
+) -> tuple[Batch, Layout]:
+    """`enter`, for 2-D images that come without a PSF."""
+    return enter(y, y.new_ones(1, 1, dtype=torch.float32), 2, sigma, mask, background)
 
 
 def handed_back(image: Tensor, layout: Layout) -> Tensor:
@@ -155,11 +167,6 @@ def noise_level(sigma: Any, axes: tuple[int, ...], image: Tensor) -> Tensor:
     if readable(level) and not ((level >= 0) & level.isfinite()).all():
         raise ValueError(f"sigma must be finite and at least 0, got {level.min().item()}")
     return level.expand(axes)
-
-
-def kernel_axes(psf: Tensor, spatial_dims: int | None) -> int:
-    """How many last axes of `psf` make one kernel."""
-    return spatial_dims or (psf.ndim if psf.ndim <= 3 else psf.ndim - 2)
 
 
 def _spatial_dims(y: Tensor, psf: Tensor, given: int | None) -> int:

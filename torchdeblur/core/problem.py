@@ -124,7 +124,7 @@ def pose(batch: Batch, calibration: Calibration, boundary: str, margin: int = 0)
     """Normalise a batch and lay it on its canvas."""
     frame = batch.observed.shape[1:]
     canvas = Canvas.around(frame, batch.psf.shape[-len(frame) :], boundary, margin)
-    observed = torch.addcmul(batch.observed, batch.background, batch.mask, value=-1) / calibration.scale
+    observed = batch.signal / calibration.scale
     background = batch.background / calibration.scale
     if background.shape[1:] == frame:
         background = canvas.embed(background)

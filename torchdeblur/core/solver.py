@@ -1,12 +1,13 @@
 """The base class of the solvers that are given a PSF."""
 
 import math
-from typing import Any, Literal, TypedDict
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 
 from ..checks import full_precision, one_of, readable
+from ..operators.canvas import Boundary
 from ..samples import apply, select
 from . import driver
 from .entry import Batch, Layout, enter, handed_back, require_pixels
@@ -14,8 +15,6 @@ from .problem import Calibration, Problem, measure, pose
 from .result import Result
 from .stopping import Stop
 from .unrolled import Iterations, S, Unrolled
-
-Boundary = Literal["open", "periodic"]
 
 # On a CPU, a batch is solved in pieces of about this many pixels, which stay in the cache.
 _PIECE = 2**18
@@ -57,9 +56,8 @@ class Solver(Unrolled[Problem, S]):
         learnable: bool = False,
         recompute: bool = False,
     ) -> None:
-        super().__init__(iterations, learnable=learnable, recompute=recompute)
+        super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
         self.spatial_dims = one_of("spatial_dims", spatial_dims, (None, 1, 2, 3))
-        self.boundary = one_of("boundary", boundary, ("open", "periodic"))
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
         """When each sample should stop under `iterations="auto"`; `None` for the usual count."""

@@ -4,7 +4,8 @@ from typing import Any, Generic, Literal, TypeVar
 
 from torch import Tensor, nn
 
-from ..checks import one_of, whole_number
+from ..checks import flag, one_of, whole_number
+from ..operators.canvas import BOUNDARIES, Boundary
 from .settings import Constant, settings
 
 P = TypeVar("P")
@@ -21,6 +22,7 @@ class Unrolled(nn.Module, Generic[P, S]):
     Args:
         iterations: A number of steps, or `"auto"`: each sample stops for itself or, where the
             algorithm has no stopping rule, after its usual count.
+        boundary: `"open"`: the scene goes on outside the frame. `"periodic"`: it wraps round.
         learnable: Make the algorithm's constants parameters, starting at their settings.
         recompute: Recompute the steps in the backward pass instead of storing them.
     """
@@ -28,7 +30,12 @@ class Unrolled(nn.Module, Generic[P, S]):
     usual_iterations: int = 50
 
     def __init__(
-        self, iterations: Iterations = "auto", *, learnable: bool = False, recompute: bool = False
+        self,
+        iterations: Iterations = "auto",
+        *,
+        boundary: Boundary = "open",
+        learnable: bool = False,
+        recompute: bool = False,
     ) -> None:
         super().__init__()
         if isinstance(iterations, str) and iterations != "auto":
@@ -36,8 +43,9 @@ class Unrolled(nn.Module, Generic[P, S]):
         self.iterations: Iterations = (
             "auto" if iterations == "auto" else whole_number("iterations", iterations)
         )
-        self.learnable = bool(one_of("learnable", learnable, (False, True)))
-        self.recompute = bool(one_of("recompute", recompute, (False, True)))
+        self.boundary = one_of("boundary", boundary, BOUNDARIES)
+        self.learnable = flag("learnable", learnable)
+        self.recompute = flag("recompute", recompute)
 
     @property
     def steps(self) -> int:

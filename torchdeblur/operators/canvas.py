@@ -1,12 +1,15 @@
 """The canvas: the frame that was observed, and round it the unseen scene whose light reaches it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from torch import Tensor
 
 from ..samples import average
 from .fourier import fast_size, filtered, laplacian_response, pad
+
+Boundary = Literal["open", "periodic"]
+BOUNDARIES = get_args(Boundary)
 
 
 class Canvas(NamedTuple):

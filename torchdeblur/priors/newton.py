@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .quasi_likelihood import QuasiLikelihood, identity, response
+from ..operators.centred import identity
+from .quasi_likelihood import QuasiLikelihood, response
 
 # No curvature is taken to be below this, which bounds a step where the likelihood is flat.
 _LEAST_CURVATURE = 1e-3

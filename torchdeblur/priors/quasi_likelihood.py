@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..operators.centred import crop_circular
 from ..operators.fourier import fast_size, from_spectrum, power, transfer_function
 from ..samples import TINY, root, total
 
@@ -157,23 +158,13 @@ class QuasiLikelihood(NamedTuple):
     def _correlate(self, values: Tensor, spectrum: Tensor) -> Tensor:
         """Σ values[n] · other[n − i] over channels and parts, given the other's spectrum."""
         cross = (torch.fft.rfft2(values) * spectrum.conj()).sum((1, 2))
-        return _central(from_spectrum(cross, values.shape[-2:]), self.size)
+        return crop_circular(from_spectrum(cross, values.shape[-2:]), (self.size,) * 2)
 
     def _inverse_power(self, exponent: Literal[1, 2], size: int) -> Tensor:
         inverse = self.response / (power(self.response) + TINY)
         powered = inverse if exponent == 1 else inverse * inverse
-        return _central(from_spectrum(powered, (self.response.shape[-2],) * 2), size)
-
-
-def identity(size: int, like: Tensor) -> Tensor:
-    """δ as a `size` × `size` kernel."""
-    return functional.pad(like.new_ones(1, 1), (size // 2, (size - 1) // 2) * 2)
+        return crop_circular(from_spectrum(powered, (self.response.shape[-2],) * 2), (size, size))
 
 
 def _grid(size: int) -> int:
     return max(_GRID, fast_size(4 * size))
-
-
-def _central(grid: Tensor, size: int) -> Tensor:
-    offsets = torch.arange(size, device=grid.device) - size // 2
-    return grid[:, offsets[:, None], offsets]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..checks import as_float, as_tensor, full_precision, one_of, positive, readable, whole_number
+from ..checks import as_float, as_tensor, flag, full_precision, one_of, positive, readable, whole_number
 from ..operators.fourier import fast_size, pad
 from ..samples import probe
 from .newton import full_direction, step_length
@@ -57,7 +57,7 @@ class Sparsifier(nn.Module):
         super().__init__()
         self.kind = one_of("kind", kind, ("corner", "tv", "identity"))
         self.smoothing = positive("smoothing", smoothing, or_zero=True)
-        self.learnable = bool(one_of("learnable", learnable, (False, True)))
+        self.learnable = flag("learnable", learnable)
         kernel = _named(kind, 1.0 if size is None else _LEAK, self.smoothing)
         side = kernel.shape[-1]
         self.size = None if size is None else whole_number("size", size, side)

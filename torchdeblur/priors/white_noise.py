@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_float, full_precision, one_of
-from ..core.entry import enter
+from ..checks import as_float, flag, full_precision
+from ..core.entry import enter_planes, handed_back
 from ..noise import scale_of
 from ..operators.canvas import fill
 
@@ -17,7 +17,7 @@ class WhiteNoiseDenoiser(nn.Module):
 
     def __init__(self, *, learnable: bool = False) -> None:
         super().__init__()
-        self.learnable = bool(one_of("learnable", learnable, (False, True)))
+        self.learnable = flag("learnable", learnable)
 
     def detail(self, image: Tensor) -> Tensor:
         """A high-pass filter of `(samples, H, W)` that keeps the variance of white noise."""
@@ -40,14 +40,13 @@ class WhiteNoiseDenoiser(nn.Module):
             values = as_float("image", image)
             if values.ndim < 2 or 0 in values.shape[-2:]:
                 raise ValueError(f"image must be (..., H, W), got shape {tuple(values.shape)}")
-            batch, layout = enter(image, values.new_ones(1, 1), 2, sigma)
+            batch, layout = enter_planes(image, sigma)
             if not batch.observed.shape[0]:
                 return values.to(layout.dtype)
             scale = scale_of(batch.observed, batch.mask)
             noisy = fill(batch.observed / scale, batch.mask)
             level = self._sigma(noisy) if batch.sigma is None else batch.sigma / scale
-            clean = self.denoise(noisy, level) * scale
-            return clean.reshape(values.shape).to(layout.dtype)
+            return handed_back(self.denoise(noisy, level) * scale, layout)
 
     def _sigma(self, image: Tensor) -> Tensor:
         detail = self.detail(image).flatten(1).abs()

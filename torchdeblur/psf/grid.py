@@ -34,3 +34,15 @@ class Grid:
     def __repr__(self) -> str:
         shape = tuple(self.psfs.shape)
         return f"Grid(nodes={shape[: self.spatial_dims]}, kernel={shape[self.spatial_dims :]})"
+
+
+def kernels_of(psf: Any) -> Tensor:
+    """All kernels of a PSF in one tensor, whether it is a `Grid` or not."""
+    return psf.psfs if isinstance(psf, Grid) else as_tensor("psf", psf)
+
+
+def kernel_axes(psf: Any, spatial_dims: int | None = None) -> int:
+    """How many last axes of `kernels_of(psf)` make one kernel."""
+    if isinstance(psf, Grid):
+        return psf.spatial_dims
+    return spatial_dims or (psf.ndim if psf.ndim <= 3 else psf.ndim - 2)

@@ -8,11 +8,12 @@ is given, no value is read back from a tensor, so its range is not checked eithe
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ..checks import per_axis
 
 Width = float | Sequence[float] | Tensor
 Size = int | Sequence[int]
@@ -39,16 +40,6 @@ class _Samples(NamedTuple):
 
     def normalise(self, values: Tensor) -> Tensor:
         return (values / values.sum(tuple(range(-len(self.offsets), 0)), keepdim=True)).to(self.dtype)
-
-
-def shape_of(size: Size, axes: int) -> tuple[int, ...]:
-    """A shape, from one side or one for each axis."""
-    shape = tuple(size) if isinstance(size, Sequence) else (size,) * axes
-    if len(shape) != axes or not all(isinstance(n, Integral) and n > 0 for n in shape):
-        raise ValueError(
-            f"size must be a positive whole number, or one for each of {axes} axes; got {size!r}"
-        )
-    return tuple(int(n) for n in shape)
 
 
 def check_default_size(name: str, value: object, shape: Sequence[int]) -> None:
@@ -97,7 +88,7 @@ def _sample(
         check_default_size(name, width, size)
     offsets = [
         (torch.arange(n, dtype=working, device=widths.device) - n // 2).reshape(n, *[1] * (axes - 1 - axis))
-        for axis, n in enumerate(shape_of(size, axes))
+        for axis, n in enumerate(per_axis("size", size, axes))
     ]
     each = [widths[..., axis % listed].reshape(widths.shape[:-1] + (1,) * axes) for axis in range(axes)]
     return _Samples(offsets, each, dtype)
@@ -235,7 +226,7 @@ def box(
         dtype: Type of the result.
         device: Device of the result.
     """
-    shape = shape_of(size, _count_axes(spatial_dims, len(size) if isinstance(size, Sequence) else 1))
+    shape = per_axis("size", size, _count_axes(spatial_dims, len(size) if isinstance(size, Sequence) else 1))
     return torch.full(shape, 1 / math.prod(shape), dtype=dtype, device=device)
 
 

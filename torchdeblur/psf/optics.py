@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import positive
-from .models import Device, Size, check_default_size, shape_of
+from ..checks import per_axis, positive
+from .models import Device, Size, check_default_size
 
 #: The default size reaches this many axial widths from the focus.
 _AXIAL_REACH = 3
@@ -66,7 +66,7 @@ def widefield(
         radius = depth * math.tan(aperture) + 6 * nyquist
         size = [2 * math.ceil(reach) + 1 for reach in (depth / dz, radius / dy, radius / dx)]
         check_default_size("voxel_size", voxel_size, size)
-    shape = shape_of(size, 3)
+    shape = per_axis("size", size, 3)
 
     # A pixel wider than the Nyquist interval is averaged over, or each plane would catch a different share
     # of light.

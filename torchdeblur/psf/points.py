@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import positive
+from ..checks import per_axis, positive
 from .grid import Grid
-from .models import Size, shape_of
+from .models import Size
 from .preparation import Log, without_noise
 from .spots import as_array, centre_of, shell, spread, widths_at
 
@@ -102,7 +102,7 @@ def from_points(
     peaks, heights, widths = _detect(signal, positive("threshold", threshold))
     points = _isolated(np.where(pixels < saturation, signal, np.nan), peaks, heights, widths)
 
-    nodes = shape_of(grid or 1, pixels.ndim)
+    nodes = per_axis("grid", grid or 1, pixels.ndim)
     groups = []
     for cell in np.ndindex(nodes):
         members = [p for p in points if tuple(p.peak * nodes // pixels.shape) == cell]
@@ -111,7 +111,7 @@ def from_points(
             raise ValueError(f"found no isolated, unsaturated star or bead in {where}")
         groups.append(_alike(members))
     widest = np.max([np.median([point.widths for point in group], axis=0) for group in groups], axis=0)
-    shape = _default_shape(widest, pixels.shape) if size is None else shape_of(size, pixels.ndim)
+    shape = _default_shape(widest, pixels.shape) if size is None else per_axis("size", size, pixels.ndim)
     kernels = [_average(pixels, group, peaks, heights, shape) for group in groups]
     used = sum(map(len, groups))
     notable = np.count_nonzero(heights > _RIVAL * min(group[-1].height for group in groups))

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import one_of
-from .models import Size, check_default_size, shape_of
+from ..checks import one_of, per_axis
+from .models import Size, check_default_size
 from .spots import as_array, centre_of, peak_of, shell, spread
 
 Log = Callable[[str], object]
@@ -71,7 +71,7 @@ def prepare(
             f"oversampling must be a positive number, or one for each of {dims} axes; got {oversampling}"
         )
     one_of("centre", centre, ("auto", True, False))
-    shape = None if size is None else shape_of(size, dims)
+    shape = None if size is None else per_axis("size", size, dims)
 
     leading = kernels.shape[:-dims]
     prepared = []

@@ -1,13 +1,13 @@
 """What a camera does to a scene: blur, then noise."""
 
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..checks import as_float, one_of, positive, readable
 from ..core.entry import enter
-from ..operators.canvas import Canvas
+from ..operators.canvas import BOUNDARIES, Boundary, Canvas
 from ..operators.fourier import fast_size
 from ..operators.varying import blur_operator
 
@@ -18,7 +18,7 @@ def blur(
     scene: Tensor,
     psf: Any,
     *,
-    boundary: Literal["open", "periodic"] = "open",
+    boundary: Boundary = "open",
     spatial_dims: int | None = None,
 ) -> Tensor:
     """Convolve a scene with a PSF, under the solvers' conventions for axes and the centre.
@@ -31,7 +31,7 @@ def blur(
             round and keeps the shape.
         spatial_dims: How many last axes are space; read from the PSF by default.
     """
-    one_of("boundary", boundary, ("open", "periodic"))
+    one_of("boundary", boundary, BOUNDARIES)
     batch, layout = enter(scene, psf, spatial_dims)
     shape = tuple(batch.observed.shape[1:])
     whole = frame = Canvas(shape, shape, (0,) * len(shape))

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Unpack
 import torch
 from torch import Tensor, nn
 
-from ..checks import positive
+from ..checks import flag, positive
 from ..core.problem import Problem
 from ..core.settings import Constant
 from ..core.solver import Options
@@ -51,7 +51,8 @@ class AdaptiveExponent(nn.Module):
         lower, upper = (positive("bounds", bound) for bound in bounds)
         if lower > upper:
             raise ValueError(f"bounds must be (lower, upper), got {bounds}")
-        self.bounds, self.safeguards, self.learnable = (lower, upper), safeguards, learnable
+        self.bounds = (lower, upper)
+        self.safeguards, self.learnable = flag("safeguards", safeguards), flag("learnable", learnable)
         self.a, self.b, self.c = (Constant(1.0, learnable) for _ in range(3))
         self.d = Constant(0.0, learnable, positive=False)
         self.lower, self.upper = (Constant(bound, learnable and safeguards) for bound in self.bounds)

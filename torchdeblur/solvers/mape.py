@@ -4,10 +4,11 @@ from typing import Unpack
 
 from torch import Tensor, nn
 
-from ..checks import positive
+from ..checks import flag, positive
 from ..core.settings import Constant
-from ..core.solver import Boundary, Options
+from ..core.solver import Options
 from ..core.unrolled import Iterations
+from ..operators.canvas import Boundary
 from ..samples import TINY
 from .exponent import LEAST_FACTOR, ExponentRule, ExponentSolver, State, with_plain_flux
 
@@ -48,7 +49,11 @@ class AAMAPE(ExponentSolver):
         offset = rho + max(rho / 10, 20) if offset is None else positive("offset", offset)
         if offset <= rho:
             raise ValueError(f"offset must be above rho={rho:g} to keep the image positive, got {offset:g}")
-        self.rho, self.offset, self.linearised = self.constant(rho), self.constant(offset), linearised
+        self.rho, self.offset, self.linearised = (
+            self.constant(rho),
+            self.constant(offset),
+            flag("linearised", linearised),
+        )
 
     def update(self, state: State, change: Tensor, q: Tensor) -> Tensor:
         # The bracket is divided by C, which A would cancel, so that it stays near 1.

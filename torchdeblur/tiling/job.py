@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..checks import as_float, as_tensor
 from ..io.lazy import Box, extent
-from ..psf.grid import Grid
+from ..psf.grid import Grid, kernels_of
 
 #: An index into the batch axes.
 Sample = tuple[int, ...]
@@ -44,7 +44,7 @@ class Job:
     @property
     def kernels(self) -> Tensor:
         """All the PSFs."""
-        return self.psf.psfs if isinstance(self.psf, Grid) else self.psf
+        return kernels_of(self.psf)
 
     @property
     def kernel(self) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_tensor, broadcasts, result_dtype, warn, whole_number
+from ..checks import as_tensor, broadcasts, per_axis, result_dtype, warn
 from ..core.entry import noise_level, normalised_psf, valid_pixels
 from ..core.problem import Calibration
 from ..core.solver import Solver
@@ -185,20 +185,13 @@ def _job(solver: Any, y: Any, psf: Any, sigma: Any, mask: Any, background: Any, 
     return Job(copy.deepcopy(solver) if device else solver, y, psf, dims, sigma, mask, background, device)
 
 
-def _per_axis(name: str, value: int | Sequence[int], dims: int, least: int) -> tuple[int, ...]:
-    values = value if isinstance(value, Sequence) else [value] * dims
-    if len(values) != dims:
-        raise ValueError(f"{name} must be one number, or one for each of {dims} axes; got {value!r}")
-    return tuple(whole_number(name, one, least) for one in values)
-
-
 def _layout(job: Job, tile: Any, overlap: Any, max_memory: Any, dtype: torch.dtype) -> Layout:
     varying = isinstance(job.psf, Grid)
     if overlap is None:
         overlap = overlap_for(job.kernels.detach().cpu().double().reshape(-1, *job.kernel).numpy())
-    tile = job.frame if tile is None else _per_axis("tile", tile, job.dims, 1)
+    tile = job.frame if tile is None else per_axis("tile", tile, job.dims)
     wanted = Layout(
-        job.frame, tile, _per_axis("overlap", overlap, job.dims, 0), job.solver.boundary == "periodic"
+        job.frame, tile, per_axis("overlap", overlap, job.dims, 0), job.solver.boundary == "periodic"
     )
     if wanted.periodic and varying:
         raise ValueError("tiled takes a Grid of PSFs only with the open boundary")

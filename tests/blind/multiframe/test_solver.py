@@ -9,7 +9,7 @@ import torchdeblur as td
 from benchmarks.measure import peak_bytes
 from tests.blind.multiframe.bursts import SHAKES, burst, score
 from tests.scenes import SKEWED, close
-from torchdeblur.blind.multiframe.support import resized
+from torchdeblur.operators.centred import resized
 
 schemes = pytest.mark.parametrize("scheme", ["joint", "fourier"])
 BROAD = torch.stack(

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from ...checks import full_precision, one_of, positive, readable
+from ...checks import full_precision, positive, readable
 from ...core import driver
 from ...core.entry import Layout
 from ...core.result import Result
-from ...core.solver import Boundary
 from ...core.unrolled import Iterations, Unrolled
-from ...priors.quasi_likelihood import identity
+from ...operators.canvas import Boundary
+from ...operators.centred import identity, resized
 from ...psf import gaussian
 from ...samples import average, root
 from ..entry import Images, enter_images, keep_input, leave_images
@@ -97,9 +96,8 @@ class BlindMotion(Unrolled[Problem, State]):
         learnable: bool = False,
         recompute: bool = False,
     ) -> None:
-        super().__init__(iterations, learnable=learnable, recompute=recompute)
+        super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
         self.psf_size = None if psf_size is None else odd_size("psf_size", psf_size)
-        self.boundary = one_of("boundary", boundary, ("open", "periodic"))
         self.mismatch = self.constant(positive("mismatch", mismatch, or_zero=True))
         self.sparsity = self.constant(4e-3, each_step=True)
         self.smoothness = self.constant(0.015)
@@ -235,8 +233,8 @@ class BlindMotion(Unrolled[Problem, State]):
         """Without the rim that is empty in every kernel, unless a size was asked for."""
         if self.psf_size is not None or not readable(psf):
             return psf
-        rim = psf.shape[-1] // 2 - int((psf.nonzero()[:, 1:] - psf.shape[-1] // 2).abs().max())
-        return functional.pad(psf, (-rim,) * 4)
+        reach = int((psf.nonzero()[:, 1:] - psf.shape[-1] // 2).abs().max())
+        return resized(psf, (2 * reach + 1,) * 2)
 
 
 def _grey(image: Tensor) -> Tensor:

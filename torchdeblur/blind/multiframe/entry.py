@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...checks import as_float, as_tensor, broadcasts, result_dtype
-from ...core.entry import Layout, enter, handed_back, normalised_psf, require_pixels
+from ...core.entry import Layout, enter_planes, handed_back, normalised_psf, require_pixels
 from ...samples import TINY
 from .planes import over_frames, over_plane
 
@@ -72,7 +72,7 @@ def noise_levels(sigma: Any, frames: Tensor) -> Any:
 def enter_frames(frames: Tensor, sigma: Any, mask: Any, background: Any) -> Frames:
     """Check a call's arguments and normalise the frames."""
     values = as_float("frames", frames)
-    batch, _ = enter(values, values.new_ones(1, 1), 2, noise_levels(sigma, frames), mask, background)
+    batch, _ = enter_planes(values, noise_levels(sigma, frames), mask, background)
     shape = five_axes(values).shape
     if batch.mask.shape[0] == 1:
         weight = batch.mask.expand(*shape[:2], 1, -1, -1)
@@ -81,7 +81,7 @@ def enter_frames(frames: Tensor, sigma: Any, mask: Any, background: Any) -> Fram
     require_pixels(weight.flatten(1))
     size = over_frames(over_plane(batch.observed.reshape(shape).abs()))
     scale = torch.where(size > 0, 2 * size / (over_frames(over_plane(weight)) + TINY), 1)
-    observed = torch.addcmul(batch.observed, batch.background, batch.mask, value=-1).reshape(shape)
+    observed = batch.signal.reshape(shape)
     level = None if batch.sigma is None else batch.sigma.reshape(*shape[:3], 1, 1) / scale
     return Frames(observed / scale, weight, scale, level)
 
@@ -100,4 +100,4 @@ def enter_psfs(name: str, psf: Any, frames: Tensor) -> Tensor:
 def leave(image: Tensor, frames: Tensor) -> Tensor:
     """An image `(B, 1, C, H, W)`, in the type of the caller's frames and the shape of one of them."""
     axes = (frames.shape[0], frames.shape[2]) if frames.ndim == 5 else tuple(frames.shape[1:-2])
-    return handed_back(image.flatten(0, 2), Layout(axes, result_dtype(frames), image))
+    return handed_back(image.flatten(0, 2), Layout(axes, result_dtype(frames)))

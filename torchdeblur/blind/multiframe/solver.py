@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.fft import irfft2, rfft2
 
-from ...checks import full_precision, one_of, positive, whole_number
+from ...checks import flag, full_precision, one_of, per_axis, positive, whole_number
 from ...core import driver
 from ...core.result import Result
 from ...core.settings import Constant
-from ...core.solver import Boundary
 from ...core.unrolled import Iterations, Unrolled
+from ...operators.canvas import Boundary
+from ...operators.centred import resized
 from ...priors.local_laplace import LocalLaplaceDenoiser
 from ...priors.lpa_ici import LPAICI
 from ...samples import root, total
@@ -21,7 +22,7 @@ from . import fourier, joint
 from .burst import Burst, Registration, Weights, pose
 from .entry import enter_frames, enter_psfs, leave, stacked
 from .planes import transfers, translated
-from .support import cropped, drift, impulse, resized
+from .support import cropped, drift, impulse
 
 State = joint.State | fourier.State
 
@@ -95,12 +96,12 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         learnable: bool = False,
         recompute: bool = False,
     ) -> None:
-        super().__init__(iterations, learnable=learnable, recompute=recompute)
+        super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
         self.scheme = one_of("scheme", scheme, ("joint", "fourier"))
         self.usual_iterations = joint.USUAL_ITERATIONS if scheme == "joint" else fourier.USUAL_ITERATIONS
-        self.psf_size = _size(psf_size)
-        self.register = bool(one_of("register", register, (False, True)))
-        self.boundary = one_of("boundary", boundary, ("open", "periodic"))
+        shape = per_axis("psf_size", psf_size, 2)
+        self.psf_size = shape if isinstance(psf_size, Sequence) else shape[0]
+        self.register = flag("register", register)
         self.image_weight = self.constant(positive("image_weight", image_weight), each_step=True)
         self.psf_weight = self.constant(positive("psf_weight", psf_weight), each_step=True)
         self.cross_weight = self.constant(
@@ -126,7 +127,7 @@ class MultiFrameBlind(Unrolled[Burst, State]):
     @property
     def psf_shape(self) -> tuple[int, ...]:
         """The height and width of the PSFs."""
-        return (self.psf_size,) * 2 if isinstance(self.psf_size, int) else self.psf_size
+        return per_axis("psf_size", self.psf_size, 2)
 
     def init(self, problem: Burst) -> State:
         return (
@@ -270,11 +271,3 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         image, count = leave(given[:, :1].float(), given), given.shape[1]
         whole = torch.zeros(0, count, 2, dtype=torch.int64, device=given.device)
         return BurstResult(image, image.new_zeros(0, count, *self.psf_shape), whole[:, 0, 0], shift=whole)
-
-
-def _size(psf_size: int | Sequence[int]) -> int | tuple[int, ...]:
-    if not isinstance(psf_size, list | tuple):
-        return whole_number("psf_size", psf_size)
-    if len(psf_size) != 2:
-        raise ValueError(f"psf_size must be a side or (height, width), got {psf_size!r}")
-    return tuple(whole_number("psf_size", size) for size in psf_size)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...operators.fourier import pad
+from ...operators.centred import resized
 from ..kernels import centre_of_mass, normalised
 from .planes import over_plane, planewise, translated
 
@@ -13,11 +13,6 @@ from .planes import over_plane, planewise, translated
 _NEGLIGIBLE = 0.02
 # What a pixel of shift costs, as a share of the PSF: of windows that hold it all, the nearest is taken.
 _SHIFT_COST = 1e-3
-
-
-def resized(psf: Tensor, shape: Sequence[int]) -> Tensor:
-    """Kernels cut, or padded by zeros, round their centres."""
-    return pad(psf, [new // 2 - old // 2 for new, old in zip(shape, psf.shape[-2:], strict=True)], shape)
 
 
 def impulse(like: Tensor, shape: Sequence[int]) -> Tensor:

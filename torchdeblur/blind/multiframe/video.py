@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ...checks import as_float, full_precision, one_of, result_dtype, warn, whole_number
+from ...checks import as_float, flag, full_precision, result_dtype, warn, whole_number
 from ...core.entry import Layout, handed_back, like_image, noise_level
 from ...core.result import Result
 from ...samples import average, root
@@ -84,8 +84,8 @@ class VideoDeblur(nn.Module):
         self.before, self.after = whole_number("before", before, 0), whole_number("after", after, 0)
         if not self.before + self.after:
             raise ValueError("a window needs at least two frames, but before and after are both 0")
-        self.carry = bool(one_of("carry", carry, (False, True)))
-        self.fan = bool(one_of("fan", fan, (False, True)))
+        self.carry = flag("carry", carry)
+        self.fan = flag("fan", fan)
 
     @classmethod
     def ultrasound(cls, before: int = 1, after: int = 1, **options: Any) -> "VideoDeblur":
@@ -271,4 +271,4 @@ def _moved(image: Tensor, shift: Tensor) -> Tensor:
 
 
 def _like(image: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    return handed_back(image.flatten(0, -3), Layout(tuple(shape[:-2]), dtype, image))
+    return handed_back(image.flatten(0, -3), Layout(tuple(shape[:-2]), dtype))

@@ -6,13 +6,12 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ... import psf as models
+from ...operators.centred import crop_circular, identity, resized
 from ...operators.fourier import fast_size, from_spectrum, power, transfer_function
-from ...priors.quasi_likelihood import identity
 from ...samples import TINY, total
-from ..kernels import crop_circular, normalised
+from ..kernels import normalised
 from ..search import vertex
 
 Family = Literal["lorentzian", "moffat", "gaussian"]
@@ -63,8 +62,7 @@ def unit_sum(kernel: Tensor) -> tuple[Tensor, Tensor]:
     """
     gain, delta = total(kernel), identity(kernel.shape[-1], kernel)
     blur = fitted_blur(kernel, "lorentzian", max(PSF_SIZE, kernel.shape[-1]))
-    rim = (blur.shape[-1] - kernel.shape[-1]) // 2
-    peak = total(kernel * functional.pad(blur, (-rim,) * 4))
+    peak = total(kernel * resized(blur, kernel.shape[-2:]))
     mended = kernel + (_LEAST_GAIN * peak - gain).relu() * delta
     usable = total(mended) > _VANISHING * total(mended.abs())
     return torch.where(usable, mended / torch.where(usable, total(mended), 1), delta), usable

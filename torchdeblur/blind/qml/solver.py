@@ -5,13 +5,14 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ...checks import full_precision, one_of, positive
+from ...checks import flag, full_precision, one_of, positive
 from ...core import driver
 from ...core.result import Result
-from ...core.solver import Boundary
 from ...core.unrolled import Iterations, Unrolled
+from ...operators.canvas import Boundary
+from ...operators.centred import identity
 from ...priors.newton import block_direction, fast_direction, full_direction, mirrored, step_length
-from ...priors.quasi_likelihood import SOFTNESS, QuasiLikelihood, identity
+from ...priors.quasi_likelihood import SOFTNESS, QuasiLikelihood
 from ...priors.sparsifier import Sparsifier
 from ...solvers.total_variation import TotalVariation
 from ..entry import enter_images, keep_input, leave_images
@@ -91,7 +92,7 @@ class QML(Unrolled[Problem, State]):
         learnable: bool = False,
         recompute: bool = False,
     ) -> None:
-        super().__init__(iterations, learnable=learnable, recompute=recompute)
+        super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
         self.family = one_of("family", family, (None, *FAMILIES))
         if not isinstance(sparsifier, Sparsifier):
             kind: Any = one_of("sparsifier", sparsifier, ("corner", "tv", None)) or "identity"
@@ -105,10 +106,9 @@ class QML(Unrolled[Problem, State]):
         if factor_size > kernel_size:
             raise ValueError(f"factor_size must be at most kernel_size={kernel_size}, got {factor_size}")
         self.newton = one_of("newton", newton, _DIRECTIONS)
-        self.symmetric = bool(one_of("symmetric", symmetric, (False, True)))
+        self.symmetric = flag("symmetric", symmetric)
         self.softness = self.constant(positive("softness", softness), each_step=True)
         self.psf_size = odd_size("psf_size", psf_size)
-        self.boundary = one_of("boundary", boundary, ("open", "periodic"))
         if solver is None and family is not None:
             solver = TotalVariation(boundary=boundary, learnable=learnable, recompute=recompute)
         elif solver is not None and family is None:
