@@ -22,6 +22,11 @@ def arguments(name, function):
             yield f"{name}({where}{parameter.name}{default})"
 
 
+def is_ours(function):
+    function = getattr(function, "__func__", function)
+    return inspect.isroutine(function) and function.__module__.startswith("torchdeblur")
+
+
 def names(prefix, module):
     public = getattr(module, "__all__", ["estimate_sigma"] if module is td.noise else [])
     for name in public:
@@ -33,8 +38,9 @@ def names(prefix, module):
             yield from arguments(path, value)
         elif inspect.isclass(value) and not issubclass(value, Warning):
             yield from arguments(path, value.__init__ if issubclass(value, nn.Module) else value)
-            for method, function in vars(value).items():
-                if not method.startswith("_") and method != "extra_repr" and inspect.isroutine(function):
+            calls = {name: getattr(value, name, None) for name in ("forward", "solve")}
+            for method, function in (calls | vars(value)).items():
+                if not method.startswith("_") and method != "extra_repr" and is_ours(function):
                     yield f"{path}.{method}"
                     yield from arguments(f"{path}.{method}", getattr(value, method))
 

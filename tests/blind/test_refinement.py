@@ -4,7 +4,7 @@ import torch
 import torchdeblur as td
 from benchmarks import cases
 from benchmarks.motion import points, width, width_error
-from torchdeblur.blind.width import stretched
+from torchdeblur.blind.richardson_lucy.width import stretched
 
 STARS = points((148, 148), 40, 0)
 

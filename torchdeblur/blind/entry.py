@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..checks import as_float
-from ..core.entry import Layout, enter_planes, handed_back, like_image, require_pixels
+from ..core.entry import Layout, enter_planes, handed_back, require_pixels
 from ..core.problem import LEAST_SIGMA
 from ..noise import details, robust_sigma, scale_of
 
@@ -50,12 +49,3 @@ def enter_images(
 def leave_images(image: Tensor, images: Images, layout: Layout) -> Tensor:
     """A normalised `(B, C, H, W)` result in the caller's units, shape and type."""
     return handed_back((image * images.scale).flatten(0, 1), layout)
-
-
-def keep_input(restored: Tensor, y: Tensor, unchanged: Tensor, images: Images, background: Any) -> Tensor:
-    """`restored`, but with the caller's own valid pixels, to the last bit, in the `unchanged` images."""
-    given = as_float("y", y)
-    if background is not None:
-        given = given - like_image("background", background, given)
-    keep = (unchanged.reshape(-1, 1, 1, 1) & (images.mask > 0)).reshape(y.shape)
-    return torch.where(keep, given.to(restored.dtype), restored)

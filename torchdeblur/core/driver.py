@@ -71,8 +71,10 @@ def run_recorded(
     counts: int | Sequence[int],
     present: Callable[[S], Tensor],
     callback: Callback | None = None,
+    *,
+    recorded: bool = True,
 ) -> tuple[S, dict[str, Tensor]]:
-    """`run`, with the history as `(iteration, sample)` tensors.
+    """`run`, with the history as `(iteration, sample)` tensors; an empty one unless `recorded`.
 
     `present` turns a state into the image that the caller's `callback` gets.
     """
@@ -81,13 +83,14 @@ def run_recorded(
     rows: dict[str, list[Tensor]] = {}
 
     def watch(iteration: int, state: S) -> None:
-        with torch.no_grad():
-            for name, value in algorithm.record(problem, state).items():
-                rows.setdefault(name, []).append(value.detach().flatten())
+        if recorded:
+            with torch.no_grad():
+                for name, value in algorithm.record(problem, state).items():
+                    rows.setdefault(name, []).append(value.detach().flatten())
         if callback is not None:
             callback(iteration, present(state))
 
-    state = run(algorithm, problem, counts, watch)
+    state = run(algorithm, problem, counts, watch if recorded or callback else None)
     return state, {name: torch.stack(values) for name, values in rows.items()}
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..checks import as_float, as_tensor, broadcasts, readable, result_dtype, warn
 from ..psf.grid import Grid, kernel_axes, kernels_of
+from .result import Result
 
 
 class Batch(NamedTuple):
@@ -102,6 +103,12 @@ def handed_back(image: Tensor, layout: Layout) -> Tensor:
         largest = torch.finfo(layout.dtype).max
         image = image.clamp(-largest, largest)
     return image.reshape(*layout.axes, *image.shape[1:]).to(layout.dtype)
+
+
+def empty_result(batch: Batch, layout: Layout) -> Result:
+    """The result for a batch of no samples."""
+    counts = batch.observed.new_zeros(layout.axes, dtype=torch.int64)
+    return Result(handed_back(batch.observed, layout), layout.psf, counts)
 
 
 def like_image(name: str, value: Any, image: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ..checks import full_precision, one_of, readable
 from ..operators.canvas import Boundary
 from ..samples import apply, select
 from . import driver
-from .entry import Batch, Layout, enter, handed_back, require_pixels
+from .entry import Batch, Layout, empty_result, enter, handed_back, require_pixels
 from .problem import Calibration, Problem, measure, pose
 from .result import Result
 from .stopping import Stop
@@ -119,8 +119,7 @@ class Solver(Unrolled[Problem, S]):
         with full_precision(y):
             batch, layout = enter(y, psf, self.spatial_dims, sigma, mask, background)
             if not batch.observed.shape[0]:
-                none = torch.zeros(layout.axes, dtype=torch.int64, device=y.device)
-                return Result(handed_back(batch.observed, layout), layout.psf, none)
+                return empty_result(batch, layout)
             settled, counts, scores = self._settle(batch, layout, calibration)
             problem = pose(batch, settled, self.boundary, self.margin)
 

@@ -1,22 +1,23 @@
 """The coarse-to-fine search for a kernel, and the restoration with it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ...checks import full_precision, positive, readable
+from ...checkpoint import load
+from ...checks import as_module, full_precision, positive, readable
 from ...core import driver
-from ...core.entry import Layout
-from ...core.result import Result
-from ...core.unrolled import Iterations, Unrolled
+from ...core.unrolled import Iterations
 from ...operators.canvas import Boundary
 from ...operators.centred import identity, resized
 from ...psf import gaussian
 from ...samples import average, root
-from ..entry import Images, enter_images, keep_input, leave_images
+from ..entry import Images, enter_images
 from ..kernels import odd_size
-from ..outcome import Outcome, all_but_last, warn_unchanged
+from ..single import Outcome, SingleImageBlind, for_caller, warn_unchanged
 from .crops import SIDE, best_crops
 from .lights import restore_round, saturated, widened
 from .pyramid import Level, depth, enlarged, pyramid
@@ -39,8 +40,9 @@ _LUMA = (0.299, 0.587, 0.114)
 
 
 class Problem(NamedTuple):
-    """The scales, finest first, and the scale of each round."""
+    """The photograph, its scales with the finest first, and the scale of each round."""
 
+    observed: Tensor
     levels: tuple[Level, ...]
     plan: tuple[int, ...]
 
@@ -53,7 +55,7 @@ class State(NamedTuple):
     edges: Tensor
 
 
-class BlindMotion(Unrolled[Problem, State]):
+class BlindMotion(SingleImageBlind[Problem, State]):
     """Find the camera shake or defocus of one photograph, and undo it.
 
     From a coarse scale to the finest, each round finds a cartoon x of the scene and then the kernel:
@@ -63,7 +65,10 @@ class BlindMotion(Unrolled[Problem, State]):
     after Cho and Lee (2009), and Xu, Zheng and Jia (2013). `solver` then restores the image. One kernel
     serves all channels and the whole frame; on a large photograph it is found on the crops with the most
     edges. An image that is sharp already, has too few edges or yields a kernel that cannot be trusted
-    comes back unchanged, with a `DeblurWarning`.
+    comes back unchanged, with δ for its `.psf` and a `DeblurWarning`.
+
+    `solve` gives the history of the kernel's `"peak"`. There is no restored image until the kernel is
+    found, so its callback gets the input in all calls but the last.
 
     Args:
         iterations: The number of rounds over all scales; `"auto"` takes five at each.
@@ -102,12 +107,8 @@ class BlindMotion(Unrolled[Problem, State]):
         self.sparsity = self.constant(4e-3, each_step=True)
         self.smoothness = self.constant(0.015)
         if solver is None:
-            from ...checkpoint import load
-
             solver = load("unrolled", boundary=boundary, recompute=recompute).requires_grad_(False)
-        elif not isinstance(solver, nn.Module):
-            raise TypeError(f"solver must be a module such as td.TotalVariation(), got {solver!r}")
-        self.solver: nn.Module = solver
+        self.solver = as_module("solver", solver, "td.TotalVariation()")
 
     def init(self, problem: Problem) -> State:
         level = problem.levels[problem.plan[0]]
@@ -126,59 +127,11 @@ class BlindMotion(Unrolled[Problem, State]):
         kernel = fitted_kernel(level, observed, scene.edges, kernel, self.smoothness(kernel))
         return State(kernel, observed, scene.edges)
 
+    def estimate(self, problem: Problem, state: State) -> Tensor:
+        return problem.observed
+
     def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
         return {"peak": state.kernel.amax((1, 2))}
-
-    def forward(
-        self,
-        y: Tensor,
-        *,
-        sigma: float | Tensor | None = None,
-        mask: Tensor | None = None,
-        background: float | Tensor | None = None,
-    ) -> Tensor:
-        """The restored image, shaped like `y` and in its units.
-
-        Args:
-            y: The photograph: `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
-            sigma: The standard deviation of the noise in the units of `y`; estimated when left out.
-            mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
-            background: An offset that was added after the blur; it is not in the result.
-        """
-        return self.solve(y, sigma=sigma, mask=mask, background=background).image
-
-    def solve(
-        self,
-        y: Tensor,
-        *,
-        sigma: float | Tensor | None = None,
-        mask: Tensor | None = None,
-        background: float | Tensor | None = None,
-        callback: driver.Callback | None = None,
-    ) -> Result:
-        """`forward`, with the kernel and the history of its `"peak"`.
-
-        `.psf` is `(B, 1, h, w)` for a batch and otherwise `(h, w)`; it is δ for an image that came back
-        unchanged. `callback(iteration, image)` is called after each round. There is no restored image
-        until the kernel is found, so it gets the input, and in the last call the result.
-        """
-        with full_precision(y):
-            images, layout = enter_images(y, sigma, mask, background)
-            observed = images.observed
-            if not len(observed):
-                psf = observed.new_zeros(0, *(self.psf_size or 1,) * 2)
-                return Outcome(leave_images(observed, images, layout), psf, {}).result(0, layout)
-            lights = saturated(observed, images.mask)
-            psf, unchanged, history = self._search(images, layout, lights, callback)
-            if readable(unchanged) and unchanged.all() and images.mask.all():
-                image = observed
-            else:
-                image = restore_round(self.solver, images, lights, psf, self._noise(images))
-            image = keep_input(leave_images(image, images, layout), y, unchanged, images, background)
-            steps = len(history["peak"])
-            if callback is not None:
-                callback(steps, image)
-            return Outcome(image, self._trimmed(psf), history).result(steps, layout)
 
     def find_psf(
         self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
@@ -187,29 +140,38 @@ class BlindMotion(Unrolled[Problem, State]):
         with full_precision(y):
             images, layout = enter_images(y, sigma, mask)
             if not len(images.observed):
-                return self.solve(y).psf
-            psf = self._search(images, layout, saturated(images.observed, images.mask), None)[0]
-            return Outcome(y, self._trimmed(psf), {}).result(0, layout).psf
+                return for_caller(self._nothing(images.observed).psf, layout)
+            psf, _ = self._search(images, saturated(images.observed, images.mask), partial(driver.run, self))
+            return for_caller(self._trimmed(psf), layout)
+
+    def _restore(self, images: Images, iterate: Callable[[Problem, int], State]) -> Outcome:
+        lights = saturated(images.observed, images.mask)
+        psf, unchanged = self._search(images, lights, iterate)
+        if readable(unchanged) and unchanged.all() and images.mask.all():
+            image = images.observed
+        else:
+            image = restore_round(self.solver, images, lights, psf, self._noise(images))
+        return Outcome(image, self._trimmed(psf), unchanged)
+
+    def _nothing(self, observed: Tensor) -> Outcome:
+        psf = observed.new_zeros(0, *(self.psf_size or 1,) * 2)
+        return Outcome(observed, psf, observed.new_zeros(0, dtype=torch.bool))
 
     def _search(
-        self, images: Images, layout: Layout, lights: Tensor, callback: driver.Callback | None
-    ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-        """The kernels, which images are to stay as they are, and the history."""
+        self, images: Images, lights: Tensor, iterate: Callable[[Problem, int], State]
+    ) -> tuple[Tensor, Tensor]:
+        """The kernels, and which images are to stay as they are."""
         problem = self._pose(images, lights)
-        finest = problem.levels[0]
-        steps = len(problem.plan)
-        given = images.observed if callback is None else leave_images(images.observed, images, layout)
-        state, history = driver.run_recorded(
-            self, problem, steps, lambda _: given, all_but_last(callback, steps)
-        )
+        finest, state = problem.levels[0], iterate(problem, len(problem.plan))
         verdict = judge(state.kernel, state.edges * finest.mask.unsqueeze(2), generous=self.psf_size is None)
         warn_unchanged(verdict.featureless, "there are too few edges, or too few pixels, to find a blur from")
         warn_unchanged(verdict.sharp, "no blur was found, so it looks sharp already")
         warn_unchanged(verdict.doubtful, "the blur that was found cannot be trusted; try another psf_size")
+        unchanged = verdict.unchanged
         psf = torch.where(
-            verdict.unchanged[:, None, None], identity(finest.size, state.kernel), thinned(state.kernel)
+            unchanged[:, None, None], identity(finest.size, state.kernel), thinned(state.kernel)
         )
-        return psf, verdict.unchanged, history
+        return psf, unchanged
 
     def _pose(self, images: Images, lights: Tensor) -> Problem:
         frame = images.observed.shape[-2:]
@@ -221,7 +183,8 @@ class BlindMotion(Unrolled[Problem, State]):
         crops, mask = best_crops(grey, images.mask.amin(1, keepdim=True) * ~glare, max(SIDE, 4 * size))
         levels = pyramid(crops, mask, sigma, size, self.boundary if crops is grey else "open")
         rounds = _ROUNDS_PER_SCALE * depth(size) if self.iterations == "auto" else self.steps
-        return Problem(levels, tuple(left * len(levels) // rounds for left in reversed(range(rounds))))
+        plan = tuple(left * len(levels) // rounds for left in reversed(range(rounds)))
+        return Problem(images.observed, levels, plan)
 
     def _noise(self, images: Images) -> Tensor:
         """The noise that the solver is told of: the image's own, and the kernel's error."""

@@ -220,11 +220,9 @@ class MultiFrameBlind(Unrolled[Burst, State]):
                 image = translated(state.image, moved(state), wrap=True) if burst.blind else state.image
                 return leave(burst.canvas.crop(image) * scale, given)
 
-            history: dict[str, Tensor] = {}
-            if recorded or callback is not None:
-                state, history = driver.run_recorded(self, burst, self.steps, present, callback)
-            else:
-                state = driver.run(self, burst, self.steps)
+            state, history = driver.run_recorded(
+                self, burst, self.steps, present, callback, recorded=recorded
+            )
             found, shift = torch.cat(list(state.psfs), 1), burst.shift
             if burst.blind:
                 found, shift = cropped(found, shift - moved(state), self.psf_shape)

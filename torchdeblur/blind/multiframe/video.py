@@ -1,7 +1,6 @@
 """A clip, frame by frame with its neighbours."""
 
 import itertools
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ...checks import as_float, flag, full_precision, result_dtype, warn, whole_number
-from ...core.entry import Layout, handed_back, like_image, noise_level
+from ...core.entry import Layout, handed_back, noise_level
 from ...core.result import Result
 from ...samples import average, root
 from ..kernels import centre_of_mass, recentred
@@ -18,6 +17,7 @@ from .entry import five_axes, noise_levels, stacked
 from .fan import LEAD_IN, find_fan
 from .solver import MultiFrameBlind
 from .support import impulse
+from .windows import Frame, described, windows
 
 # Tuned on one echocardiogram. The beam is wider across than down, and the probe does not jump. The heart
 # moves, so the frames are only weakly asked to agree: settings made for photographs draw stripes.
@@ -30,14 +30,6 @@ _ULTRASOUND: dict[str, Any] = {
     "psf_weight": 0.3,
     "cross_weight": 0.2,
 }
-
-
-class _Frame(NamedTuple):
-    """One frame of each clip `(B, C, H, W)`, less its background, with what was said about it."""
-
-    image: Tensor
-    valid: Tensor
-    sigma: Tensor | None
 
 
 class _Restored(NamedTuple):
@@ -129,7 +121,7 @@ class VideoDeblur(nn.Module):
         """
         layouts: list[tuple[torch.Size, torch.dtype]] = []
 
-        def entered() -> Iterator[_Frame]:
+        def entered() -> Iterator[Frame]:
             for index, frame in enumerate(frames):
                 shape = as_float("each frame", frame).shape
                 if not layouts:
@@ -139,10 +131,10 @@ class VideoDeblur(nn.Module):
                         "frames must all have the same size, (H, W), (C, H, W) or (B, C, H, W), but frame 0 "
                         f"has shape {tuple(layouts[0][0])} and frame {index} has shape {tuple(shape)}"
                     )
-                parts = _described(frame, None, mask, background)
+                parts = described(frame, None, mask, background)
                 image, valid = (part.reshape((1, 1, *shape)[-4:]) for part in parts[:2])
                 level = None if sigma is None else noise_level(sigma, (*image.shape[:2], 1, 1), image)
-                yield _Frame(image, valid, level)
+                yield Frame(image, valid, level)
 
         for restored in self._restore(entered(), recorded=False):
             yield _like(restored.image, *layouts[0])
@@ -156,9 +148,9 @@ class VideoDeblur(nn.Module):
         if 0 in axes:
             empty = given.to(result_dtype(given))
             return Result(empty, empty.new_zeros(*axes, *self.solver.psf_shape), counts)
-        clip = _described(given, noise_levels(sigma, given), mask, background)
+        clip = described(given, noise_levels(sigma, given), mask, background)
         parts = [itertools.repeat(None) if part is None else five_axes(part).unbind(1) for part in clip]
-        results = list(self._restore(map(_Frame, *parts), recorded))
+        results = list(self._restore(map(Frame, *parts), recorded))
         history = {
             name: torch.stack([result.history[name] for result in results], 2).reshape(-1, *axes)
             for name in results[0].history
@@ -167,14 +159,14 @@ class VideoDeblur(nn.Module):
         psf = torch.stack([result.psf for result in results], 1).reshape(*axes, *self.solver.psf_shape)
         return Result(_like(image, given.shape, result_dtype(given)), psf, counts, history)
 
-    def _restore(self, frames: Iterator[_Frame], recorded: bool) -> Iterator[_Restored]:
+    def _restore(self, frames: Iterator[Frame], recorded: bool) -> Iterator[_Restored]:
         fan = None
         if self.fan:
             lead_in = list(itertools.islice(frames, LEAD_IN))
             fan = _fans(lead_in) if len(lead_in) > 1 else None
             frames = itertools.chain(lead_in, frames)
         psfs = None
-        for window, centre, slid in _windows(frames, self.before, self.after):
+        for window, centre, slid in windows(frames, self.before, self.after):
             with full_precision(window[0].image):
                 if psfs is None or not self.carry:
                     psfs = impulse(torch.stack([frame.image for frame in window], 1), self.solver.psf_shape)
@@ -184,7 +176,7 @@ class VideoDeblur(nn.Module):
             yield _Restored(image, psfs[:, centre], history)
 
     def _fuse(
-        self, window: Sequence[_Frame], centre: int, guess: Tensor, fan: Tensor | None, recorded: bool
+        self, window: Sequence[Frame], centre: int, guess: Tensor, fan: Tensor | None, recorded: bool
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """The centre frame restored, the PSFs of the whole window, and the history."""
         own = window[centre]
@@ -212,36 +204,7 @@ class VideoDeblur(nn.Module):
         return f"before={self.before}, after={self.after}, carry={self.carry}, fan={self.fan}"
 
 
-def _described(given: Tensor, sigma: Any, mask: Any, background: Any) -> _Frame:
-    """Frames of any shape less their background, with a mask and a noise level of as many axes."""
-    image = as_float("frames", given)
-    if background is not None:
-        image = image - like_image("background", background, image)
-    valid = image.isfinite()
-    if mask is not None:
-        valid = valid & (like_image("mask", mask, image) != 0)
-    level = None if sigma is None else noise_level(sigma, tuple(image.shape[:-2]), image)[..., None, None]
-    return _Frame(torch.where(image.isfinite(), image, 0), valid, level)
-
-
-def _windows(frames: Iterator[_Frame], before: int, after: int) -> Iterator[tuple[list[_Frame], int, bool]]:
-    """For each frame: its window, its place in that, and whether the window has just moved on by one."""
-    length = before + after + 1
-    window = deque(itertools.islice(frames, length), length)
-    if len(window) < 2:
-        raise ValueError(
-            f"a clip needs at least two frames, got {len(window)}; use td.deblur on a single image"
-        )
-    for place in range(min(before + 1, len(window))):
-        yield list(window), place, False
-    for frame in frames:
-        window.append(frame)
-        yield list(window), before, True
-    for place in range(before + 1, len(window)):
-        yield list(window), place, False
-
-
-def _fans(frames: Sequence[_Frame]) -> Tensor:
+def _fans(frames: Sequence[Frame]) -> Tensor:
     """The fan of each clip, `(B, 1, H, W)`."""
     clips = torch.stack([frame.image.mean(1) for frame in frames], 1)
     fans = torch.stack([find_fan(clip) for clip in clips]).unsqueeze(1)

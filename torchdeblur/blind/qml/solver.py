@@ -1,23 +1,22 @@
 """Relative Newton optimisation of a restoration kernel."""
 
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ...checks import flag, full_precision, one_of, positive
-from ...core import driver
-from ...core.result import Result
-from ...core.unrolled import Iterations, Unrolled
+from ...checks import as_module, flag, one_of, positive
+from ...core.unrolled import Iterations
 from ...operators.canvas import Boundary
 from ...operators.centred import identity
 from ...priors.newton import block_direction, fast_direction, full_direction, mirrored, step_length
 from ...priors.quasi_likelihood import SOFTNESS, QuasiLikelihood
 from ...priors.sparsifier import Sparsifier
 from ...solvers.total_variation import TotalVariation
-from ..entry import enter_images, keep_input, leave_images
+from ..entry import Images
 from ..kernels import odd_size
-from ..outcome import Outcome, all_but_last, warn_unchanged
+from ..single import Outcome, SingleImageBlind, warn_unchanged
 from .family import FAMILIES, PSF_SIZE, Family, fitted_blur, inverse_blur, unit_sum
 from .problem import Problem
 
@@ -34,7 +33,7 @@ class State(NamedTuple):
     gradient: Tensor
 
 
-class QML(Unrolled[Problem, State]):
+class QML(SingleImageBlind[Problem, State]):
     """Quasi maximum likelihood blind deconvolution: x = w ∗ y, for the w that makes t ∗ x sparse.
 
     After Bronstein, Bronstein, Zibulevsky and Zeevi (2005). It minimises
@@ -44,6 +43,11 @@ class QML(Unrolled[Problem, State]):
     by relative optimisation: each step takes a Newton step d from δ on the current estimate, and sets
     w ← crop(w ∗ (δ + αd)). It undoes a blur with a sharp peak, such as scattering, and not camera shake
     or defocus, for which there is `BlindMotion`. The channels of an image share one kernel.
+
+    `solve` gives w at a sum of 1 as `.filter`, `(B, 1, k, k)`; the family's blur, or else the inverse of w,
+    as `.psf`; and the history of `"objective"`, `"step"` and `"gradient"`. Its callback gets w ∗ y. Only the
+    solver of a family reads `sigma`. An image that is constant or too small, or whose kernel's sum
+    vanishes, comes back unchanged with a `DeblurWarning`.
 
     Args:
         iterations: The number of steps; `"auto"` takes 20.
@@ -113,9 +117,7 @@ class QML(Unrolled[Problem, State]):
             solver = TotalVariation(boundary=boundary, learnable=learnable, recompute=recompute)
         elif solver is not None and family is None:
             raise ValueError("solver restores with the blur of a family, so it needs family= too")
-        elif solver is not None and not isinstance(solver, nn.Module):
-            raise TypeError(f"solver must be a module such as td.TotalVariation(), got {solver!r}")
-        self.solver = solver
+        self.solver = None if solver is None else as_module("solver", solver, "td.TotalVariation()")
 
     def init(self, problem: Problem) -> State:
         like = problem.signal.values
@@ -140,85 +142,27 @@ class QML(Unrolled[Problem, State]):
         gradient = state.gradient.flatten(1).norm(dim=1)
         return {"objective": likelihood.value(), "step": state.length, "gradient": gradient}
 
-    def forward(
-        self,
-        y: Tensor,
-        *,
-        sigma: float | Tensor | None = None,
-        mask: Tensor | None = None,
-        background: float | Tensor | None = None,
-    ) -> Tensor:
-        """The restored image, shaped like `y` and in its units.
+    def _restore(self, images: Images, iterate: Callable[[Problem, int], State]) -> Outcome:
+        problem = Problem.of(
+            images, self.sparsifier.kernel, self.kernel_size, self.factor_size, self.boundary
+        )
+        state = iterate(problem, self.steps)
+        sizes = f"{problem.canvas.frame} against kernel_size={self.kernel_size}"
+        warn_unchanged(~problem.large, f"there are too few valid pixels for the kernel, {sizes}")
+        warn_unchanged(problem.large & ~problem.detailed, "there is no detail to find a blur from")
+        kernel, usable = unit_sum(state.kernel)
+        if self.family is None or self.solver is None:
+            warn_unchanged(~usable, "the sum of the restoration kernel vanished; try family=")
+            psf = inverse_blur(kernel, self.psf_size)
+            return Outcome(problem.restored(kernel), psf, ~(problem.detailed & usable), kernel)
+        psf = fitted_blur(state.kernel, self.family, self.psf_size)
+        psf = torch.where(problem.detailed, psf, identity(self.psf_size, psf))
+        image = self.solver(images.observed, psf[:, None], sigma=images.sigma, mask=images.mask)
+        return Outcome(image, psf, ~problem.detailed, kernel)
 
-        An image that is constant or too small, or whose kernel's sum vanishes, comes back unchanged with
-        a `DeblurWarning`.
-
-        Args:
-            y: The blurred image: `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
-            sigma: The standard deviation of the noise in the units of `y`; estimated when left out. Only
-                the solver of a family reads it.
-            mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
-            background: An offset that was added after the blur; it is not in the result.
-        """
-        return self._solve(y, sigma, mask, background, None, recorded=False).image
-
-    def solve(
-        self,
-        y: Tensor,
-        *,
-        sigma: float | Tensor | None = None,
-        mask: Tensor | None = None,
-        background: float | Tensor | None = None,
-        callback: driver.Callback | None = None,
-    ) -> Result:
-        """`forward`, with the kernels and the history of `"objective"`, `"step"` and `"gradient"`.
-
-        `.filter` is w at a sum of 1, `(B, 1, k, k)`. `.psf` is the family's blur, or without a family the
-        inverse of w; it is `(B, 1, h, w)` for a batch and otherwise `(h, w)`. `callback(iteration, image)`
-        gets w ∗ y after each step, and the result after the last.
-        """
-        return self._solve(y, sigma, mask, background, callback, recorded=True)
-
-    def _solve(
-        self, y: Tensor, sigma: Any, mask: Any, background: Any, callback: Any, *, recorded: bool
-    ) -> Result:
-        with full_precision(y):
-            images, layout = enter_images(y, sigma, mask, background)
-            observed = images.observed
-            if not len(observed):
-                psf, kernel = (observed.new_zeros(0, n, n) for n in (self.psf_size, self.kernel_size))
-                return Outcome(leave_images(observed, images, layout), psf, {}, kernel).result(0, layout)
-            problem = Problem.of(
-                images, self.sparsifier.kernel, self.kernel_size, self.factor_size, self.boundary
-            )
-
-            def present(state: State) -> Tensor:
-                return leave_images(self.estimate(problem, state), images, layout)
-
-            if recorded:
-                state, history = driver.run_recorded(
-                    self, problem, self.steps, present, all_but_last(callback, self.steps)
-                )
-            else:
-                state, history = driver.run(self, problem, self.steps), {}
-
-            sizes = f"{tuple(observed.shape[-2:])} against kernel_size={self.kernel_size}"
-            warn_unchanged(~problem.large, f"there are too few valid pixels for the kernel, {sizes}")
-            warn_unchanged(problem.large & ~problem.detailed, "there is no detail to find a blur from")
-            kernel, usable = unit_sum(state.kernel)
-            changed = problem.detailed
-            if self.family is None or self.solver is None:
-                warn_unchanged(~usable, "the sum of the restoration kernel vanished; try family=")
-                changed = changed & usable
-                psf, image = inverse_blur(kernel, self.psf_size), problem.restored(kernel)
-            else:
-                psf = fitted_blur(state.kernel, self.family, self.psf_size)
-                psf = torch.where(changed, psf, identity(self.psf_size, psf))
-                image = self.solver(observed, psf[:, None], sigma=images.sigma, mask=images.mask)
-            image = keep_input(leave_images(image, images, layout), y, ~changed, images, background)
-            if callback is not None:
-                callback(self.steps, image)
-            return Outcome(image, psf, history, kernel).result(self.steps, layout)
+    def _nothing(self, observed: Tensor) -> Outcome:
+        psf, kernel = (observed.new_zeros(0, size, size) for size in (self.psf_size, self.kernel_size))
+        return Outcome(observed, psf, observed.new_zeros(0, dtype=torch.bool), kernel)
 
 
 def _cropped_product(kernel: Tensor, factor: Tensor) -> Tensor:

@@ -5,58 +5,31 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import flag, full_precision, one_of
-from ..core import driver
-from ..core.entry import Batch, Layout, enter, handed_back, require_pixels
-from ..core.problem import Problem, measure, pose
-from ..core.result import Result
-from ..core.unrolled import Iterations, Unrolled
-from ..operators import Blur, Gradient
-from ..operators.canvas import Boundary, fill
-from ..operators.centred import crop_circular
-from ..operators.fourier import from_spectrum, spectrum
-from ..psf.grid import Grid
-from ..samples import root, total
-from ..solvers.poisson import Likelihood, PoissonSolver
-from ..solvers.richardson_lucy import RichardsonLucy
-from .kernels import normalised
+from ...checks import flag, full_precision, one_of
+from ...core import driver
+from ...core.entry import Batch, Layout, empty_result, enter, handed_back, require_pixels
+from ...core.problem import measure, pose
+from ...core.result import Result
+from ...core.unrolled import Iterations, Unrolled
+from ...operators import Blur
+from ...operators.canvas import Boundary, fill
+from ...psf.grid import Grid
+from ...samples import total
+from ...solvers.poisson import Likelihood, PoissonSolver
+from ...solvers.richardson_lucy import RichardsonLucy
+from ..kernels import normalised
 from .points import Points, ramp
+from .refinement import Refinement, held_modes, pooled, psf_change, without
 from .width import Periodogram, fitted_width
 
 # One step changes no entry of the PSF by more than this share.
 _MOST_CHANGE = 0.5
-# Entries below this share of the peak have little say in where the PSF lies and how wide it is.
-_TAIL = 1e-3
 # The steps that refine the PSF. Before them the image is too soft, and after them it breaks up in noise.
 _REFINING = range(3, 45)
 # Over these ranges of `Problem.spikiness` the scene is allowed to hold points, and is taken to be nothing
 # else. Photographs lie below the first, cells and crowded or faint stars between the two.
 _SOME_POINTS = (0.2, 0.5)
 _ONLY_POINTS = (0.85, 0.9)
-# A source at the border counts if this share of its light was observed.
-_SEEN = 0.95
-
-
-class Refinement(NamedTuple):
-    """A problem whose PSF is to be refined.
-
-    Attributes:
-        problem: The problem under the first PSF.
-        psf: That PSF, one for each sample.
-        held: The relative changes that would rescale, move or widen it, `(samples, modes, entries)`.
-        scale: Each sample's scale, which gives a bright channel more say.
-        group: How many samples in a row share a PSF.
-        points: The sources.
-        trust: How far the scene is one of points, from 0 to 1: the length of the PSF's steps.
-    """
-
-    problem: Problem
-    psf: Tensor
-    held: Tensor
-    scale: Tensor
-    group: int
-    points: Points
-    trust: Tensor
 
 
 class State(NamedTuple):
@@ -133,8 +106,8 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         inner = self.solver.step(current, state.inner, index)
         if self.parametric or index not in _REFINING:
             return state._replace(inner=inner)
-        change = _psf_change(problem, current, self.solver.estimate(current, inner), inner.likelihood)
-        change = self.length(change) * problem.trust * _without(problem.held, change, state.psf)
+        change = psf_change(problem, current, self.solver.estimate(current, inner), inner.likelihood)
+        change = self.length(change) * problem.trust * without(problem.held, change, state.psf)
         psf = normalised(state.psf * (1 + change.clamp(-_MOST_CHANGE, _MOST_CHANGE)))
         blur = Blur.of(psf, current.canvas.shape)
         return State(psf, blur, inner._replace(likelihood=Likelihood.of(current._replace(blur=blur))))
@@ -166,12 +139,7 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
             mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
             background: An offset or sky level that was added after the blur; it is not in the result.
         """
-        with full_precision(y):
-            batch, layout = self._enter(y, psf, sigma, mask, background)
-            if not len(batch.observed):
-                return handed_back(batch.observed, layout)
-            problem, counts = self._pose(batch, layout)
-            return handed_back(self.estimate(problem, driver.run(self, problem, counts)), layout)
+        return self._solve(y, psf, sigma, mask, background, None, recorded=False).image
 
     def solve(
         self,
@@ -187,45 +155,43 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
 
         `.psf` is shaped like the guess for one image, and `(B, 1, *kernel)` for a batch `(B, C, *space)`.
         """
+        return self._solve(y, psf, sigma, mask, background, callback, recorded=True)
+
+    def _solve(
+        self, y: Tensor, psf: Any, sigma: Any, mask: Any, background: Any, callback: Any, *, recorded: bool
+    ) -> Result:
+        if isinstance(psf, Grid):
+            raise ValueError(
+                "BlindRichardsonLucy refines one PSF for the whole frame, got a psf that is a Grid"
+            )
         with full_precision(y):
-            batch, layout = self._enter(y, psf, sigma, mask, background)
+            batch, layout = enter(y, psf, self.spatial_dims, sigma, mask, background)
             axes = layout.axes
             if not len(batch.observed):
-                return Result(
-                    handed_back(batch.observed, layout), layout.psf, torch.zeros(axes, device=y.device).long()
-                )
+                return empty_result(batch, layout)
             problem, counts = self._pose(batch, layout)
 
             def present(state: State) -> Tensor:
                 return handed_back(self.estimate(problem, state), layout)
 
-            state, history = driver.run_recorded(self, problem, counts, present, callback)
+            state, history = driver.run_recorded(self, problem, counts, present, callback, recorded=recorded)
             history = {name: curve.reshape(len(curve), *axes) for name, curve in history.items()}
             found, kernel = state.psf[:: problem.group], state.psf.shape[1:]
-            given: Any = layout.psf
-            shape = given.shape if len(axes) < 2 else (*axes[:-1], axes[-1] // problem.group, *kernel)
+            shape = layout.psf.shape if len(axes) < 2 else (*axes[:-1], axes[-1] // problem.group, *kernel)
             steps = torch.tensor(counts, device=y.device).expand(len(state.psf)).reshape(axes)
             return Result(present(state), found.reshape(shape), steps, history)
-
-    def _enter(self, y: Tensor, psf: Any, sigma: Any, mask: Any, background: Any) -> tuple[Batch, Layout]:
-        if isinstance(psf, Grid):
-            raise ValueError(
-                "BlindRichardsonLucy refines one PSF for the whole frame, got a psf that is a Grid"
-            )
-        return enter(y, psf, self.spatial_dims, sigma, mask, background)
 
     def _pose(self, batch: Batch, layout: Layout) -> tuple[Refinement, int | list[int]]:
         """The problem under the stretched guess, and the counts as the driver takes them."""
         require_pixels(batch.mask)
-        given: Any = layout.psf
-        guesses = given.shape[: given.ndim - batch.observed.ndim + 1]
+        guesses = layout.psf.shape[: layout.psf.ndim - batch.observed.ndim + 1]
         group = layout.axes[-1] if layout.axes and (not guesses or guesses[-1] == 1) else 1
         settled = measure(batch, self.steps)
-        share = settled.scale / _pooled(settled.scale, group)
+        share = settled.scale / pooled(settled.scale, group)
 
         first = pose(batch, settled, self.boundary)
         smoothed = first.blur.forward(fill(first.observed, first.mask))
-        spikiness = _pooled(share * first.spikiness(smoothed), group)
+        spikiness = pooled(share * first.spikiness(smoothed), group)
 
         signal, trust = first.canvas.crop(first.observed) * share, ramp(spikiness, *_ONLY_POINTS)
         kinds = (kind[::group].reshape(-1, 1) for kind in (ramp(spikiness, *_SOME_POINTS), trust))
@@ -235,51 +201,13 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         batch, blur = batch._replace(psf=psf), Blur.of(psf, first.canvas.shape)
         second = first._replace(blur=blur)
         points = Points.of(second, blur.transfer)
-        problem = Refinement(second, psf, _modes(psf), settled.scale, group, points, trust)
+        problem = Refinement(second, psf, held_modes(psf), settled.scale, group, points, trust)
         if self.iterations != "auto":
             return problem, self.steps
         counts = self.solver.stop(batch, settled).counts.reshape(-1, group)
         return problem, counts.median(1).values.repeat_interleave(group).tolist()
 
 
-def _pooled(values: Tensor, group: int) -> Tensor:
-    """For each sample, the sum over its group."""
-    return values.unflatten(0, (-1, group)).sum(1).repeat_interleave(group, 0)
-
-
 def _width(psf: Tensor) -> Tensor:
     """The σ of the Gaussian with the same Σp², which unlike a second moment is not ruled by the tails."""
     return total(psf.square()) ** (-1 / (psf.ndim - 1)) / (2 * torch.pi**0.5)
-
-
-def _psf_change(refinement: Refinement, problem: Problem, image: Tensor, likelihood: Likelihood) -> Tensor:
-    """Xᵀ(M · (y / Xp − 1)) / XᵀM on the PSF's support, over the channels together."""
-    share = refinement.scale / _pooled(refinement.scale, refinement.group)
-    light, rest = refinement.points.gathered(image)
-    # Gathering picks up the positive half of the sky's noise, and light in excess would flatten the PSF.
-    sources = problem.mask * problem.blur.forward(light)
-    light = light * (total(sources * problem.residual(rest)) / (total(sources.square()) + 1e-9)).relu()
-    image = light + rest
-    scene = spectrum(light * share * (likelihood.coverage > _SEEN)).conj()
-
-    def correlated(values: Tensor) -> Tensor:
-        lags = from_spectrum(spectrum(values) * scene, problem.canvas.shape)
-        return _pooled(crop_circular(lags, refinement.psf.shape[1:]), refinement.group)
-
-    return correlated(likelihood.misfit(problem, image)) / correlated(problem.mask).clamp_min(1e-6)
-
-
-def _modes(psf: Tensor) -> Tensor:
-    """1, and a PSF's slope along each axis and its Laplacian, relative to it."""
-    floor = psf + _TAIL * psf.flatten(1).amax(1).reshape(total(psf).shape)
-    slopes = [(psf.roll(-1, axis) - psf.roll(1, axis)) / floor for axis in range(1, psf.ndim)]
-    modes = [torch.ones_like(psf), *slopes, Gradient.adjoint(Gradient.forward(psf)) / floor]
-    return torch.stack([mode / root(total(psf * mode.square())) for mode in modes], 1).flatten(2)
-
-
-def _without(modes: Tensor, change: Tensor, psf: Tensor) -> Tensor:
-    """A relative change less its least-squares part along the modes, with entries weighed by the PSF."""
-    weighted = modes * psf.flatten(1)[:, None]
-    gram = weighted @ modes.mT + 1e-6 * torch.eye(modes.shape[1], dtype=psf.dtype, device=psf.device)
-    amounts = torch.linalg.inv_ex(gram).inverse @ (weighted @ change.flatten(1)[..., None])
-    return change - (modes * amounts).sum(1).reshape(change.shape)
