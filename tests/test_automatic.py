@@ -94,3 +94,22 @@ def test_the_open_border_test(sigma, least, classical):
     problems = cases.open_border(sigma)
     assert cases.mean_psnr(td.deblur, problems) >= least
     assert cases.mean_psnr(td.TotalVariation(), problems) >= classical
+
+
+@pytest.mark.parametrize("method", [None, "blindmotion"])
+def test_a_measurement_never_meets_the_network_even_without_a_psf(method, monkeypatch):
+    monkeypatch.setattr(td.UnrolledNet, "init", lambda *_: pytest.fail("the network ran"))
+    scene, shake = photograph(256), td.psf.motion(13, 30)
+    y, truth = td.simulate.blur(scene, shake), td.simulate.visible(scene, shake)
+    x = td.deblur(y, method=method, measurement=True)
+    assert td.metrics.aligned_psnr(x, truth) > td.metrics.aligned_psnr(y, truth) + 2
+
+
+def test_an_unknown_method_gets_a_list_of_names_that_all_work():
+    with pytest.raises(ValueError, match="must be one of") as error:
+        td.choose(torch.rand(16, 16), G, method="solver")
+    names = str(error.value).removeprefix("method must be one of ").partition(", or a")[0].split(", ")
+    assert {"aalr", "qml", "blindrichardsonlucy", "unrolled"} <= set(names)
+    for name in names:
+        blind = name.startswith(("qml", "blindmotion", "sparsifier"))
+        assert td.choose(torch.rand(16, 16), None if blind else G, method=name).method == name

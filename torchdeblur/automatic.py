@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import as_tensor, one_of, result_dtype
-from .choice import Choice, Noise, best_for, choose
+from .checks import as_tensor, result_dtype
+from .choice import Choice, Noise, Wishes, best_for, choose
 from .core.entry import enter, require_pixels
 from .core.unrolled import Iterations
 from .psf.grid import Grid
@@ -48,7 +48,7 @@ def deblur(
         sigma: The noise's standard deviation in the units of `y`; estimated when left out.
         mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
         background: An offset or sky level that was added after the blur; it is not in the result.
-        measurement: The data are measurements, whatever they look like: never use the network.
+        measurement: The data are measurements, whatever they look like: never choose the network.
         **settings: More keywords for the solver's constructor, such as `boundary="periodic"`.
 
     Examples:
@@ -56,13 +56,10 @@ def deblur(
         >>> td.deblur(np.random.rand(32, 32, 3), td.psf.gaussian(1.5)).shape
         (32, 32, 3)
     """
-    one_of("noise", noise, ("auto", "poisson", "gaussian"))
+    wishes = Wishes.of(noise, iterations, measurement, settings)
     if isinstance(y, np.ma.MaskedArray):
-        mask = (
-            ~np.ma.getmaskarray(y)
-            if mask is None
-            else ~np.ma.getmaskarray(y) & _beside(mask, y.shape).numpy()
-        )
+        unmasked = ~np.ma.getmaskarray(y)
+        mask = unmasked if mask is None else unmasked & (_beside(mask, y.shape).numpy() != 0)
     image = as_tensor("y", y)
     psf = psf if psf is None or isinstance(psf, Grid) else as_tensor("psf", psf)
     given = {"sigma": sigma, "mask": mask, "background": background}
@@ -76,10 +73,18 @@ def deblur(
                 given[name] = _beside(given[name], image.shape)[..., :3].movedim(-1, -3)
 
     if psf is None or method not in (None, "auto"):
-        choice = choose(planes, psf, method=method, noise=noise, iterations=iterations, **settings)
+        choice = choose(
+            planes,
+            psf,
+            method=method,
+            noise=noise,
+            iterations=iterations,
+            measurement=measurement,
+            **settings,
+        )
         result = _run(choice, planes, psf, given)
     else:
-        result = _each_its_own(planes, psf, given, (noise, iterations, measurement, settings))
+        result = _each_its_own(planes, psf, given, wishes)
 
     if colour:
         result = torch.cat([result.movedim(-3, -1), image[..., 3:].to(result.dtype)], -1)
@@ -105,21 +110,18 @@ def _run(choice: Choice, y: Tensor, psf: Any, given: dict[str, Any]) -> Tensor:
     return choice.solver(y, **keywords) if psf is None else choice.solver(y, psf, **keywords)
 
 
-def _each_its_own(
-    y: Tensor, psf: Any, given: dict[str, Any], wishes: tuple[Noise, Iterations, bool, dict[str, Any]]
-) -> Tensor:
+def _each_its_own(y: Tensor, psf: Any, given: dict[str, Any], wishes: Wishes) -> Tensor:
     """Solve the samples of each kind together, so that none depends on what else is in the batch."""
-    noise, iterations, measurement, settings = wishes
-    batch, _ = enter(y, psf, settings.get("spatial_dims"), **given)
+    batch, _ = enter(y, psf, wishes.settings.get("spatial_dims"), **given)
     require_pixels(batch.mask)
     kinds, result = survey(batch), torch.zeros_like(batch.observed)
-    settings = settings | {"spatial_dims": result.ndim - 1}
+    wishes = wishes._replace(settings=wishes.settings | {"spatial_dims": result.ndim - 1})
     for kind in dict.fromkeys(kinds):
         index = torch.tensor([i for i, other in enumerate(kinds) if other == kind], device=y.device)
         part = select(batch, index)
         if not part.mask.any():
             continue
-        choice = best_for(kind, noise, iterations, measurement, settings)
+        choice = best_for(kind, wishes)
         choice.solver.to(y.device)
         keywords = {"sigma": part.sigma, "mask": part.mask, "background": part.background}
         result = result.index_copy(

@@ -4,7 +4,6 @@ import hashlib
 import importlib
 import json
 import os
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +12,16 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from . import shipped
 from .core.settings import settings
 from .psf.grid import Grid
 
 FORMAT = 1
-_SUFFIX = ".safetensors"
 
 
 def pretrained() -> list[str]:
     """The names of the shipped checkpoints, which `load` takes in place of a path."""
-    files = resources.files("torchdeblur.checkpoints").iterdir()
-    return sorted(file.name.removesuffix(_SUFFIX) for file in files if file.name.endswith(_SUFFIX))
+    return shipped.names("checkpoint")
 
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -63,14 +61,7 @@ def load(source: str | os.PathLike[str], **changes: Any) -> Any:
         FileNotFoundError: If `source` is neither a file nor a shipped name.
         ValueError: If the file is damaged, is not ours, or comes from a newer release.
     """
-    path = Path(source)
-    if isinstance(source, str) and source in pretrained():
-        path = Path(str(resources.files("torchdeblur.checkpoints") / (source + _SUFFIX)))
-    elif not path.is_file():
-        raise FileNotFoundError(
-            f"{source} is neither a file nor a shipped checkpoint ({', '.join(pretrained())})"
-        )
-    metadata, tensors = _read(path)
+    metadata, tensors = _read(shipped.find("checkpoint", source))
     try:
         given = {name: _build(value) for name, value in json.loads(metadata["settings"]).items()}
         module = _construct(metadata["class"], given | changes)

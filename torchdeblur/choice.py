@@ -2,26 +2,28 @@
 
 import os
 from collections import Counter
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 from torch import Tensor, nn
 
 import torchdeblur as td
 
-from .checks import one_of
+from .blind import BlindRichardsonLucy
+from .blind.single import SingleImageBlind
+from .checks import flag, one_of
 from .core.entry import enter
+from .core.solver import Solver
 from .core.unrolled import Iterations
+from .layer import Deconvolution
 from .survey import Survey, survey
 
 Noise = Literal["auto", "poisson", "gaussian"]
 
-_WITH_PSF = "RichardsonLucy AALR MAPE AAMAPE WaveletWiener Wiener TotalVariation BOA BlindRichardsonLucy"
-_BLIND = "QML BlindMotion"
-_CLASSES = {name.lower(): name for name in f"{_WITH_PSF} {_BLIND}".split()}
+# What `method` can name, or a checkpoint can hold: solvers that take a PSF, and those that do without.
+_WITH_PSF = (Solver, BlindRichardsonLucy)
+_WITHOUT_PSF = (SingleImageBlind, Deconvolution)
 _ALIASES = {"rl": "richardsonlucy", "tv": "totalvariation", "unrollednet": "unrolled"}
 
-# The names that `method` takes, besides those of checkpoints. Hyphens and underscores in them are ignored.
-METHODS = (*_CLASSES, "unrolled")
 
 _SCENES = {
     "photograph": "it looks like a photograph",
@@ -41,6 +43,22 @@ class Choice(NamedTuple):
     reason: str
 
 
+class Wishes(NamedTuple):
+    """What the caller has said about the solver; see `choose`."""
+
+    noise: Noise
+    iterations: Iterations
+    measurement: bool
+    settings: dict[str, Any]
+
+    @staticmethod
+    def of(noise: Noise, iterations: Iterations, measurement: bool, settings: dict[str, Any]) -> "Wishes":
+        """The wishes, checked."""
+        return Wishes(
+            one_of("noise", noise, get_args(Noise)), iterations, flag("measurement", measurement), settings
+        )
+
+
 def choose(
     y: Tensor,
     psf: Any = None,
@@ -58,73 +76,88 @@ def choose(
         y: The blurred images, with the batch axes first.
         psf: Their PSF; without one, the choice is a blind solver.
         method: A lower-case class name, a shipped checkpoint or a checkpoint's path, to settle the choice.
-        noise: Whether the noise grows with the intensity; found from `y` by default.
+        noise: Whether the noise grows with the intensity; found from `y` by default. It bears on
+            the choice for a given PSF, and on `method="unrolled"`.
         iterations: A count, which also rules out the network, whose count is fixed by its training.
         mask: True where a pixel is valid.
         measurement: The data are measurements, whatever they look like: never choose the network.
         **settings: More keywords for the solver's constructor.
     """
-    one_of("noise", noise, ("auto", "poisson", "gaussian"))
-    if psf is None or method not in (None, "auto"):
-        name = "blindmotion" if method in (None, "auto") else method
-        choice = _named(name, noise, iterations, settings)
-        _require_fit(choice, psf)
-        reason = "no PSF was given" if name is not method else choice.reason
-        return Choice(choice.solver.to(y.device), choice.method, reason)
-    batch, _ = enter(y, psf, settings.get("spatial_dims"), mask=mask)
-    common = Counter(survey(batch)).most_common(1)
-    found = common[0][0] if common else Survey("signal", False)
-    choice = best_for(found, noise, iterations, measurement, settings)
+    wishes = Wishes.of(noise, iterations, measurement, settings)
+    if method not in (None, "auto"):
+        choice = _named(method, wishes)
+    elif psf is None:
+        reason = "no PSF was given" + ", and a measurement is restored without the network" * measurement
+        choice = _named("blindmotion", wishes)._replace(reason=reason)
+    else:
+        batch, _ = enter(y, psf, settings.get("spatial_dims"), mask=mask)
+        common = Counter(survey(batch)).most_common(1)
+        choice = best_for(common[0][0] if common else Survey("signal", False), wishes)
+    _require_fit(choice, psf)
     return choice._replace(solver=choice.solver.to(y.device))
 
 
-def best_for(
-    found: Survey, noise: Noise, iterations: Iterations, measurement: bool, settings: dict[str, Any]
-) -> Choice:
+def best_for(found: Survey, wishes: Wishes) -> Choice:
     """The solver for one kind of data; `benchmarks/quality.py` holds the comparison behind it."""
-    poisson = found.poisson if noise == "auto" else noise == "poisson"
-    scene = _SCENES[found.scene] if not measurement or found.scene != "photograph" else "it is a measurement"
-    reason = f"{scene}, and its noise {'is Poisson-like' if poisson else 'is Gaussian'}"
+    poisson = found.poisson if wishes.noise == "auto" else wishes.noise == "poisson"
+    scene, settings = _SCENES[found.scene], wishes.settings
+    if found.scene == "photograph" and wishes.measurement:
+        scene = "it is a measurement"
     if found.scene in ("points", "volume"):
         method, settings = "richardsonlucy", {"acceleration": "auto"} | settings
-    elif found.scene == "photograph" and iterations == "auto" and not measurement:
+    elif found.scene == "photograph" and wishes.iterations == "auto" and not wishes.measurement:
         method = "unrolled"
     else:
         method = "waveletwiener" if poisson or found.scene == "signal" else "boa"
-    solver = _named(method, "poisson" if poisson else "gaussian", iterations, settings).solver
-    return Choice(solver, method, reason)
+    choice = _named(method, wishes._replace(noise="poisson" if poisson else "gaussian", settings=settings))
+    return choice._replace(reason=f"{scene}, and its noise is {'Poisson-like' if poisson else 'Gaussian'}")
 
 
-def _named(method: Any, noise: Noise, iterations: Iterations, settings: dict[str, Any]) -> Choice:
+def _solver_class(key: str) -> Any:
+    """The public solver of single images that has this lower-case name, if there is one."""
+    kind = next((getattr(td, name) for name in dir(td) if name.lower() == key), None)
+    fits = isinstance(kind, type) and issubclass(kind, (*_WITH_PSF, SingleImageBlind))
+    return kind if fits and kind is not Solver and key not in _ALIASES else None
+
+
+def _named(method: Any, wishes: Wishes) -> Choice:
     if not isinstance(method, str | os.PathLike):
         raise TypeError(f"method must be a name or a checkpoint's path, got {type(method).__name__}")
-    if iterations != "auto":
-        settings = settings | {"iterations": iterations}
+    settings = wishes.settings | ({} if wishes.iterations == "auto" else {"iterations": wishes.iterations})
     key = str(method).lower().replace("-", "").replace("_", "")
     key = _ALIASES.get(key, key)
-    if key in _CLASSES:
-        return Choice(getattr(td, _CLASSES[key])(**settings), key, "it was asked for")
-    if key == "unrolled":
-        method, settings = key, settings | ({"noise": noise} if noise != "auto" else {})
-    elif method not in td.pretrained() and not os.path.isfile(method):
-        names = ", ".join(dict.fromkeys([*METHODS, *td.pretrained()]))
+    if key == "blindmotion" and wishes.measurement and settings.get("solver") is None:
+        shared: Any = {name: settings[name] for name in ("boundary", "recompute") if name in settings}
+        settings["solver"] = td.TotalVariation(**shared)
+    if kind := _solver_class(key):
+        solver = kind(**settings)
+    elif key == "unrolled":
+        noise = {} if wishes.noise == "auto" else {"noise": wishes.noise}
+        solver = td.load(key, **settings, **noise).requires_grad_(False)
+    elif method in td.pretrained() or os.path.isfile(method):
+        key, solver = str(method), _saved(method, settings).requires_grad_(False)
+    else:
+        names = ", ".join([*filter(_solver_class, map(str.lower, dir(td))), *td.pretrained()])
         raise ValueError(f"method must be one of {names}, or a checkpoint file, got {str(method)!r}")
-    module: nn.Module = td.load(method)
+    return Choice(solver, key, "it was asked for")
+
+
+def _saved(source: str | os.PathLike[str], settings: dict[str, Any]) -> nn.Module:
+    """The solver in a checkpoint. A sparsifier stands for the `QML` that uses it, which gets the settings."""
+    module = td.load(source)
     if isinstance(module, td.Sparsifier):
-        module = td.QML(sparsifier=module, **settings)
-    elif settings:
-        module = td.load(method, **settings)
-    return Choice(module.requires_grad_(False), str(method), "it was asked for")
+        return td.QML(sparsifier=module, **settings)
+    return td.load(source, **settings) if settings else module
 
 
 def _require_fit(choice: Choice, psf: Any) -> None:
-    kind = type(choice.solver).__name__
-    if kind in _BLIND.split() or kind == "Deconvolution":
+    if isinstance(choice.solver, _WITHOUT_PSF):
         if psf is not None:
             raise ValueError(
                 f"method {choice.method} has or finds its own PSF, and cannot use the psf that was given"
             )
-    elif kind not in (*_WITH_PSF.split(), "UnrolledNet"):
+    elif not isinstance(choice.solver, _WITH_PSF):
+        kind = type(choice.solver).__name__
         raise ValueError(f"method {choice.method} holds a {kind}, which does not deblur a single image")
     elif psf is None:
         raise ValueError(f"method {choice.method} needs a PSF, and no psf was given")

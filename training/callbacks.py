@@ -46,6 +46,11 @@ class KeepBest(pl.Callback):
         self.first, self.best = state_dict["first"], state_dict["best"]
 
 
+def picture_name(step: int) -> str:
+    """The name of the picture that `SamplePictures` writes at a step."""
+    return f"step-{step:06d}.png"
+
+
 class SamplePictures(pl.Callback):
     """After each validation, write a picture whose rows are the input, the result and the truth.
 
@@ -63,4 +68,4 @@ class SamplePictures(pl.Callback):
             rows = [torch.cat(list(part[:8, 0]), 1) for part in (batch.observed, images, batch.truth)]
             picture = (255 * torch.cat(rows).nan_to_num().clamp(0, 1)).round().to(torch.uint8)
             self.folder.mkdir(parents=True, exist_ok=True)
-            td.io.write(self.folder / f"step-{trainer.global_step:06d}.png", picture)
+            td.io.write(self.folder / picture_name(trainer.global_step), picture)

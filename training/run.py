@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +13,19 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import CSVLogger
 
-from torchdeblur import io
+from torchdeblur import io, shipped
 
-from .callbacks import KeepBest, SamplePictures
+from .callbacks import KeepBest, SamplePictures, picture_name
 from .data import ImageData
 from .resume import SafeCheckpoints
 from .tasks import Task
 
-_BEST, _LAST, _CONFIG = "best.safetensors", "last.ckpt", "config.yaml"
+_BEST, _LAST, _CONFIG, _PICTURES = "best.safetensors", "last.ckpt", "config.yaml", "pictures"
 
 
 def shipped_configs() -> list[str]:
     """The names that `train` takes in place of a file."""
-    files = resources.files("torchdeblur.configs").iterdir()
-    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
+    return shipped.names("config")
 
 
 def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
@@ -36,13 +34,9 @@ def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
     Returns:
         The callback that knows the best score and its file; `None` in all processes but the first.
     """
-    if config in shipped_configs():
-        path = Path(str(resources.files("torchdeblur.configs") / f"{config}.yaml"))
-    elif not (path := Path(config)).is_file():
-        raise FileNotFoundError(
-            f"{config} is neither a file nor a shipped config ({', '.join(shipped_configs())})"
-        )
-    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    path = shipped.find("config", config)
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings():
         # Advice that does not apply: the options come as a list on purpose, and batches are cheap to make.
         for advice in (
@@ -66,6 +60,14 @@ def _folder_option(option: str) -> str:
     """To Lightning, `--data` names a configuration file; to us, the folder of images."""
     name, equals, value = option.partition("=")
     return f"--data.folder{equals}{value}" if name == "--data" else option
+
+
+def _holds_results(folder: Path) -> bool:
+    """Whether a new run would replace something of worth. A run that never got past step 0 has nothing."""
+    drawn = [picture.name for picture in folder.glob(f"{_PICTURES}/step-*.png")]
+    if drawn == [picture_name(0)]:
+        return False
+    return (folder / _BEST).exists() or ((folder / _CONFIG).exists() and not (folder / _PICTURES).is_dir())
 
 
 class _Run(LightningCLI):
@@ -104,6 +106,11 @@ class _Run(LightningCLI):
         # The first process has already cleared the folder by the time that it starts the others.
         self.first = os.environ.get("LOCAL_RANK", "0") == os.environ.get("NODE_RANK", "0") == "0"
         self.resuming = (self.folder / _LAST).exists() and not self.config.overwrite
+        if self.first and not (self.resuming or self.config.overwrite) and _holds_results(self.folder):
+            raise FileExistsError(
+                f"{self.folder} holds {_BEST} or {_CONFIG}, but no {_LAST} to resume from; "
+                "use --overwrite to replace them, or -o to choose another folder"
+            )
         if self.resuming and kept.exists():
             earlier = yaml.safe_load(kept.read_text(encoding="utf-8"))
             if any(earlier.get(part) != described[part] for part in ("model", "data")):
@@ -116,15 +123,15 @@ class _Run(LightningCLI):
         # Bad data must be found before anything of an earlier run is removed.
         self.datamodule.setup("fit")
         if self.first:
-            self.folder.mkdir(parents=True, exist_ok=True)
+            (self.folder / _PICTURES).mkdir(parents=True, exist_ok=True)
             if not self.resuming:
-                for earlier in (self.folder / _LAST, *self.folder.glob("pictures/step-*.png")):
+                for earlier in (self.folder / _LAST, *self.folder.glob(f"{_PICTURES}/step-*.png")):
                     earlier.unlink(missing_ok=True)
             with io.atomic_output(self.folder / _CONFIG) as temporary:
                 temporary.write_text(yaml.safe_dump(self.described, sort_keys=False), encoding="utf-8")
         given = self.config_init.trainer
         self.best = KeepBest(self.folder / _BEST)
-        callbacks: list[Any] = [self.best, SamplePictures(self.folder / "pictures")]
+        callbacks: list[Any] = [self.best, SamplePictures(self.folder / _PICTURES)]
         if given.enable_checkpointing is not False:
             callbacks.append(ModelCheckpoint(self.folder, Path(_LAST).stem, enable_version_counter=False))
         given.callbacks = callbacks + _as_list(given.callbacks)

@@ -27,3 +27,15 @@ def test_the_papers_formulas():
 def test_the_denoiser_is_homogeneous_at_any_size():
     denoiser, image, level = Denoiser((4, 6)), torch.randn(2, 13, 18), torch.tensor([0.1, 0.3])
     torch.testing.assert_close(denoiser(8 * image, 8 * level), 8 * denoiser(image, level))
+
+
+@pytest.mark.parametrize(("widths", "blocks"), [((4,), 1), ((4, 6), 2), ((4, 4, 4), 1)])
+def test_the_denoiser_gives_a_large_frame_the_same_result_in_tiles(widths, blocks, monkeypatch):
+    denoiser, level = Denoiser(widths, blocks), torch.tensor([0.1, 0.3]).double()
+    image = torch.randn(2, 231, 250, generator=torch.Generator().manual_seed(0)).double()
+    whole, shapes = denoiser(image, level), []
+    monkeypatch.setattr("torchdeblur.priors.denoiser._LARGE", 1000)
+    monkeypatch.setattr("torchdeblur.priors.denoiser._TILE", 60)
+    denoiser.head.register_forward_hook(lambda _, given, __: shapes.append(given[0].shape))
+    torch.testing.assert_close(denoiser(image, level), whole, atol=1e-13, rtol=0)
+    assert len(shapes) >= 16

@@ -200,3 +200,18 @@ def test_real_pairs_and_a_torchvision_dataset(folder, tmp_path):
     batch = next(iter(pairs.train_dataloader()))
     torch.testing.assert_close(batch.observed, batch.truth / 2, atol=0.003, rtol=0)
     assert next(iter(fake.train_dataloader())).observed.shape == (4, 1, 28, 28)
+
+
+@pytest.mark.parametrize("name", ["best.safetensors", "config.yaml"])
+def test_a_file_that_cannot_be_resumed_from_is_not_replaced_unasked(name, tmp_path):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(FileExistsError, match="--overwrite"):
+        train("aalr-rule", ["-o", str(tmp_path), *QUICK, "1"])
+    assert (tmp_path / name).read_text() == "mine"
+    train("aalr-rule", ["-o", str(tmp_path), "--overwrite", *QUICK, "1"])
+    (tmp_path / "last.ckpt").unlink()
+    with pytest.raises(FileExistsError, match="--overwrite"):
+        train("aalr-rule", ["-o", str(tmp_path), *QUICK, "1"])
+    # What is left is now that of a run which was stopped before its first validation.
+    (tmp_path / "pictures" / "step-000001.png").unlink()
+    assert train("aalr-rule", ["-o", str(tmp_path), *QUICK, "1"]).path.is_file()

@@ -1,7 +1,8 @@
 """Train a solver or a sparsifier on your own images, with Lightning."""
 
 import argparse
-from importlib import resources
+
+from .. import shipped
 
 _USAGE = """usage: torchdeblur train NAME-OR-CONFIG [--data FOLDER] [-o FOLDER] [--overwrite]
                          [any Lightning option]
@@ -13,6 +14,16 @@ shipped configs: {names}
 
 `torchdeblur train NAME --help` lists every option, and `--print_config` shows their values."""
 
+# The parser lists every type that it tried; the innermost complaints are the ones that help.
+_PARSER_NOISE = (
+    "Does not validate",
+    "Subtypes:",
+    "Errors:",
+    "Given value",
+    "Problem with",
+    "Expected a <class 'NoneT",
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Nothing: every argument goes to Lightning's own parser."""
@@ -21,10 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Run the command."""
     if not args.arguments or args.arguments[0].startswith("-"):
-        files = resources.files("torchdeblur.configs").iterdir()
-        names = ", ".join(
-            sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
-        )
+        names = ", ".join(shipped.names("config"))
         if not {"-h", "--help"} & set(args.arguments):
             raise ValueError(f"name a config first: a YAML file, or one of {names}")
         print(_USAGE.format(names=names))
@@ -34,17 +42,8 @@ def run(args: argparse.Namespace) -> None:
     try:
         best = train(args.arguments[0], args.arguments[1:])
     except argparse.ArgumentError as error:
-        # The parser lists every type that it tried; the innermost complaints are the ones that help.
         lines = [line.strip(" -") for line in str(error).splitlines()]
-        noise = (
-            "Does not validate",
-            "Subtypes:",
-            "Errors:",
-            "Given value",
-            "Problem with",
-            "Expected a <class 'NoneT",
-        )
-        raise ValueError(" ".join(line for line in lines if not line.startswith(noise))) from error
+        raise ValueError(" ".join(line for line in lines if not line.startswith(_PARSER_NOISE))) from error
     if best is not None:
         print(
             f"validation score {best.first:.2f} dB untrained, {best.best:.2f} dB at best; saved {best.path}"

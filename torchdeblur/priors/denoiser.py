@@ -1,12 +1,18 @@
 """A small network that removes white noise of a known level."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..checks import whole_number
+from ..checks import readable, whole_number
+
+# A frame of more pixels than this is denoised in tiles of about this side, with the same result. That bounds
+# the memory that the features take, and on a CPU they stay in the cache.
+_LARGE = 2**22
+_TILE = 768
 
 
 class Convolution(nn.Module):
@@ -56,6 +62,30 @@ class Denoiser(nn.Module):
 
     def forward(self, image: Tensor, level: Tensor) -> Tensor:
         """Denoise `(samples, height, width)` images near zero mean, given a noise level for each."""
+        height, width = image.shape[-2:]
+        if not readable(image) or height * width <= _LARGE:
+            return self._whole(image, level)
+        rows = []
+        for down, kept_down in self._spans(height):
+            row = [
+                self._whole(image[:, down, across], level)[:, kept_down, kept]
+                for across, kept in self._spans(width)
+            ]
+            rows.append(torch.cat(row, 2))
+        return torch.cat(rows, 1)
+
+    def _spans(self, length: int) -> Iterator[tuple[slice, slice]]:
+        """Windows along an axis that start on the coarsest grid, and the part of each that is exact."""
+        block = 2 ** len(self.widths)
+        # Each resolution has 4 convolutions for each block, and the finest has the head and the tail too.
+        reach = 4 * self.blocks * (2 * block - 2) + 4
+        rim = block * (math.ceil(reach / block) + 1)
+        side = block * math.ceil(length / math.ceil(length / _TILE) / block)
+        for start in range(0, length, side):
+            first = max(start - rim, 0)
+            yield slice(first, start + side + rim), slice(start - first, start - first + side)
+
+    def _whole(self, image: Tensor, level: Tensor) -> Tensor:
         height, width = image.shape[-2:]
         block, dtype = 2 ** len(self.widths), self.precision or image.dtype
         padded = functional.pad(image[:, None], (0, -width % block, 0, -height % block), mode="replicate")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..checks import readable
 from ..core.problem import Problem
 from ..operators import linear
 from ..operators.canvas import fill
@@ -44,6 +45,7 @@ class Completion(NamedTuple):
     spectrum: Tensor
     inverse: Tensor
     preconditioner: Tensor
+    complete: bool
 
     @staticmethod
     def begin(problem: Problem, weight: Tensor) -> "Completion":
@@ -55,7 +57,9 @@ class Completion(NamedTuple):
         inverse, start = weight / spectrum, fill(problem.observed, problem.mask) - mean
         search = linear.begin(start, -hidden * filtered(start, inverse))
         # The spectrum itself would be exact far from the frame, but overshoots in the thin strip beside it.
-        return Completion(search, mean, hidden, prior, spectrum, inverse, spectrum**0.75)
+        preconditioner = spectrum**0.75
+        complete = problem.canvas.shape == problem.canvas.frame and readable(hidden) and not hidden.any()
+        return Completion(search, mean, hidden, prior, spectrum, inverse, preconditioner, complete)
 
     @staticmethod
     def of(problem: Problem) -> "Completion":
@@ -66,7 +70,9 @@ class Completion(NamedTuple):
         return completion
 
     def advance(self) -> "Completion":
-        """One more step."""
+        """One more step, unless all pixels were observed."""
+        if self.complete:
+            return self
         search = linear.advance(
             lambda v: self.hidden * filtered(v, self.inverse),
             lambda v: self.hidden * filtered(v, self.preconditioner),

@@ -15,7 +15,7 @@ class Wiener(Solver[Completion]):
     """The linear estimate for a scene with a 1/f² spectrum.
 
     It is the minimum of ‖M(Hx − y)‖² + w (‖∇x‖² + 0.01 ‖x − mean‖²). With periodic borders and no mask
-    that is the filter H* / (|H|² + w (|D|² + 0.01)), and the steps change nothing. Otherwise they search
+    that is the filter H* / (|H|² + w (|D|² + 0.01)), and the steps are skipped. Otherwise they search
     for the unobserved data by conjugate gradients. It needs one PSF for the whole frame.
 
     Args:
