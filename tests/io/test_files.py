@@ -7,7 +7,7 @@ import torch
 
 import torchdeblur as td
 from torchdeblur import io
-from torchdeblur.io import errors, lazy
+from torchdeblur.io import lazy, memory
 
 PLANE = np.random.default_rng(0).integers(0, 256, (64, 80), dtype=np.uint8)
 
@@ -92,7 +92,7 @@ def test_an_ordinary_folder_is_never_replaced(tmp_path):
 
 
 def test_a_file_larger_than_memory_is_refused_but_can_be_read_in_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr(errors, "available_memory", lambda: 10**8)
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**8)
     np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.float32, (100, 1000, 1000))
     with pytest.raises(MemoryError, match="--max-memory"):
         io.read(tmp_path / "a.npy")

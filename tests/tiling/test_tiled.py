@@ -8,7 +8,7 @@ from scipy import signal
 import torchdeblur as td
 from tests.psf.fields import star_field
 from torchdeblur.io.lazy import extent
-from torchdeblur.tiling.layout import Layout, boxes, plan
+from torchdeblur.tiling.layout import Tiling, boxes, plan
 from torchdeblur.tiling.memory import parse_bytes
 
 GAUSSIAN = td.psf.gaussian(1.5)
@@ -135,14 +135,14 @@ def test_random_plans_cover_the_frame_once_within_their_budget():
     for _ in range(50):
         frame = tuple(rng.integers(1, 120, rng.integers(1, 4)).tolist())
         budget = 30 ** len(frame)
-        wanted = Layout(frame, tuple(rng.integers(20, 200, len(frame)).tolist()), (5,) * len(frame), False)
-        layout = plan(wanted, lambda layout: np.prod(layout.largest_window), budget)
+        wanted = Tiling(frame, tuple(rng.integers(20, 200, len(frame)).tolist()), (5,) * len(frame), False)
+        tiling = plan(wanted, lambda tiling: np.prod(tiling.largest_window), budget)
         covered = np.zeros(frame, int)
-        for tile in boxes(frame, layout.tile):
+        for tile in boxes(frame, tiling.tile):
             covered[tile] += 1
-            assert np.prod(extent(layout.window(tile))) <= budget
+            assert np.prod(extent(tiling.window(tile))) <= budget
         assert (covered == 1).all()
-        assert np.less_equal(layout.tile, wanted.tile).all()
+        assert np.less_equal(tiling.tile, wanted.tile).all()
 
 
 def test_amounts_of_memory():

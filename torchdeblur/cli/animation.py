@@ -7,11 +7,11 @@ from PIL import GifImagePlugin, Image
 
 from .. import io
 
-#: For a clip that does not state its rate: 25 frames a second.
+# For a clip that does not state its rate: 25 frames a second.
 _USUAL_MILLISECONDS = 40.0
-#: GIF counts in hundredths of a second, and viewers slow anything under two of them down.
+# GIF counts in hundredths of a second, and viewers slow anything under two of them down.
 _LEAST_MILLISECONDS = 20
-#: The grey range of a clip that is not 8-bit comes from about this many of its frames.
+# The grey range of a clip that is not 8-bit comes from about this many of its frames.
 _SAMPLED_FRAMES = 8
 
 

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import io
-from . import options
-from .sensor import Sensor
+from . import files, options, sensor
 from .workspace import Workspace
 
-#: The axes of one frame. Whatever other axis a file has counts the frames.
+# The axes of one frame. Whatever other axis a file has counts the frames.
 _FRAME_AXES = "CYXS"
 
 
@@ -33,10 +32,7 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentG
         "--smoothing", type=options.positive, metavar="FACTOR", help="above 1 for a smoother result"
     )
     group.add_argument("--no-register", action="store_true", help="the frames are aligned already")
-    group.add_argument("--linear", action="store_true", help="undo sRGB gamma while deblurring")
-    group.add_argument(
-        "--saturation", type=options.number, metavar="LEVEL", help="do not trust pixels from this level up"
-    )
+    sensor.add_response(group)
     options.add_device(group)
     # The rest of a sensor's description serves the Poisson solvers.
     parser.set_defaults(background=None, read_noise=None, gain=None, keep_nan=False)
@@ -49,7 +45,7 @@ def solver_keywords(args: argparse.Namespace) -> dict[str, Any]:
     if size and len(size) > 2:
         raise ValueError(f"--psf-size needs a side, or rows,columns; got {len(size)} numbers")
     keywords = {
-        "psf_size": size[0] if size and len(size) == 1 else size,
+        "psf_size": options.side(size),
         "scheme": args.scheme,
         "iterations": args.iterations,
         "image_weight": args.smoothing,
@@ -70,12 +66,7 @@ class Clip:
 
     def __init__(self, inputs: Sequence[Path], args: argparse.Namespace) -> None:
         self._reading = {"axes": args.axes, "part": args.part, "lazy": True}
-        self.paths: list[Path] = []
-        for path in inputs:
-            found = io.list_images(path) if path.is_dir() and not io.is_image(path) else [path]
-            if not found:
-                raise ValueError(f"there is no image in {path}")
-            self.paths += found
+        self.paths = files.expanded(inputs)
         self.source = io.read(self.paths[0], **self._reading)
         self.first = _frame(self.source, 0)
         self._counts = [self._count(path) for path in self.paths]
@@ -84,7 +75,7 @@ class Clip:
                 f"at least two frames are needed, but {self.paths[0]} is one, of axes {self.source.axes}; "
                 "use torchdeblur deblur on a single image, or --axes if these axes are wrong"
             )
-        self.sensor = Sensor.of(args, Workspace(self.first, 2).raw, np.dtype(np.float32))
+        self.sensor = sensor.Sensor.of(args, Workspace(self.first, 2).raw, np.dtype(np.float32))
 
     def _count(self, path: Path) -> int:
         """How many frames a file holds, if they are like the first."""

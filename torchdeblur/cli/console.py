@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-#: Work that ends sooner than this, in seconds, shows no bar.
+# Work that ends sooner than this, in seconds, shows no bar.
 _PROGRESS_DELAY = 2.0
 
 

@@ -9,20 +9,17 @@ examples:
 """
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import io
-from ..io.files import writable_name
-from . import console, files, kernels, options, sensor
+from . import batch, console, diagnosis, files, options, psf_input, psf_output, psf_sources, sensor
+from .batch import Task
 from .workspace import Workspace
 
-#: A report shows a crop of at most this many pixels.
-_REPORT_PIXELS = 2**21
-#: The options that decide the result, and so are recorded in it.
+# The options that decide the result, and so are recorded in it.
 _RECORDED = (
     "psf_oversampling psf_raw psf_size psf_grid noise sigma boundary sparsifier family "
     "background read_noise gain saturation linear"
@@ -47,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="PSF",
         help="a file; stars, to measure it from stars or beads; or a model, in pixels: "
-        + "; ".join(form for form, _, _ in kernels.MODELS.values())
+        + psf_sources.FORMS
         + ". Repeat it to give each channel its own",
     )
     group.add_argument("--save-psf", type=Path, metavar="FILE", help="write the PSF that was used or found")
@@ -57,8 +54,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--psf-grid", type=options.counts, metavar="ROWS,COLUMNS", help="with stars: a PSF for each cell"
     )
-    kernels.add_file_arguments(group)
-    kernels.add_voxel_size(group)
+    psf_input.add_file_arguments(group)
+    psf_input.add_voxel_size(group)
 
     group = parser.add_argument_group("method")
     group.add_argument(
@@ -91,26 +88,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler")
 
 
-class _Task(NamedTuple):
-    source: Path
-    output: Path
-    report: Path | None
-    psf: Path | None
-
-
 def run(args: argparse.Namespace) -> int:
     """Deblur one file, or a batch in which a bad file does not stop the rest."""
-    sources = [kernels.parse(text, args.psf_axes) for text in args.psf or []]
-    psf_files = [Path(source.text) for source in sources if isinstance(source, kernels.File)]
-    folders = [path for path in args.inputs if path.is_dir() and not io.is_image(path)]
+    sources = [psf_sources.parse(text, args.psf_axes) for text in args.psf or []]
+    psf_files = [Path(source.text) for source in sources if isinstance(source, psf_sources.File)]
     to_folder = not io.is_image(args.output) if args.output.is_dir() else not args.output.suffix
-    if len(args.inputs) == 1 and not folders and not to_folder:
+    if len(args.inputs) == 1 and not files.is_folder(args.inputs[0]) and not to_folder:
         if args.format:
             raise ValueError("--format is for an output folder; a file's format follows from its name")
-        _deblur(args, _Task(args.inputs[0], args.output, args.report, args.save_psf), sources, psf_files)
+        _deblur(args, Task(args.inputs[0], args.output, args.report, args.save_psf), sources, psf_files)
         return 0
 
-    tasks = _batch(args, folders, psf_files)
+    tasks = batch.tasks(args, psf_files)
     args.output.mkdir(parents=True, exist_ok=True)
     done = skipped = 0
     for task in tasks:
@@ -131,40 +120,6 @@ def run(args: argparse.Namespace) -> int:
     return 2 if failed else 0
 
 
-def _batch(args: argparse.Namespace, folders: list[Path], psf_files: list[Path]) -> list[_Task]:
-    """A task for each image, after checking that no output would replace an input or another output."""
-    if not args.output.is_dir() and (
-        args.output.exists() or writable_name(args.output.name) == args.output.name
-    ):
-        raise ValueError(f"several inputs need a folder as their output, and {args.output} names a file")
-    psfs = {path.resolve() for path in psf_files}
-    inputs: list[Path] = []
-    for path in args.inputs:
-        found = [p for p in io.list_images(path) if p.resolve() not in psfs] if path in folders else [path]
-        if not found:
-            raise ValueError(f"there is no image in {path}")
-        inputs += found
-
-    tasks: dict[Path, _Task] = {}
-    protected = psfs | {path.resolve() for path in inputs}
-    for source in dict.fromkeys(inputs):
-        stem = Path(source.name.removesuffix(".gz").removesuffix(".fz")).stem.removesuffix(".ome")
-        output = args.output / (
-            f"{stem}.{args.format.lstrip('.')}" if args.format else writable_name(source.name)
-        )
-        if output.resolve() in protected:
-            raise ValueError(
-                f"{output} is an input, and an input is never replaced; choose another output folder"
-            )
-        if output in tasks:
-            raise ValueError(f"{tasks[output].source} and {source} would both be written to {output}")
-        report, psf = (
-            path and path.with_name(f"{stem}-{path.name}") for path in (args.report, args.save_psf)
-        )
-        tasks[output] = _Task(source, output, report, psf)
-    return list(tasks.values())
-
-
 def _is_measurement(args: argparse.Namespace, image: io.Image) -> bool:
     """Whether an image comes from an instrument, where invented detail would do harm."""
     scientific = image.metadata.get("flavour") in ("imagej", "ome") or {"fits_header", "ome_zarr"} & set(
@@ -173,9 +128,8 @@ def _is_measurement(args: argparse.Namespace, image: io.Image) -> bool:
     return bool(scientific or image.spacing or args.read_noise or args.background is not None)
 
 
-def _deblur(args: argparse.Namespace, task: _Task, sources: list[Any], psf_files: list[Path]) -> None:
-    image = io.read(task.source, axes=args.axes, part=args.part, lazy=True)
-    image = replace(image, spacing={**image.spacing, **kernels.voxel_spacing(args.voxel_size)})
+def _deblur(args: argparse.Namespace, task: Task, sources: list[Any], psf_files: list[Path]) -> None:
+    image = psf_input.read_image(task.source, args)
     files.check_outputs(args, task[1:], [task.source, *psf_files])
     dtype = files.output_dtype(args, task.output, image)
     io.check_writable(task.output, image, dtype=dtype)
@@ -183,15 +137,16 @@ def _deblur(args: argparse.Namespace, task: _Task, sources: list[Any], psf_files
         io.check_writable(task.psf, io.Image([[1.0]]))
     if task.report:
         files.check_figure(task.report)
-    workspace = Workspace(image, kernels.dims_of(sources, image))
+    workspace = Workspace(image, psf_input.dims_of(sources, image))
 
     from .restore import Inputs, restore
 
-    psf = kernels.build(sources, workspace, args)
+    psf = psf_input.build(sources, workspace, args)
     if psf is not None:
         planes = workspace.dims == 2 and len(workspace.raw) > 1
         console.say(
-            f"PSF: {kernels.describe(psf, workspace.dims)}" + (", applied plane by plane" if planes else "")
+            f"PSF: {psf_output.describe(psf, workspace.dims)}"
+            + (", applied plane by plane" if planes else "")
         )
     camera = sensor.Sensor.of(args, workspace.raw, np.dtype("float64" if dtype == "float64" else "float32"))
     observed = camera.view(workspace.raw)
@@ -207,52 +162,8 @@ def _deblur(args: argparse.Namespace, task: _Task, sources: list[Any], psf_files
         files.save(args, task.output, workspace.restore(restored.image, camera), image, settings)
         console.say(f"Wrote {task.output} (iterations: {restored.iterations})")
         if task.psf:
-            kernels.save(
-                args, task.psf, kernels.as_image(restored.psf, workspace.dims, image.spacing), settings
+            psf_output.save(
+                args, task.psf, psf_output.as_image(restored.psf, workspace.dims, image.spacing), settings
             )
-            console.say(f"Wrote {task.psf}")
         if task.report:
-            _report(args, task.report, task.source.name, workspace, camera, restored)
-
-
-def _report(
-    args: argparse.Namespace,
-    path: Path,
-    name: str,
-    workspace: Workspace,
-    camera: sensor.Sensor,
-    restored: Any,
-) -> None:
-    """Draw the middle sample: in colour if it is a colour picture, and otherwise its first channel."""
-    import torch
-
-    from .. import report
-    from ..psf import Grid
-    from ..tiling.job import local_grid
-    from ..tiling.survey import glimpse
-
-    observed, dims, psf = camera.view(workspace.raw), workspace.dims, restored.psf
-    sample, channels = len(observed) // 2, slice(0, 3 if workspace.image.size("S") >= 3 and dims == 2 else 1)
-    window = glimpse(observed, dims, _REPORT_PIXELS)
-    before, after = (
-        files.to_tensor(values[(sample, channels, *window)]) for values in (observed, restored.image)
-    )
-    if camera.background is not None:
-        before = before - files.to_tensor(camera.background[0, channels])
-    if isinstance(psf, Grid):
-        psf = local_grid(psf, observed.shape[2:], window)
-    else:
-        psf = torch.broadcast_to(psf.cpu(), (*observed.shape[:2], *psf.shape[-dims:]))[sample, channels]
-    history = {
-        key: curve.reshape(len(curve), len(observed), -1)[:, sample]
-        for key, curve in restored.history.items()
-    }
-    figure = report.restoration(
-        before,
-        after,
-        psf,
-        {key: curve[:, channels] for key, curve in history.items()},
-        title=f"{name}: {restored.method}, iterations: {restored.iterations}",
-        origin="lower" if "fits_header" in workspace.image.metadata else "upper",
-    )
-    files.save_figure(args, path, figure)
+            diagnosis.draw(args, task.report, task.source.name, workspace, camera, restored)

@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,26 @@ def to_tensor(pixels: Any, device: "torch.device | str" = "cpu") -> "torch.Tenso
     import torch
 
     return torch.from_numpy(np.array(pixels, np.float32, order="C")).to(device)
+
+
+def is_folder(path: Path) -> bool:
+    """Whether a path is a folder of images, and not a Zarr store, which is one image."""
+    return path.is_dir() and not io.is_image(path)
+
+
+def expanded(inputs: Iterable[Path], without: Container[Path] = ()) -> list[Path]:
+    """The inputs, with each folder replaced by its images, but for those that resolve to one in `without`."""
+    paths = []
+    for path in inputs:
+        found = (
+            [one for one in io.list_images(path) if one.resolve() not in without]
+            if is_folder(path)
+            else [path]
+        )
+        if not found:
+            raise ValueError(f"there is no image in {path}")
+        paths += found
+    return paths
 
 
 def check_outputs(args: argparse.Namespace, outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
@@ -56,7 +76,7 @@ def output_dtype(args: argparse.Namespace, path: Path, source: io.Image) -> Any:
 
     None leaves it to `td.io.write`, for a picture that cannot hold the input's type.
     """
-    asked = getattr(args, "dtype", None)
+    asked = args.dtype
     if asked:
         return source.dtype if asked == "same" else asked
     types = stored_types(path)

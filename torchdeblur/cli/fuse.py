@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import io
 from ..io.files import stored_types
-from . import clips, console, files, kernels, options
+from . import clips, console, files, options, psf_output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,8 +55,7 @@ def run(args: argparse.Namespace) -> None:
     files.save(args, args.output, clip.restored(clip.first, result.image.cpu().numpy()), clip.first, settings)
     console.say(f"Wrote {args.output} from {len(clip)} frames")
     if args.save_psf:
-        kernels.save(args, args.save_psf, _psf_image(result.psf.cpu().numpy(), args.save_psf), settings)
-        console.say(f"Wrote {args.save_psf}")
+        psf_output.save(args, args.save_psf, _psf_image(result.psf.cpu().numpy(), args.save_psf), settings)
 
 
 def _psf_image(psfs: np.ndarray, path: Path) -> io.Image:

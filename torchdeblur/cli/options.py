@@ -3,8 +3,9 @@
 import argparse
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import torch
@@ -52,6 +53,13 @@ def pick_device(name: str) -> "torch.device":
     return torch.device(name)
 
 
+def whole(text: str) -> int:
+    """A whole number from 0 up."""
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"needs a whole number from 0 up, got {text!r}")
+    return int(text)
+
+
 def count(text: str) -> int:
     """A whole number from 1 up."""
     if not text.isdecimal() or int(text) < 1:
@@ -89,3 +97,8 @@ def positive(text: str) -> float:
 def positives(text: str) -> tuple[float, ...]:
     """Numbers above zero, as in 0.3,0.1,0.1."""
     return tuple(positive(word) for word in re.split("[,x×]", text))
+
+
+def side(sizes: Sequence[int] | None) -> Any:
+    """A size option as the library takes it: one side, or a shape."""
+    return sizes[0] if sizes and len(sizes) == 1 else sizes

@@ -13,23 +13,24 @@ import torch
 
 from ..checkpoint import load
 from ..choice import Choice, choose
+from ..core.solver import Solver
 from ..io import LazyArray
-from ..io.errors import available_memory
+from ..io.memory import available_memory
 from ..layer import Deconvolution
-from ..psf import Grid
+from ..psf.grid import Grid, kernels_of
 from ..tiling import tiled
 from ..tiling.job import local_grid
 from ..tiling.memory import bytes_per_pixel, canvas_pixels, parse_bytes, working_memory
-from ..tiling.run import Progress, is_tileable
-from ..tiling.survey import glimpse
+from ..tiling.run import Progress
 from ..tiling.workers import cluster
-from . import console, kernels, options
+from . import console, options
+from .glimpse import glimpse
 
-#: A blind solver cannot be tiled, so it is only refused where this many copies of the image would not fit.
+# A blind solver cannot be tiled, so it is only refused where this many copies of the image would not fit.
 _BLIND_IMAGES = 25
-#: Fixed, not read from the machine, so that a job that is run again has the same tiles and can resume.
+# Fixed, not read from the machine, so that a job that is run again has the same tiles and can resume.
 _DEFAULT_BUDGET = "2GB"
-#: The method for a larger image is chosen on a crop of this many pixels.
+# The method for a larger image is chosen on a crop of this many pixels.
 _CHOICE_PIXELS = 2**20
 
 
@@ -64,7 +65,7 @@ def _settings(args: argparse.Namespace) -> dict[str, Any]:
         named = {"corner": "corner", "tv": "tv", "none": None}
         settings["sparsifier"] = named[args.sparsifier] if args.sparsifier in named else load(args.sparsifier)
     if args.psf_size and not args.psf:
-        settings["kernel_size" if qml else "psf_size"] = kernels.side(args.psf_size)
+        settings["kernel_size" if qml else "psf_size"] = options.side(args.psf_size)
     return settings
 
 
@@ -85,11 +86,11 @@ def _choose(args: argparse.Namespace, inputs: Inputs) -> Choice:
 def _needs(solver: Any, inputs: Inputs) -> float:
     """The bytes that it takes to restore the image whole."""
     observed, psf = inputs.observed, inputs.psf
-    if not is_tileable(solver):
+    if not isinstance(solver, Solver):
         return _BLIND_IMAGES * observed.nbytes
     frame, varying = observed.shape[2:], isinstance(psf, Grid)
     like = torch.empty(0, dtype=getattr(torch, observed.dtype.name))
-    pixels = canvas_pixels(solver, frame, (psf.psfs if varying else psf).shape[-len(frame) :])
+    pixels = canvas_pixels(solver, frame, kernels_of(psf).shape[-len(frame) :])
     return bytes_per_pixel(solver, len(frame), like, varying=varying) * pixels * math.prod(observed.shape[:2])
 
 
@@ -155,7 +156,7 @@ def _in_tiles(args: argparse.Namespace, inputs: Inputs, choice: Choice, store: P
             bar.update()
 
         # On a cluster, even an image that would fit one worker is cut up, to keep them all busy.
-        tile = kernels.side(args.tile) or (client and (2048 if observed.ndim == 4 else 256))
+        tile = options.side(args.tile) or (client and (2048 if observed.ndim == 4 else 256))
         limit = args.max_memory or _DEFAULT_BUDGET
         image = tiled(
             choice.solver,
@@ -189,7 +190,7 @@ def restore(args: argparse.Namespace, inputs: Inputs, output: Path) -> Iterator[
             restored = _whole(args, inputs, choice)
         yield restored
         return
-    if not is_tileable(choice.solver):
+    if not isinstance(choice.solver, Solver):
         raise ValueError(
             "blind deblurring cannot be done in tiles; "
             "find the PSF on a crop with --save-psf, then give it as --psf"

@@ -9,13 +9,27 @@ import numpy as np
 from ..io import LazyArray
 from ..io.lazy import Box
 from . import console, options
+from .glimpse import glimpse
 
-#: Enough pixels of each channel to estimate its background and gain.
+# Enough pixels of each channel to estimate its background and gain.
 _ESTIMATE_PIXELS = 2**20
 
 
 def _level(text: str) -> float | str:
     return text if text == "auto" else options.number(text)
+
+
+def add_response(group: argparse._ActionsContainer) -> None:
+    """Add the options that every solver can use: where the response clips, and how it bends."""
+    group.add_argument(
+        "--saturation",
+        type=options.number,
+        metavar="LEVEL",
+        help="pixels at or above this level are not trusted",
+    )
+    group.add_argument(
+        "--linear", action="store_true", help="undo a photograph's sRGB gamma while deblurring"
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,15 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--gain", type=options.positive, help="counts for each photon, for --read-noise (default: measured)"
     )
-    group.add_argument(
-        "--saturation",
-        type=options.number,
-        metavar="LEVEL",
-        help="pixels at or above this level are not trusted",
-    )
-    group.add_argument(
-        "--linear", action="store_true", help="undo a photograph's sRGB gamma while deblurring"
-    )
+    add_response(group)
     group.add_argument("--keep-nan", action="store_true", help="leave missing pixels missing, not filled in")
 
 
@@ -65,7 +71,6 @@ class Sensor:
     @staticmethod
     def of(args: argparse.Namespace, raw: LazyArray, dtype: np.dtype) -> "Sensor":
         """The sensor that the options describe, with what they leave open measured on `raw`."""
-        from ..tiling.survey import glimpse
 
         if args.gain and not args.read_noise:
             raise ValueError("--gain goes with --read-noise")

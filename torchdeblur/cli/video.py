@@ -25,12 +25,6 @@ if TYPE_CHECKING:
     from ..blind.multiframe import VideoDeblur
 
 
-def _whole(text: str) -> int:
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"needs a whole number from 0 up, got {text!r}")
-    return int(text)
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's options."""
     parser.add_argument("input", type=Path, metavar="IN", help="a multi-page TIFF, a DICOM, or a folder")
@@ -44,7 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     for side in ("before", "after"):
         group.add_argument(
-            f"--{side}", type=_whole, default=1, metavar="N", help=f"frames of the window {side} each one (1)"
+            f"--{side}",
+            type=options.whole,
+            default=1,
+            metavar="N",
+            help=f"frames of the window {side} each one (1)",
         )
 
 

@@ -11,8 +11,7 @@ from .errors import warn
 from .image import Image
 from .lazy import as_lazy, blocks
 
-#: Sharpening always overshoots at a few edges, so clipping is only worth a warning above this share of the
-#: pixels.
+# Sharpening always overshoots at a few edges, so only more than this share of clipped pixels gets a warning.
 _MUCH_CLIPPED = 0.01
 
 

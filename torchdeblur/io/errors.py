@@ -1,17 +1,10 @@
 """How files fail: one clear error for each cause."""
 
 import importlib
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-
-import psutil
-
-#: PNG and JPEG cannot be read in parts, so they have a limit of their own: five times the largest camera's
-#: frame.
-MOST_PICTURE_PIXELS = 2**31
 
 
 def warn(message: str) -> None:
@@ -47,34 +40,6 @@ def reading(path: Path) -> Iterator[None]:
             if isinstance(error, kind):
                 raise kind(prefix + message) from error
         raise ValueError(f"{prefix}it is damaged or cut off ({type(error).__name__}: {message})") from error
-
-
-def available_memory() -> int:
-    """The bytes that this process may still take, within its container's limit if it has one."""
-    available = psutil.virtual_memory().available
-    try:
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return available
-
-
-def check_fits_memory(shape: Sequence[int], itemsize: int) -> None:
-    """Refuse, before any of it is allocated, an array that memory cannot hold."""
-    needed = math.prod(shape) * itemsize
-    if needed > 2**28 and needed > available_memory():
-        raise MemoryError(
-            f"shape {tuple(shape)} takes {needed / 1e9:.1f} GB and {available_memory() / 1e9:.1f} GB is "
-            "free; work on it in tiles, with `deblur --max-memory` or with read(lazy=True) and td.tiled"
-        )
-
-
-def check_picture_size(height: int, width: int, bytes_per_pixel: int) -> None:
-    """Refuse a picture that claims to be larger than can be decoded."""
-    if height * width > MOST_PICTURE_PIXELS or 2 * height * width * bytes_per_pixel > available_memory():
-        raise MemoryError(
-            f"its header claims {width}×{height} pixels, too large to decode at once; "
-            "convert it to TIFF or Zarr and use --max-memory"
-        )
 
 
 def choose_part(names: Sequence[str], part: int | str | None) -> int:

@@ -149,6 +149,11 @@ def guess_axes(shape: tuple[int, ...]) -> str:
     return last.rjust(len(shape), "Q")[-len(shape) :]
 
 
+def all_labelled(axes: str) -> str:
+    """Axes for a format that has no unlabelled one: that is depth, or time if there is a depth already."""
+    return axes.replace("Q", "T" if "Z" in axes else "Z")
+
+
 def _check_axes(axes: str, shape: tuple[int, ...]) -> None:
     labelled = axes.replace("Q", "")
     if len(axes) != len(shape) or not set(axes) <= set(AXES) or len(set(labelled)) != len(labelled):

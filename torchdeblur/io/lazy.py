@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .errors import check_fits_memory, reading
+from .errors import reading
+from .memory import check_fits_memory
 
-#: One slice for each axis, with explicit bounds and no step.
+# One slice for each axis, with explicit bounds and no step.
 Box = tuple[slice, ...]
 
-#: Files are read and written in pieces of about this size: large enough to be fast, and small against any
-#: budget.
+# Files are read and written in pieces of this size: large enough to be fast, and small against any budget.
 BLOCK_BYTES = 16 * 2**20
 
 

@@ -19,10 +19,10 @@ Width = float | Sequence[float] | Tensor
 Size = int | Sequence[int]
 Device = torch.device | str | None
 
-#: First zero of the Bessel function J₁, where the Airy pattern has its first dark ring.
+# First zero of the Bessel function J₁, where the Airy pattern has its first dark ring.
 AIRY_ZERO = 3.8317059702075125
 
-#: A default size beyond this many elements comes from a mistyped width, and would only exhaust memory.
+# A default size beyond this many elements comes from a mistyped width, and would only exhaust memory.
 _MOST_ELEMENTS = 2**28
 
 
@@ -111,7 +111,7 @@ def gaussian(
         dtype: Type of the result.
         device: Device of the result.
 
-    Example:
+    Examples:
         >>> gaussian((3.0, 1.0, 1.0)).shape
         torch.Size([25, 9, 9])
     """

@@ -10,10 +10,9 @@ from torch import Tensor
 from ..checks import per_axis, positive
 from .models import Device, Size, check_default_size
 
-#: The default size reaches this many axial widths from the focus.
+# The default size reaches this many axial widths from the focus.
 _AXIAL_REACH = 3
-#: The profile is tabulated this many times to a Nyquist interval, which makes linear interpolation exact to
-#: 0.1%.
+# The profile is tabulated this many times to a Nyquist interval, so linear interpolation is exact to 0.1%.
 _TABLE_DENSITY = 32
 
 
@@ -43,7 +42,7 @@ def widefield(
         dtype: Type of the result.
         device: Device of the result.
 
-    Example:
+    Examples:
         >>> widefield(1.4, 0.52, 1.515, voxel_size=(0.2, 0.1, 0.1), size=(15, 31, 31)).shape
         torch.Size([15, 31, 31])
     """

@@ -3,36 +3,23 @@
 import logging
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import per_axis, positive
+from .detection import ISOLATION, RIVAL, Point, alike, background, cut_round, detect, isolated
 from .grid import Grid
 from .models import Size
 from .preparation import Log, without_noise
-from .spots import as_array, centre_of, shell, spread, widths_at
+from .spots import as_array, centre_of, shell, spread
 
-#: More points than this add nothing, and the faintest only add noise.
-_MOST_POINTS = 200
-#: A neighbour counts if it has this share of a point's height.
-_RIVAL = 0.05
-#: A point is isolated if no neighbour is within this many full widths.
-_ISOLATION = 2.5
-#: A point whose width differs from the usual one by more than this factor is a galaxy, a blend or a clump.
-_WIDTH_TOLERANCE = 1.2
-#: The averaged peak must stand this many times above its noise.
+# The averaged peak must stand this many times above its noise.
 _LEAST_CONTRAST = 15
-#: The default size reaches this many full widths from the centre.
+# The default size reaches this many full widths from the centre.
 _REACH = 3.5
-
-
-class _Point(NamedTuple):
-    peak: np.ndarray
-    height: float
-    widths: np.ndarray
 
 
 @overload
@@ -98,9 +85,9 @@ def from_points(
         # Noise never makes many pixels share the highest value; clipping does.
         top = np.nanmax(pixels)
         saturation = top if np.count_nonzero(pixels == top) > 2**pixels.ndim else math.inf
-    signal = np.nan_to_num(pixels - _background(pixels))
-    peaks, heights, widths = _detect(signal, positive("threshold", threshold))
-    points = _isolated(np.where(pixels < saturation, signal, np.nan), peaks, heights, widths)
+    signal = np.nan_to_num(pixels - background(pixels))
+    peaks, heights, widths = detect(signal, positive("threshold", threshold))
+    points = isolated(np.where(pixels < saturation, signal, np.nan), peaks, heights, widths)
 
     nodes = per_axis("grid", grid or 1, pixels.ndim)
     groups = []
@@ -109,114 +96,15 @@ def from_points(
         if not members:
             where = f"cell {cell} of the {nodes} grid; use fewer cells" if grid else "the image"
             raise ValueError(f"found no isolated, unsaturated star or bead in {where}")
-        groups.append(_alike(members))
+        groups.append(alike(members))
     widest = np.max([np.median([point.widths for point in group], axis=0) for group in groups], axis=0)
     shape = _default_shape(widest, pixels.shape) if size is None else per_axis("size", size, pixels.ndim)
     kernels = [_average(pixels, group, peaks, heights, shape) for group in groups]
     used = sum(map(len, groups))
-    notable = np.count_nonzero(heights > _RIVAL * min(group[-1].height for group in groups))
+    notable = np.count_nonzero(heights > RIVAL * min(group[-1].height for group in groups))
     log(f"measured it from {used} of {notable} points" + (f", in {len(groups)} cells" if grid else ""))
     psfs = torch.from_numpy(np.reshape(kernels, (*nodes, *shape))).to(like)
     return Grid(psfs) if grid else torch.reshape(psfs, shape)
-
-
-def _background(pixels: np.ndarray) -> np.ndarray:
-    """A smooth map of the level between the points, from the medians of large blocks."""
-    from scipy import ndimage
-
-    counts = [max(1, n // 64) for n in pixels.shape]
-    levels = np.full(counts, np.nanmedian(pixels))
-    for cell in np.ndindex(*counts):
-        box = (
-            slice(i * n // c, (i + 1) * n // c) for i, n, c in zip(cell, pixels.shape, counts, strict=True)
-        )
-        block = pixels[tuple(box)]
-        if np.isfinite(block).any():
-            levels[cell] = np.nanmedian(block)
-    return ndimage.zoom(levels, np.divide(pixels.shape, counts), order=1, mode="nearest", grid_mode=True)
-
-
-def _cut(values: np.ndarray, peak: np.ndarray, reach: Any) -> np.ndarray:
-    """The pixels within `reach` of a peak, with NaN outside the image."""
-    low, high = peak - reach, peak + reach + 1
-    inside = values[tuple(slice(max(a, 0), b) for a, b in zip(low, high, strict=True))]
-    pads = np.stack([-low, high - values.shape], 1).clip(0)
-    return np.pad(inside, pads, constant_values=np.nan)
-
-
-def _peaks(signal: np.ndarray, widths: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-    """The peaks of about the given widths, brightest first, and the smoothed image that shows them."""
-    from scipy import ndimage
-
-    smooth = ndimage.gaussian_filter(signal, widths / 3)
-    floor = max(threshold * spread(smooth[signal != 0] if signal.any() else smooth), 1e-4 * smooth.max())
-    highest = ndimage.maximum_filter(smooth, 2 * np.ceil(widths / 3).astype(int) + 1)
-    labels, _ = ndimage.label((smooth == highest) & (smooth > floor), np.ones([3] * signal.ndim))
-    # Equal neighbours, as on a clipped top, are one peak.
-    peaks = [[(part.start + part.stop - 1) // 2 for part in box] for box in ndimage.find_objects(labels)]
-    found = np.array([p for p in peaks if not _is_hot_pixel(signal, np.array(p))], int).reshape(
-        -1, signal.ndim
-    )
-    return found[np.argsort(-smooth[tuple(found.T)])], smooth
-
-
-def _detect(signal: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The peaks, brightest first, their heights, and the usual width of a point."""
-    # Faint, wide points only show after more smoothing.
-    for guess in (2.5, 5.0, 10.0):
-        peaks, smooth = _peaks(signal, np.full(signal.ndim, guess), threshold)
-        if len(peaks):
-            break
-    else:
-        raise ValueError(f"found no star or bead that stands {threshold:g} times above the noise")
-    bright = peaks[smooth[tuple(peaks.T)] > _RIVAL * smooth[tuple(peaks[0])]][:50]
-    blurred = np.median([widths_at(smooth, tuple(peak)) for peak in bright], axis=0)
-    widths = np.sqrt((blurred**2 - (2.355 * guess / 3) ** 2).clip(1.5**2)).clip(None, signal.shape)
-    # Smoothed to match its width, a noisy point has a single peak.
-    matched = _peaks(signal, widths, threshold)
-    peaks, smooth = matched if len(matched[0]) else (peaks, smooth)
-    return peaks, smooth[tuple(peaks.T)], widths
-
-
-def _is_hot_pixel(signal: np.ndarray, peak: np.ndarray) -> bool:
-    second, first = np.sort(np.nan_to_num(_cut(signal, peak, 1)), axis=None)[-2:]
-    return bool(second < 0.15 * first)
-
-
-def _isolated(signal: np.ndarray, peaks: np.ndarray, heights: np.ndarray, widths: np.ndarray) -> list[_Point]:
-    """The points whose core is whole and that have no neighbour."""
-    from scipy import ndimage, spatial
-
-    tree = spatial.KDTree(peaks / widths)
-    rivals = np.array(
-        [
-            max((heights[other] for other in near if other != index), default=0) / heights[index]
-            for index, near in enumerate(tree.query_ball_point(peaks / widths, _ISOLATION))
-        ]
-    )
-    # A lone bead's own side lobes can pass for neighbours, so a second round asks less.
-    for limit in (_RIVAL, 0.5):
-        points = []
-        for peak, height in zip(peaks[rivals < limit], heights[rivals < limit], strict=True):
-            if np.isfinite(_cut(signal, peak, np.ceil(0.75 * widths).astype(int))).all():
-                reach = np.ceil(2 * widths).astype(int)
-                cut = ndimage.gaussian_filter(np.nan_to_num(_cut(signal, peak, reach)), widths / 6)
-                points.append(_Point(peak, height, widths_at(cut, tuple(reach))))
-        if points and points[0].height > _RIVAL * heights[0] / len(peaks) ** 0.5:
-            break
-    return points
-
-
-def _alike(points: Sequence[_Point]) -> list[_Point]:
-    """The brightest of the points whose widths are the usual ones."""
-    points = [point for point in points if point.height > 0.02 * points[len(points) // 20].height][
-        :_MOST_POINTS
-    ]
-    logs = np.log([point.widths for point in points])
-    # The lower median: whatever is not a point is wider than one.
-    unusual = np.abs(logs - np.quantile(logs, 0.4, axis=0, method="lower")).max(1)
-    limit = max(math.log(_WIDTH_TOLERANCE), unusual.min())
-    return [point for point, excess in zip(points, unusual, strict=True) if excess <= limit]
 
 
 def _default_shape(widths: np.ndarray, frame: tuple[int, ...]) -> tuple[int, ...]:
@@ -225,17 +113,17 @@ def _default_shape(widths: np.ndarray, frame: tuple[int, ...]) -> tuple[int, ...
 
 
 def _stamp(
-    pixels: np.ndarray, point: _Point, others: np.ndarray, shape: tuple[int, ...]
+    pixels: np.ndarray, point: Point, others: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, float]:
     """One point less its background, centred, with NaN on neighbours and outside; and its noise."""
     from scipy import ndimage
 
     # The background is read well outside the stamp, where the point's own wings have faded.
     reach = np.ceil(np.maximum(0.7 * np.array(shape) + 2, 3 * point.widths)).astype(int)
-    cut = _cut(pixels, point.peak, reach)
+    cut = cut_round(pixels, point.peak, reach)
     offsets: Any = np.indices(cut.shape, sparse=True)
     for other in others[(np.abs(others - point.peak) <= reach + point.widths).all(1)] - point.peak + reach:
-        if np.linalg.norm((other - reach) / point.widths) > _ISOLATION:
+        if np.linalg.norm((other - reach) / point.widths) > ISOLATION:
             distance = sum(((at - o) / w) ** 2 for at, o, w in zip(offsets, other, point.widths, strict=True))
             cut[distance < 1.7**2] = np.nan
     missing = np.isnan(cut)
@@ -255,7 +143,7 @@ def _stamp(
 
 def _average(
     pixels: np.ndarray,
-    points: Sequence[_Point],
+    points: Sequence[Point],
     peaks: np.ndarray,
     heights: np.ndarray,
     shape: tuple[int, ...],
@@ -263,7 +151,7 @@ def _average(
     """The weighted mean of the points' stamps, without the values that stray from their median."""
     points = points[: max(10, 2**24 // math.prod(shape))]
     cuts, noises = zip(
-        *(_stamp(pixels, point, peaks[heights > _RIVAL / 5 * point.height], shape) for point in points),
+        *(_stamp(pixels, point, peaks[heights > RIVAL / 5 * point.height], shape) for point in points),
         strict=True,
     )
     brightness = np.reshape([point.height for point in points], (-1, *[1] * len(shape)))

@@ -12,16 +12,17 @@ from torch import Tensor
 from ..checks import one_of, per_axis
 from .models import Size, check_default_size
 from .spots import as_array, centre_of, peak_of, shell, spread
+from .support import radii, resized, stack, window
 
 Log = Callable[[str], object]
 
-#: A PSF with a shorter side than this has no border to tell an offset or noise by.
+# A PSF with a shorter side than this has no border to tell an offset or noise by.
 _LEAST_SIDE = 7
-#: An offset, or noise, that adds less than this share of the light is left alone.
+# An offset, or noise, that adds less than this share of the light is left alone.
 _NEGLIGIBLE = 0.005
-#: Cropping may lose this share of the light on each axis.
+# Cropping may lose this share of the light on each axis.
 _CROPPED_LIGHT = 1e-4
-#: A PSF whose correlation with its own mirror image is above this has a centre that can be found.
+# A PSF whose correlation with its own mirror image is above this has a centre that can be found.
 _SYMMETRIC = 0.9
 
 
@@ -84,25 +85,6 @@ def prepare(
             log(f"{step} (PSF {', '.join(map(str, index))})" if index else step)
     stacked = stack(prepared)
     return torch.from_numpy(stacked.reshape(*leading, *stacked.shape[1:])).to(like)
-
-
-def resized(kernel: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """A kernel cropped, or padded with zeros, about its centre."""
-    return _window(kernel, [n // 2 for n in kernel.shape], shape)
-
-
-def stack(kernels: Sequence[np.ndarray]) -> np.ndarray:
-    """Kernels of any sizes on a new first axis, padded to the largest."""
-    shape = np.max([kernel.shape for kernel in kernels], axis=0)
-    return np.stack([resized(kernel, shape) for kernel in kernels])
-
-
-def _window(kernel: np.ndarray, middle: Sequence[int], shape: Sequence[int]) -> np.ndarray:
-    starts = [int(at) - n // 2 for at, n in zip(middle, shape, strict=True)]
-    pads = [(max(0, -a), max(0, a + n - m)) for a, n, m in zip(starts, shape, kernel.shape, strict=True)]
-    return np.pad(kernel, pads)[
-        tuple(slice(max(a, 0), max(a, 0) + n) for a, n in zip(starts, shape, strict=True))
-    ]
 
 
 def _show(values: Any, form: str = "", between: str = "×") -> str:
@@ -204,7 +186,7 @@ def _recentre(kernel: np.ndarray, centre: np.ndarray) -> np.ndarray:
     from scipy import ndimage
 
     nearest = np.rint(centre).astype(int)
-    kernel = _window(kernel, nearest, 2 * np.maximum(nearest, np.array(kernel.shape) - 1 - nearest) + 1)
+    kernel = window(kernel, nearest, 2 * np.maximum(nearest, np.array(kernel.shape) - 1 - nearest) + 1)
     if np.abs(nearest - centre).max() <= 0.05:
         return kernel
     return ndimage.shift(kernel, nearest - centre, order=3, mode="grid-constant").clip(0)
@@ -231,13 +213,3 @@ def _rebin(kernel: np.ndarray, centre: np.ndarray, factors: np.ndarray) -> np.nd
 
 def _tight_shape(kernel: np.ndarray) -> tuple[int, ...]:
     return tuple(min(2 * r + 1, n) for r, n in zip(radii(kernel, _CROPPED_LIGHT), kernel.shape, strict=True))
-
-
-def radii(kernel: np.ndarray, lost: float) -> list[int]:
-    """How far from its centre, on each axis, a kernel holds all but a share `lost` of its light."""
-    found = []
-    for axis, length in enumerate(kernel.shape):
-        profile = np.abs(np.moveaxis(kernel, axis, 0)).reshape(length, -1).sum(1)
-        within = np.bincount(np.abs(np.arange(length) - length // 2), profile).cumsum()
-        found.append(int(np.searchsorted(within, (1 - lost) * within[-1])))
-    return found

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import as_tensor
 
-#: A profile is interpolated at this many points to a pixel.
+# A profile is interpolated at this many points to a pixel.
 _FINE = 16
 
 

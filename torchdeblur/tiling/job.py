@@ -1,5 +1,6 @@
 """One call's arguments, from which any tile's own can be cut, in this process or on a worker."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_float, as_tensor
+from ..checks import as_float, as_tensor, broadcasts
+from ..core.entry import noise_level, normalised_psf
+from ..core.solver import Solver
 from ..io.lazy import Box, extent
-from ..psf.grid import Grid, kernels_of
+from ..psf.grid import Grid, kernel_axes, kernels_of
 
-#: An index into the batch axes.
+# An index into the batch axes.
 Sample = tuple[int, ...]
 
 
@@ -75,6 +78,39 @@ class Job:
         return _wrapped(
             name, values, [k if n > 1 else 0 if isinstance(k, int) else slice(0, 1) for k, n in key]
         )
+
+
+def checked_job(solver: Any, y: Any, psf: Any, sigma: Any, mask: Any, background: Any, device: Any) -> Job:
+    """The job for the arguments of `tiled`, without reading a pixel."""
+    # A solver that estimates its PSF would find another in each tile.
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            f"tiled needs a solver that is given its PSF, not {type(solver).__name__}; "
+            "find the PSF on a crop first, then pass it with a solver such as td.AALR()"
+        )
+    if not hasattr(y, "shape"):
+        raise TypeError(f"y must be a tensor or an array, got {type(y).__name__}")
+    kernels = kernels_of(psf)
+    kernels = kernels if kernels.is_floating_point() else kernels.double()
+    psf = Grid(kernels) if isinstance(psf, Grid) else kernels
+    dims = kernel_axes(psf, solver.spatial_dims)
+    leading = () if isinstance(psf, Grid) else kernels.shape[:-dims]
+    batch = tuple(y.shape[:-dims])
+    if (
+        not 1 <= dims <= min(3, len(y.shape), kernels.ndim)
+        or 0 in y.shape[-dims:]
+        or not broadcasts(leading, batch)
+    ):
+        raise ValueError(f"a PSF of shape {tuple(kernels.shape)} does not suit y of shape {tuple(y.shape)}")
+    normalised_psf(kernels, dims)
+    mask, background = (np.asarray(v) if isinstance(v, list | tuple) else v for v in (mask, background))
+    for name, values in (("mask", mask), ("background", background)):
+        if not broadcasts(given := tuple(getattr(values, "shape", ())), y.shape):
+            raise ValueError(f"{name} of shape {given} must broadcast to y of shape {tuple(y.shape)}")
+    if sigma is not None:
+        sigma = noise_level(sigma, batch, torch.empty([0] * len(y.shape), dtype=torch.float64))
+    # A copy, since it is moved to the device, and the caller's module must stay where it is.
+    return Job(copy.deepcopy(solver) if device else solver, y, psf, dims, sigma, mask, background, device)
 
 
 def _wrapped(name: str, values: Any, key: list[Any]) -> Tensor:

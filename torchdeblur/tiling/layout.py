@@ -9,13 +9,13 @@ import numpy as np
 
 from ..checks import warn
 from ..io.lazy import Box
-from ..psf.preparation import radii
+from ..psf.support import radii
 
-#: The overlap suits about this many plain iterations. The reach only grows with the root of their number.
+# The overlap suits about this many plain iterations. The reach only grows with the root of their number.
 _STEPS = 30
-#: The energy of the iteration's impulse response that may lie beyond the overlap. Seams are then near −70 dB.
+# The energy of the iteration's impulse response that may lie beyond the overlap. Seams are then near −70 dB.
 _LEAK = 1e-6
-#: Tiles are a multiple of this on a side, so that a store can cut them into equal chunks.
+# Tiles are a multiple of this on a side, so that a store can cut them into equal chunks.
 _GRAIN = 8
 
 
@@ -48,7 +48,7 @@ def boxes(frame: Sequence[int], side: Sequence[int]) -> list[Box]:
     return list(itertools.product(*spans))
 
 
-class Layout(NamedTuple):
+class Tiling(NamedTuple):
     """Tiles over a frame. Each is restored with `overlap` more pixels all round, which are then cut off."""
 
     frame: tuple[int, ...]
@@ -77,30 +77,30 @@ def _side(length: int, count: int) -> int:
     return min(length, side + -side % _GRAIN) if side > 4 * _GRAIN else side
 
 
-def plan(layout: Layout, needs: Callable[[Layout], float], budget: float) -> Layout:
-    """Even tiles, no larger than those of `layout`, whose `needs` in bytes are within a budget."""
-    counts = [math.ceil(n / side) for n, side in zip(layout.frame, layout.tile, strict=True)]
-    largest, wanted = layout.tile, layout.overlap
+def plan(tiling: Tiling, needs: Callable[[Tiling], float], budget: float) -> Tiling:
+    """Even tiles, no larger than those of `tiling`, whose `needs` in bytes are within a budget."""
+    counts = [math.ceil(n / side) for n, side in zip(tiling.frame, tiling.tile, strict=True)]
+    largest, wanted = tiling.tile, tiling.overlap
     while True:
-        tile = tuple(min(_side(n, c), most) for n, c, most in zip(layout.frame, counts, largest, strict=True))
-        layout = layout._replace(tile=tile)
-        if needs(layout) <= budget:
+        tile = tuple(min(_side(n, c), most) for n, c, most in zip(tiling.frame, counts, largest, strict=True))
+        tiling = tiling._replace(tile=tile)
+        if needs(tiling) <= budget:
             break
         # Cut the axis on which that wastes least. Below its overlap, a tile is nearly all waste.
-        thrift = [side / max(overlap, _GRAIN) for side, overlap in zip(tile, layout.overlap, strict=True)]
+        thrift = [side / max(overlap, _GRAIN) for side, overlap in zip(tile, tiling.overlap, strict=True)]
         if max(thrift) > 1:
             counts[int(np.argmax(thrift))] += 1
         elif any(
-            4 * overlap > full for overlap, full in zip(layout.overlap, wanted, strict=True) if full > 3
+            4 * overlap > full for overlap, full in zip(tiling.overlap, wanted, strict=True) if full > 3
         ):
-            layout = layout._replace(overlap=tuple(int(0.8 * overlap) for overlap in layout.overlap))
+            tiling = tiling._replace(overlap=tuple(int(0.8 * overlap) for overlap in tiling.overlap))
         else:
             raise MemoryError(
-                f"even the smallest tile needs {needs(layout) / budget:.1f} times the memory; "
+                f"even the smallest tile needs {needs(tiling) / budget:.1f} times the memory; "
                 "raise --max-memory (max_memory= in Python), or crop the PSF"
             )
-    if layout.overlap != wanted:
+    if tiling.overlap != wanted:
         warn(
-            f"to fit the memory, tiles overlap by {layout.overlap} pixels, not {wanted}; faint seams may show"
+            f"to fit the memory, tiles overlap by {tiling.overlap} pixels, not {wanted}; faint seams may show"
         )
-    return layout
+    return tiling

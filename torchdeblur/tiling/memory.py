@@ -13,14 +13,13 @@ from torch.overrides import TorchFunctionMode
 
 from ..operators.canvas import Canvas
 from ..psf.grid import Grid
-from .survey import calibration_of
+from .calibration import calibration_of
 
-#: Real use against the tensors alive at once: the FFT's scratch space, and what the allocator keeps hold of.
+# Real use against the tensors alive at once: the FFT's scratch space, and what the allocator keeps hold of.
 _SLACK = 2.0
-#: Float images held outside the solver: the tile as it is read, converted and written.
+# Float images held outside the solver: the tile as it is read, converted and written.
 _BUFFERS = 4
-#: What the libraries take as they load and first run, and the largest share of a limit that is set aside
-#: for it.
+# What the libraries take as they load and first run, and the most of a limit that is set aside for it.
 _RESERVE, _RESERVE_SHARE = 250e6, 0.6
 _PROBE_SIDES = {1: 4096, 2: 64, 3: 24}
 

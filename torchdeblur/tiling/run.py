@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,22 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_tensor, broadcasts, per_axis, result_dtype, warn
-from ..core.entry import noise_level, normalised_psf, valid_pixels
+from ..checks import result_dtype
+from ..core.entry import valid_pixels
 from ..core.problem import Calibration
-from ..core.solver import Solver
 from ..io.image import Image
 from ..io.lazy import Box
 from ..psf.grid import Grid
-from . import survey
-from .job import Job, Sample
-from .layout import Layout, boxes, overlap_for, plan
-from .memory import bytes_per_pixel, canvas_pixels, parse_bytes, working_memory
+from .calibration import calibrate_by_cells, calibration_of
+from .job import Job, Sample, checked_job
+from .layout import Tiling, boxes
+from .planning import planned
 from .store import Store, fingerprint
 from .workers import each
-
-#: Where a limit makes the tiles cost this many times the whole image's work, the caller is told.
-_WASTEFUL = 6
 
 
 class Progress(NamedTuple):
@@ -92,12 +88,12 @@ def tiled(
         The result, shaped like `y`: `out` or its Zarr array if given, otherwise a tensor for a tensor and a
         NumPy array for anything else. Gradients pass through a tensor.
 
-    Example:
+    Examples:
         >>> import torch, torchdeblur as td
         >>> td.tiled(td.AALR(iterations=5), torch.rand(300, 400), td.psf.gaussian(1.5), tile=128).shape
         torch.Size([300, 400])
     """
-    job = _job(solver, y.data if isinstance(y, Image) else y, psf, sigma, mask, background, device)
+    job = checked_job(solver, y.data if isinstance(y, Image) else y, psf, sigma, mask, background, device)
     on_disk = isinstance(out, str | os.PathLike)
     if client is not None and not on_disk:
         raise ValueError(f"with a client, out must be the path of a Zarr store; got {type(out).__name__}")
@@ -114,23 +110,23 @@ def tiled(
     if not samples:
         return out
 
-    layout = _layout(job, tile, overlap, max_memory, getattr(torch, dtype))
-    store = Store(Path(out), shape, layout.tile, dtype) if on_disk else None
-    tiles = boxes(layout.frame, layout.tile)
+    tiling = planned(job, tile, overlap, max_memory, getattr(torch, dtype))
+    store = Store(Path(out), shape, tiling.tile, dtype) if on_disk else None
+    tiles = boxes(tiling.frame, tiling.tile)
     at_hand = (torch.is_tensor(job.y) or type(job.y) is np.ndarray) and max_memory is None and client is None
     with torch.set_grad_enabled(torch.is_grad_enabled() and torch.is_tensor(out)):
         if len(tiles) == 1:
-            layout = layout._replace(periodic=False)
-            calibrations: dict[Sample, Calibration | None] = dict.fromkeys(samples)
+            tiling = tiling._replace(periodic=False)
+            calibrations: Mapping[Sample, Calibration | None] = dict.fromkeys(samples)
         elif at_hand and device is None:
-            whole = tuple(slice(0, n) for n in layout.frame)
+            whole = tuple(slice(0, n) for n in tiling.frame)
             calibrations = {sample: solver.calibrate(**job.cut(sample, whole)) for sample in samples}
         else:
-            calibrations = _survey(job, samples, tiles, layout, client)
-        if layout.periodic:
+            calibrations = calibrate_by_cells(job, samples, tiles, tiling, client)
+        if tiling.periodic:
             job = replace(job, solver=_with_open_boundary(job.solver))
 
-        tasks = [(sample, box, layout, calibrations[sample], store) for sample in samples for box in tiles]
+        tasks = [(sample, box, tiling, calibrations[sample], store) for sample in samples for box in tiles]
         reused = 0
         for done, restored in enumerate(each(_restore, job, tasks, client), 1):
             reused += restored.reused
@@ -138,97 +134,8 @@ def tiled(
                 values = restored.values
                 out[restored.place] = values.to(out.device) if torch.is_tensor(out) else values.cpu().numpy()
             if callback is not None:
-                callback(Progress(done, len(tasks), reused, layout.tile, layout.overlap, restored.iterations))
+                callback(Progress(done, len(tasks), reused, tiling.tile, tiling.overlap, restored.iterations))
     return store.array() if store else out
-
-
-def is_tileable(solver: Any) -> bool:
-    """Whether a solver takes its PSF as given. One that estimates it would find another in each tile."""
-    return isinstance(solver, Solver) and not type(solver).__module__.startswith("torchdeblur.blind")
-
-
-def _device_of(solver: Any) -> torch.device | None:
-    return next((parameter.device for parameter in solver.parameters()), None)
-
-
-def _job(solver: Any, y: Any, psf: Any, sigma: Any, mask: Any, background: Any, device: Any) -> Job:
-    if not is_tileable(solver):
-        raise TypeError(
-            f"tiled needs a solver that is given its PSF, not {type(solver).__name__}; "
-            "find the PSF on a crop first, then pass it with a solver such as td.AALR()"
-        )
-    if not hasattr(y, "shape"):
-        raise TypeError(f"y must be a tensor or an array, got {type(y).__name__}")
-    kernels = as_tensor("psf", psf.psfs if isinstance(psf, Grid) else psf)
-    kernels = kernels if kernels.is_floating_point() else kernels.double()
-    if isinstance(psf, Grid):
-        dims, leading = psf.spatial_dims, kernels.shape[:0]
-    else:
-        dims = solver.spatial_dims or (kernels.ndim if kernels.ndim <= 3 else kernels.ndim - 2)
-        leading = kernels.shape[:-dims]
-    batch = tuple(y.shape[:-dims])
-    if (
-        not 1 <= dims <= min(3, len(y.shape), kernels.ndim)
-        or 0 in y.shape[-dims:]
-        or not broadcasts(leading, batch)
-    ):
-        raise ValueError(f"a PSF of shape {tuple(kernels.shape)} does not suit y of shape {tuple(y.shape)}")
-    normalised_psf(kernels, dims)
-    mask, background = (np.asarray(v) if isinstance(v, list | tuple) else v for v in (mask, background))
-    for name, values in (("mask", mask), ("background", background)):
-        if not broadcasts(given := tuple(getattr(values, "shape", ())), y.shape):
-            raise ValueError(f"{name} of shape {given} must broadcast to y of shape {tuple(y.shape)}")
-    if sigma is not None:
-        sigma = noise_level(sigma, batch, torch.empty([0] * len(y.shape), dtype=torch.float64))
-    psf = Grid(kernels) if isinstance(psf, Grid) else kernels
-    # A copy, since it is moved to the device, and the caller's module must stay where it is.
-    return Job(copy.deepcopy(solver) if device else solver, y, psf, dims, sigma, mask, background, device)
-
-
-def _layout(job: Job, tile: Any, overlap: Any, max_memory: Any, dtype: torch.dtype) -> Layout:
-    varying = isinstance(job.psf, Grid)
-    if overlap is None:
-        overlap = overlap_for(job.kernels.detach().cpu().double().reshape(-1, *job.kernel).numpy())
-    tile = job.frame if tile is None else per_axis("tile", tile, job.dims)
-    wanted = Layout(
-        job.frame, tile, per_axis("overlap", overlap, job.dims, 0), job.solver.boundary == "periodic"
-    )
-    if wanted.periodic and varying:
-        raise ValueError("tiled takes a Grid of PSFs only with the open boundary")
-    if max_memory is None:
-        return plan(wanted, lambda _: 0, 0)
-    budget = working_memory(parse_bytes(max_memory))
-    like = torch.empty(0, dtype=dtype, device=_device_of(job.solver))
-    cost = bytes_per_pixel(job.solver, job.dims, like, varying=varying)
-
-    def needs(layout: Layout) -> float:
-        pixels = canvas_pixels(job.solver, layout.largest_window, job.kernel)
-        # A sample in one tile stops for itself, and that can take a twin run of the same size.
-        alone = layout.tile == layout.frame and job.solver.iterations == "auto"
-        return cost * pixels * (2 if alone else 1)
-
-    layout = plan(wanted, needs, budget)
-    work = len(boxes(layout.frame, layout.tile)) * canvas_pixels(
-        job.solver, layout.largest_window, job.kernel
-    )
-    waste = work / canvas_pixels(job.solver, layout.frame, job.kernel)
-    if waste > _WASTEFUL and needs(wanted) > budget:
-        warn(f"tiles that fit the memory limit are mostly overlap, at about {waste:.0f} times the work")
-    return layout
-
-
-def _survey(
-    job: Job, samples: list[Sample], tiles: list[Box], layout: Layout, client: Any
-) -> dict[Sample, Any]:
-    cell = survey.cell_shape(job, layout.largest_window)
-    cells: dict[Sample, list[survey.Cell]] = {sample: [] for sample in samples}
-    for sample, found in each(
-        survey.summarise, job, [(s, box, cell) for s in samples for box in tiles], client
-    ):
-        cells[sample] += found
-    if not any(cells.values()):
-        raise ValueError("y has no valid pixel: every one is masked, NaN or infinite")
-    return dict(each(survey.settle, job, list(cells.items()), client))
 
 
 def _with_open_boundary(solver: Any) -> Any:
@@ -248,17 +155,15 @@ class _Restored(NamedTuple):
 
 
 def _restore(
-    job: Job, sample: Sample, tile: Box, layout: Layout, calibration: Calibration | None, store: Store | None
+    job: Job, sample: Sample, tile: Box, tiling: Tiling, calibration: Calibration | None, store: Store | None
 ) -> _Restored:
     """Restore one tile. With a store, it goes there rather than back to the caller."""
-    window, place = layout.window(tile), (*sample, *tile)
+    window, place = tiling.window(tile), (*sample, *tile)
     arguments = job.cut(sample, window)
     solver = job.solver.to(job.device) if job.device else job.solver
     if calibration is None:
         valid = valid_pixels(arguments["y"], arguments["mask"])
-        calibration = (
-            solver.calibrate(**arguments) if valid is None or valid.any() else survey.calibration_of()
-        )
+        calibration = solver.calibrate(**arguments) if valid is None or valid.any() else calibration_of()
     steps, inputs = int(calibration.iterations), ""
     if store is not None:
         # Rounded, since a sum's last digits depend on the number of threads.

@@ -14,7 +14,7 @@ from ..io.errors import require
 from ..io.lazy import BLOCK_BYTES, Box
 from .job import Sample
 
-#: However wide the image, chunks may be this tall, to keep their number down.
+# However wide the image, chunks may be this tall, to keep their number down.
 _LEAST_ROWS = 64
 _RECEIPTS = "finished"
 

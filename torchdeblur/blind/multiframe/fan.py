@@ -5,7 +5,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-#: The fan is found from this many frames at the start of a clip: about half a heartbeat.
+# The fan is found from this many frames at the start of a clip: about half a heartbeat.
 LEAD_IN = 16
 # Echoes change by at least this share of what the liveliest part does; compression flickers by less.
 _LEAST_CHANGE = 0.05

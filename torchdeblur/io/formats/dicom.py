@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import check_fits_memory, require
+from ..errors import require
 from ..image import Image, Step
 from ..lazy import Box, by_planes, stored
+from ..memory import check_fits_memory
 
 _CENTIMETRES = 3
 

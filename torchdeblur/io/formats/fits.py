@@ -17,11 +17,11 @@ from ..image import Image, Step
 from ..lazy import Box, blocks, extent, raw, stored
 
 _RECORD = 2880
-#: Images that are part of the coordinate system: tables of distortion.
+# Images that are part of the coordinate system: tables of distortion.
 _DISTORTIONS = ("WCSDVARR", "D2IMARR")
-#: Where files without coordinates, PSFs above all, state their arcseconds per pixel.
+# Where files without coordinates, PSFs above all, state their arcseconds per pixel.
 _SCALE_KEYWORDS = ("PIXSCALE", "PIXELSCL", "SECPIX", "PIXSCAL", "PIXSCAL1", "SECPIX1")
-#: Keywords that describe the stored values, and are untrue of new ones.
+# Keywords that describe the stored values, and are untrue of new ones.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 _SPECTRAL = ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "ENER", "LAMB", "BAND", "CHAN")
 _UNITS = {"µm": "um", "Å": "Angstrom"}

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from ..image import Image, Step
+from ..image import Image, Step, all_labelled
 
-#: What stays true of a stack after its pixels change. Display ranges do not.
+# What stays true of a stack after its pixels change. Display ranges do not.
 _KEPT = ("mode", "loop", "fps", "xorigin", "yorigin", "zorigin", "Info", "Labels", "LUTs", "ROI", "Overlays")
 
 
@@ -28,7 +28,7 @@ def calibration(header: dict[str, Any], page: Any) -> tuple[dict[str, Any], tupl
 
 def _axes(image: Image) -> str:
     """The image's axes under ImageJ's names. Its colour has 8 bits, so deeper colour becomes channels."""
-    axes = image.axes.replace("Q", "T" if "Z" in image.axes else "Z")
+    axes = all_labelled(image.axes)
     return axes if image.dtype == "uint8" and image.size("S") == 3 else axes.replace("S", "C")
 
 

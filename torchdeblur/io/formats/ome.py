@@ -5,7 +5,7 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
-from ..image import Image, Step
+from ..image import Image, Step, all_labelled
 
 _TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
@@ -34,7 +34,7 @@ def calibration(xml: str, series: int) -> tuple[dict[str, Any], tuple[str, ...],
 
 
 def _axes(image: Image) -> str:
-    axes = image.axes.replace("Q", "T" if "Z" in image.axes else "Z")
+    axes = all_labelled(image.axes)
     return axes.replace("S", "C") if image.size("S") == 2 else axes
 
 

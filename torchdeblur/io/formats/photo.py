@@ -8,13 +8,14 @@ import numpy as np
 import PIL.Image
 from PIL import BmpImagePlugin, JpegImagePlugin, WebPImagePlugin
 
-from ..errors import check_picture_size, warn
+from ..errors import warn
 from ..image import Image
+from ..memory import check_picture_size
 from ..pictures import as_picture, check_picture, upright
 
 TYPES = ("uint8",)
 
-#: High enough, with no chroma subsampling, that compression does not take back the detail that was restored.
+# High enough, with no chroma subsampling, that compression does not take back the detail that was restored.
 _QUALITY = 95
 _LONGEST_SIDE = 65500
 _LONGEST_SEGMENT = 65533

@@ -8,8 +8,8 @@ from typing import Any
 
 import imagecodecs
 
-from ..errors import check_picture_size
 from ..image import Image
+from ..memory import check_picture_size
 from ..pictures import as_picture, check_picture, upright
 
 TYPES = ("uint8", "uint16")
@@ -18,9 +18,9 @@ _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = 33
 _EXIF_PREFIX = b"Exif\0\0"
 _INCH = 0.0254
-#: Chunks that stay true after the pixels change: colour space and text.
+# Chunks that stay true after the pixels change: colour space and text.
 _KEPT = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
-#: These alone make up the pixels. libpng prints complaints about the others, so it is not shown them.
+# These alone make up the pixels. libpng prints complaints about the others, so it is not shown them.
 _PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT", b"IEND")
 _MOST_PROFILE_BYTES = 2**26
 

@@ -22,9 +22,9 @@ _COLOURS = (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, PHOTOMETRIC.SEPARATED)
 _GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE)
 _JPEG_COMPRESSIONS = (6, 7)
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}
-#: A plain TIFF's resolution is a print setting (72 or 300 dpi), unless it is finer than any printer's.
+# A plain TIFF's resolution is a print setting (72 or 300 dpi), unless it is finer than any printer's.
 _FINEST_PRINT_DPI = 1200
-#: Classic TIFF ends at 4 GiB, less some room for the directories.
+# Classic TIFF ends at 4 GiB, less some room for the directories.
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
 
 

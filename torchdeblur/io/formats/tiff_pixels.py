@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from ..errors import check_fits_memory, require
+from ..errors import require
 from ..lazy import BLOCK_BYTES, Box, LazyArray, by_planes, extent, raw, stored
+from ..memory import check_fits_memory
 
 # tifffile reads what it can of a broken file, fills the rest with zeros, and only logs that it did.
 _DAMAGE = re.compile(

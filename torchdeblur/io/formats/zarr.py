@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import choose_part, require
-from ..image import Image, Step, guess_axes
+from ..image import Image, Step, all_labelled, guess_axes
 from ..lazy import Box, stored
 
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -101,7 +101,7 @@ def _ome_attributes(image: Image, version: str) -> dict[str, Any]:
 def _as_ome(path: Path, image: Image) -> Image | None:
     """The image with OME-Zarr's axes, if it asks for that format and fits it."""
     wanted = "ome_zarr" in image.metadata or ".ome." in path.name.lower() or image.spacing or image.channels
-    axes = image.axes.replace("S", "C").replace("Q", "T" if "Z" in image.axes else "Z")
+    axes = all_labelled(image.axes).replace("S", "C")
     if not wanted or len(set(axes)) < max(len(axes), 2):
         return None
     return image.with_data(image.data, axes).transpose("TCZYX")

@@ -15,7 +15,8 @@ from ..core.entry import enter
 from ..core.problem import LEAST_SIGMA, Calibration, measure
 from ..io.lazy import Box, extent
 from .job import Job, Sample
-from .layout import boxes
+from .layout import Tiling, boxes
+from .workers import each
 
 _CELL_PIXELS = {1: 2**14, 2: 2**15, 3: 2**17}
 _NOISE_CELLS = 9
@@ -44,7 +45,20 @@ def calibration_of(
     return Calibration._make([*levels, torch.tensor(iterations)])
 
 
-def cell_shape(job: Job, tile: Sequence[int]) -> tuple[int, ...]:
+def calibrate_by_cells(
+    job: Job, samples: list[Sample], tiles: list[Box], tiling: Tiling, client: Any
+) -> dict[Sample, Calibration]:
+    """The calibration of each sample, reading no more than a tile at a time."""
+    cell = _cell_shape(job, tiling.largest_window)
+    cells: dict[Sample, list[Cell]] = {sample: [] for sample in samples}
+    for sample, found in each(_summarise, job, [(s, box, cell) for s in samples for box in tiles], client):
+        cells[sample] += found
+    if not any(cells.values()):
+        raise ValueError("y has no valid pixel: every one is masked, NaN or infinite")
+    return dict(each(_settle, job, list(cells.items()), client))
+
+
+def _cell_shape(job: Job, tile: Sequence[int]) -> tuple[int, ...]:
     """Cells that are large against the PSF, and under half a tile, since a rehearsal has a twin."""
     side = round(_CELL_PIXELS[job.dims] ** (1 / job.dims))
     shape = [min(most, max(side, 3 * size)) for most, size in zip(tile, job.kernel, strict=True)]
@@ -54,7 +68,7 @@ def cell_shape(job: Job, tile: Sequence[int]) -> tuple[int, ...]:
     return tuple(shape)
 
 
-def summarise(job: Job, sample: Sample, tile: Box, cell: tuple[int, ...]) -> tuple[Sample, list[Cell]]:
+def _summarise(job: Job, sample: Sample, tile: Box, cell: tuple[int, ...]) -> tuple[Sample, list[Cell]]:
     """The cells of one tile."""
     part = job.cut(sample, tile)
     batch, _ = enter(part["y"], part["psf"], job.dims, None, part["mask"], part["background"])
@@ -81,7 +95,7 @@ def _draw(cells: Sequence[Cell], weights: Sequence[float], count: int) -> list[B
     return [cells[index].box for index in np.searchsorted(share, marks)]
 
 
-def settle(job: Job, sample: Sample, cells: Sequence[Cell]) -> tuple[Sample, Calibration]:
+def _settle(job: Job, sample: Sample, cells: Sequence[Cell]) -> tuple[Sample, Calibration]:
     """The calibration of one sample, from all of its cells."""
     if not cells:
         return sample, calibration_of()
@@ -107,25 +121,3 @@ def settle(job: Job, sample: Sample, cells: Sequence[Cell]) -> tuple[Sample, Cal
     sigma = max(math.sqrt(np.mean(np.square(sigmas))) / scale, LEAST_SIGMA)
     count = round(np.median(steps)) if job.solver.iterations == "auto" else job.solver.iterations
     return sample, calibration_of(scale, sigma, variance / scale**2, max(pedestals) / scale, count)
-
-
-def glimpse(y: Any, dims: int, pixels: int) -> Box:
-    """Of a few boxes of about `pixels` pixels along the diagonal of `y`, the one with the most contrast."""
-    shape = list(y.shape[-dims:])
-    while math.prod(shape) > pixels:
-        longest = int(np.argmax(shape))
-        shape[longest] = int(0.9 * shape[longest])
-    sample = tuple(n // 2 for n in y.shape[:-dims])
-
-    def at(share: float) -> Box:
-        starts = [int(share * (n - side)) for n, side in zip(y.shape[-dims:], shape, strict=True)]
-        return tuple(slice(start, start + side) for start, side in zip(starts, shape, strict=True))
-
-    def contrast(box: Box) -> float:
-        values = np.asarray(y[(*sample, *box)])
-        values = values[np.isfinite(values)]
-        return float(np.abs(values - values.mean()).sum()) if values.size else -1
-
-    if tuple(shape) == tuple(y.shape[-dims:]):
-        return at(0)
-    return max(map(at, (0.5, 0.3, 0.7, 0.1, 0.9)), key=contrast)

@@ -1,4 +1,4 @@
-"""From `--psf` to a PSF: a model's name, a file, or the stars in the image."""
+"""What `--psf` can name: a model, a file, or the stars in the image."""
 
 import argparse
 import math
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .. import io
-from ..io.files import stored_types
-from . import console, files, options
+from . import console, options
+from .glimpse import glimpse
 from .workspace import Workspace, depth_axis
 
-#: Each model with how it is written, and the least and most numbers that it takes.
+# Each model with how it is written, and the least and most numbers that it takes.
 MODELS = {
     "gaussian": ("gaussian:SIGMA, gaussian:Y,X or gaussian:Z,Y,X", 1, 3),
     "disk": ("disk:RADIUS", 1, 3),
@@ -24,42 +24,12 @@ MODELS = {
     "airy": ("airy:RADIUS", 1, 1),
     "widefield": ("widefield:NA,NANOMETRES,INDEX", 3, 3),
 }
-#: Points are looked for in at most this many pixels.
+# Points are looked for in at most this many pixels.
 _SEARCHED_PIXELS = 2**25
-#: An unlabelled stack with fewer planes than this is not taken for a volume of beads.
+# An unlabelled stack with fewer planes than this is not taken for a volume of beads.
 _LEAST_DEPTH = 8
-
-
-def add_file_arguments(group: Any) -> None:
-    """Add the options that say how to read a PSF file."""
-    group.add_argument(
-        "--psf-axes", metavar="AXES", help="axes of a PSF file, such as CYX for one PSF a channel"
-    )
-    group.add_argument(
-        "--psf-oversampling",
-        type=options.positives,
-        metavar="N",
-        help="PSF pixels to one image pixel, or Z,Y,X (default: from the pixel sizes in the two files)",
-    )
-    group.add_argument("--psf-raw", action="store_true", help="take a PSF file as it is: only normalise it")
-
-
-def add_voxel_size(group: Any) -> None:
-    """Add `--voxel-size`."""
-    group.add_argument(
-        "--voxel-size", type=options.positives, metavar="Z,Y,X", help="in micrometres, if no file states it"
-    )
-
-
-def voxel_spacing(sizes: Sequence[float] | None) -> dict[str, io.Step]:
-    """The spacing that `--voxel-size` gives."""
-    if sizes is None:
-        return {}
-    if len(sizes) != 3:
-        raise ValueError(
-            f"--voxel-size takes Z,Y,X in micrometres, such as 0.2,0.1,0.1; got {len(sizes)} numbers"
-        )
-    return {axis: io.Step(size, "µm") for axis, size in zip("ZYX", sizes, strict=True)}
+# How each model is written, for `--help`.
+FORMS = "; ".join(form for form, _, _ in MODELS.values())
 
 
 class Model:
@@ -199,7 +169,6 @@ class Stars:
     ) -> Any:
         """The kernel, or the kernels of a grid, in one channel or the mean of several."""
         from .. import psf
-        from ..tiling.survey import glimpse
 
         raw, dims = workspace.raw, workspace.dims
         whole = tuple(slice(0, n) for n in raw.shape[2:])
@@ -211,7 +180,7 @@ class Stars:
         found = psf.from_points(
             pixels, size, grid=grid, saturation=saturation, log=lambda step: console.say(f"PSF: {step}")
         )
-        return (found.psfs if isinstance(found, psf.Grid) else found).double().numpy()
+        return psf.grid.kernels_of(found).double().numpy()
 
 
 def parse(text: str, axes: str | None = None) -> Model | File | Stars:
@@ -224,106 +193,3 @@ def parse(text: str, axes: str | None = None) -> Model | File | Stars:
     return (
         Model(text) if name.lower() in MODELS or (colon and len(name) > 1 and name.isalpha()) else File(text)
     )
-
-
-def side(sizes: Sequence[int] | None) -> Any:
-    """A size option as the library takes it: one side, or a shape."""
-    return sizes[0] if sizes and len(sizes) == 1 else sizes
-
-
-def dims_of(sources: Sequence[Model | File | Stars], image: io.Image) -> int:
-    """How many axes of an image the PSFs act on."""
-    each = {source.dims_for(image) if isinstance(source, Stars) else source.dims for source in sources} or {2}
-    if len(each) > 1:
-        raise ValueError("the PSFs of the channels must all be 2-D or all be 3-D")
-    if each == {3} and depth_axis(image) is None:
-        source = sources[0]
-        shape = f" of shape {source.kernels.shape}" if isinstance(source, File) else ""
-        raise ValueError(
-            f"the PSF {source.text}{shape} is 3-D, but the image, {image.axes} of shape {image.shape}, has "
-            "no depth; if the axes are mislabelled, name them with --axes or --psf-axes"
-        )
-    return each.pop()
-
-
-def build(sources: Sequence[Model | File | Stars], workspace: Workspace, args: argparse.Namespace) -> Any:
-    """The PSF as a solver takes it for the workspace's pixels; None if there is none."""
-    import torch
-
-    from ..psf import Grid
-    from ..psf.preparation import stack
-
-    if args.psf_grid and not (len(sources) == 1 and isinstance(sources[0], Stars)):
-        raise ValueError("--psf-grid goes with --psf stars")
-    spacing, size = workspace.image.spacing, side(args.psf_size)
-    kernels: list[np.ndarray] = []
-    for index, source in enumerate(sources):
-        if isinstance(source, Model):
-            kernels.append(source.build(spacing, size))
-        elif isinstance(source, Stars) and args.psf_grid:
-            return Grid(source.measure(workspace, slice(None), size, args.psf_grid, args.saturation))
-        elif isinstance(source, Stars):
-            channels = (
-                range(workspace.channels) if len(sources) == 1 else [min(index, workspace.channels - 1)]
-            )
-            kernels += [
-                source.measure(workspace, channel, size, None, args.saturation) for channel in channels
-            ]
-        elif source.grid and len(sources) == 1:
-            return Grid(source.build(spacing, args))
-        elif source.grid:
-            raise ValueError(f"{source.text} is a grid of PSFs, which all channels must share")
-        else:
-            built = source.build(spacing, args)
-            built = built.reshape(-1, *built.shape[-source.dims :])
-            kernels += [built.mean(0)] if source.colour and len(built) != workspace.channels else list(built)
-    if len(kernels) <= 1:
-        return torch.from_numpy(kernels[0]) if kernels else None
-    if len(kernels) != workspace.channels:
-        image = workspace.image
-        raise ValueError(
-            f"there are PSFs for {len(kernels)} channels, but the image, {image.axes} of shape "
-            f"{image.shape}, has {workspace.channels}; name mislabelled axes with --axes or --psf-axes"
-        )
-    return torch.from_numpy(stack(kernels))[None]
-
-
-def describe(psf: Any, dims: int, spacing: Mapping[str, io.Step] | None = None) -> str:
-    """A PSF's shape and width, in a phrase."""
-    from ..psf import Grid, fwhm
-
-    kernels = psf.psfs if isinstance(psf, Grid) else psf
-    text = "×".join(map(str, kernels.shape[-dims:])) + " pixels"
-    if isinstance(psf, Grid):
-        text += " on a grid of " + "×".join(map(str, kernels.shape[:dims]))
-    elif kernels.ndim > dims:
-        text += f" for each of {kernels.shape[-dims - 1]} channels"
-    widths = np.mean([fwhm(kernel) for kernel in kernels.reshape(-1, *kernels.shape[-dims:])], axis=0)
-    text += f", {'mean ' * (kernels.ndim > dims)}full width at half maximum " + "×".join(
-        f"{w:.3g}" for w in widths
-    )
-    steps = [(spacing or {}).get(axis) for axis in "ZYX"[-dims:]]
-    known = [
-        f"{width * step.size:.3g} {step.unit}" for width, step in zip(widths, steps, strict=True) if step
-    ]
-    return text + (f" ({' × '.join(known)})" if len(known) == dims else "")
-
-
-def as_image(psf: Any, dims: int, spacing: Mapping[str, io.Step]) -> io.Image:
-    """A solver's PSF, labelled so that `--psf` reads it back as it was."""
-    space = "ZYX"[-dims:]
-    spacing = {axis: step for axis, step in spacing.items() if axis in space}
-    if hasattr(psf, "psfs"):
-        return io.Image(psf.psfs, "Q" * dims + space, spacing)
-    leading = tuple(psf.shape[:-dims])
-    axes = "".join(axis for axis, n in zip("TC"[2 - len(leading) :], leading, strict=True) if n > 1)
-    return io.Image(psf.reshape(*[n for n in leading if n > 1], *psf.shape[-dims:]), axes + space, spacing)
-
-
-def save(args: argparse.Namespace, path: Path, psf: io.Image, settings: Mapping[str, Any]) -> None:
-    """Write a PSF as float32, or with its peak at white in a picture."""
-    types = stored_types(path)
-    if types:
-        psf = psf.with_data(psf.data.clip(0) * (np.iinfo(types[-1]).max / psf.data.max()))
-    dtype = types[-1] if types else "float32"
-    io.write(path, psf, dtype=dtype, settings=files.recorded(settings), overwrite=args.overwrite)

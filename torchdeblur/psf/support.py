@@ -1,0 +1,35 @@
+"""The size of a kernel's array: how far its light reaches, and cutting or padding it round a centre."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+def resized(kernel: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """A kernel cropped, or padded with zeros, about its centre."""
+    return window(kernel, [n // 2 for n in kernel.shape], shape)
+
+
+def stack(kernels: Sequence[np.ndarray]) -> np.ndarray:
+    """Kernels of any sizes on a new first axis, padded to the largest."""
+    shape = np.max([kernel.shape for kernel in kernels], axis=0)
+    return np.stack([resized(kernel, shape) for kernel in kernels])
+
+
+def window(kernel: np.ndarray, middle: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+    """The part of a kernel round the pixel `middle`, with zeros beyond its edges."""
+    starts = [int(at) - n // 2 for at, n in zip(middle, shape, strict=True)]
+    pads = [(max(0, -a), max(0, a + n - m)) for a, n, m in zip(starts, shape, kernel.shape, strict=True)]
+    return np.pad(kernel, pads)[
+        tuple(slice(max(a, 0), max(a, 0) + n) for a, n in zip(starts, shape, strict=True))
+    ]
+
+
+def radii(kernel: np.ndarray, lost: float) -> list[int]:
+    """How far from its centre, on each axis, a kernel holds all but a share `lost` of its light."""
+    found = []
+    for axis, length in enumerate(kernel.shape):
+        profile = np.abs(np.moveaxis(kernel, axis, 0)).reshape(length, -1).sum(1)
+        within = np.bincount(np.abs(np.arange(length) - length // 2), profile).cumsum()
+        found.append(int(np.searchsorted(within, (1 - lost) * within[-1])))
+    return found
