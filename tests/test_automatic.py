@@ -113,3 +113,21 @@ def test_an_unknown_method_gets_a_list_of_names_that_all_work():
     for name in names:
         blind = name.startswith(("qml", "blindmotion", "sparsifier"))
         assert td.choose(torch.rand(16, 16), None if blind else G, method=name).method == name
+
+
+def test_a_colour_psf_acts_on_each_channel_of_a_colour_picture():
+    y = torch.stack([observed(32)[1] * level for level in (1, 0.5, 0.1)], -1)
+    psfs = [td.psf.gaussian(width, 9) for width in (1.0, 1.5, 2.0)]
+    x = td.deblur(y.numpy(), torch.stack(psfs, -1).numpy(), method="wiener")
+    for channel, psf in enumerate(psfs):
+        close(torch.from_numpy(x[..., channel]), td.Wiener()(y[..., channel], psf), 1e-2)
+
+
+def test_slips_of_the_call_are_named():
+    y = torch.rand(64, 64)
+    with pytest.raises(TypeError, match=r"iteration is no setting.*did you mean iterations"):
+        td.deblur(y, G, iteration=5)
+    with pytest.raises(TypeError, match="did you mean background"):
+        td.deblur(y, G, method="aalr", backround=5)
+    with pytest.warns(td.DeblurWarning, match="the image comes first"):
+        td.deblur(G, y, method="wiener")

@@ -111,3 +111,11 @@ def test_learned_solvers_beat_the_untrained_and_stay_finite(name, untrained):
     solver = td.load(name)
     assert td.metrics.psnr(solver(y, G), truth) > td.metrics.psnr(untrained(y, G), truth)
     assert solver(cases.star_field(G)[1], G).isfinite().all()
+
+
+def test_a_setting_that_a_layer_lacks_goes_to_its_solver():
+    layer = td.load(FORMAT_1, boundary="open", iterations=7)
+    assert (layer.solver.boundary, layer.solver.iterations, layer.solver.limit) == ("open", 7, 2)
+    assert layer.solver.exponent.d(torch.zeros(())).item() == 0.25
+    with pytest.raises(ValueError, match="with colour changed"):
+        td.load(FORMAT_1, colour=True)

@@ -8,15 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import as_tensor, result_dtype
+from .checks import as_tensor, result_dtype, warn
 from .choice import Choice, Noise, Wishes, best_for, choose
 from .core.entry import enter, require_pixels
 from .core.unrolled import Iterations
+from .io.image import guess_axes
 from .psf.grid import Grid
 from .samples import select
 from .survey import survey
 
 Image = TypeVar("Image", Tensor, np.ndarray)
+
+# A PSF this many times the size of the image is more likely the image itself.
+_SWAPPED = 4
 
 _log = logging.getLogger("torchdeblur")
 
@@ -41,7 +45,8 @@ def deblur(
     Args:
         y: A tensor or a NumPy array; the result is the same kind, in the same shape and units. Under a
             2-D PSF or none, a last axis of 3 or 4 is colour, and a fourth channel passes through.
-        psf: Any PSF that a solver takes. Without one, `td.BlindMotion` looks for camera shake or defocus.
+        psf: Any PSF that a solver takes, or `(h, w, 3)` for a colour picture. Without one, `td.BlindMotion`
+            looks for camera shake or defocus.
         method: A lower-case class name such as `"aalr"`, a shipped checkpoint or a checkpoint's path.
         noise: `"poisson"` if it grows with the intensity, `"gaussian"` if not; found from `y` by default.
         iterations: A number of steps, instead of the solver's own choice.
@@ -56,7 +61,6 @@ def deblur(
         >>> td.deblur(np.random.rand(32, 32, 3), td.psf.gaussian(1.5)).shape
         (32, 32, 3)
     """
-    wishes = Wishes.of(noise, iterations, measurement, settings)
     if isinstance(y, np.ma.MaskedArray):
         unmasked = ~np.ma.getmaskarray(y)
         mask = unmasked if mask is None else unmasked & (_beside(mask, y.shape).numpy() != 0)
@@ -64,7 +68,17 @@ def deblur(
     psf = psf if psf is None or isinstance(psf, Grid) else as_tensor("psf", psf)
     given = {"sigma": sigma, "mask": mask, "background": background}
     flat = psf is None or (psf.spatial_dims if isinstance(psf, Grid) else psf.ndim) == 2
+    if "spatial_dims" not in settings and _is_picture(image) and _is_picture(psf) and psf.ndim == 3:
+        flat, psf, settings["spatial_dims"] = True, psf[..., :3].movedim(-1, 0), 2
     colour = flat and image.ndim >= 3 and image.shape[-1] in (3, 4)
+    if (
+        isinstance(psf, Tensor)
+        and psf.ndim == image.ndim == 2
+        and min(psf.shape) > _SWAPPED * max(image.shape)
+    ):
+        warn(
+            f"the PSF, {tuple(psf.shape)}, is far larger than y, {tuple(image.shape)}; the image comes first"
+        )
     planes = image
     if colour:
         planes = image[..., :3].movedim(-1, -3)
@@ -84,11 +98,16 @@ def deblur(
         )
         result = _run(choice, planes, psf, given)
     else:
-        result = _each_its_own(planes, psf, given, wishes)
+        result = _each_its_own(planes, psf, given, Wishes.of(noise, iterations, measurement, settings))
 
     if colour:
         result = torch.cat([result.movedim(-3, -1), image[..., 3:].to(result.dtype)], -1)
     return result if isinstance(y, Tensor) else result.detach().numpy()
+
+
+def _is_picture(values: Any) -> bool:
+    """Whether a tensor's last axis can only be colour: no volume is a mere 3 or 4 pixels wide."""
+    return isinstance(values, Tensor) and guess_axes(tuple(values.shape)).endswith("S")
 
 
 def _beside(value: Any, shape: Any) -> Tensor:

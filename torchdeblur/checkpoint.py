@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from . import shipped
-from .core.settings import settings
+from .core.settings import keywords, settings
 from .psf.grid import Grid
 
 FORMAT = 1
@@ -55,7 +55,8 @@ def load(source: str | os.PathLike[str], **changes: Any) -> Any:
 
     Args:
         source: A path, or one of `pretrained()`.
-        **changes: Settings to replace, such as `boundary="periodic"`.
+        **changes: Settings to replace, such as `boundary="periodic"`. Those that a layer lacks go to its
+            solver.
 
     Raises:
         FileNotFoundError: If `source` is neither a file nor a shipped name.
@@ -63,8 +64,7 @@ def load(source: str | os.PathLike[str], **changes: Any) -> Any:
     """
     metadata, tensors = _read(shipped.find("checkpoint", source))
     try:
-        given = {name: _build(value) for name, value in json.loads(metadata["settings"]).items()}
-        module = _construct(metadata["class"], given | changes)
+        module = _construct(metadata["class"], json.loads(metadata["settings"]), changes)
         module.load_state_dict(tensors, assign=True)
         for name in json.loads(metadata.get("frozen", "[]")):
             module.get_parameter(name).requires_grad_(False)
@@ -110,10 +110,14 @@ def _class(name: str) -> Any:
     return None
 
 
-def _construct(name: str, given: dict[str, Any]) -> nn.Module:
-    if _class(name) is None:
+def _construct(name: str, described: dict[str, Any], changes: dict[str, Any]) -> nn.Module:
+    kind = _class(name)
+    if kind is None:
         raise ValueError(f"it names {name!r}, which is not a torchdeblur class")
-    return _class(name)(**given)
+    inner = described.get("solver") if "solver" not in changes else None
+    theirs = {key: value for key, value in changes.items() if inner and key not in keywords(kind)}
+    given = {key: _build(value, theirs if key == "solver" else {}) for key, value in described.items()}
+    return kind(**given | {key: value for key, value in changes.items() if key not in theirs})
 
 
 def _describe(value: Any) -> Any:
@@ -134,7 +138,7 @@ def _describe(value: Any) -> Any:
     return {"class": name, "settings": {key: _describe(item) for key, item in settings(value).items()}}
 
 
-def _build(value: Any) -> Any:
+def _build(value: Any, changes: dict[str, Any] | None = None) -> Any:
     if isinstance(value, list):
         return tuple(_build(item) for item in value)
     if not isinstance(value, dict):
@@ -145,4 +149,4 @@ def _build(value: Any) -> Any:
         return torch.ones(value["tensor"])
     if "grid" in value:
         return Grid(torch.ones(value["grid"]))
-    return _construct(value["class"], {name: _build(item) for name, item in value["settings"].items()})
+    return _construct(value["class"], value["settings"], changes or {})

@@ -59,9 +59,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def as_float(name: str, value: Tensor) -> Tensor:
     """An image in the type that we compute in: float64 stays, anything else becomes float32."""
     if not isinstance(value, Tensor):
-        raise TypeError(
-            f"{name} must be a torch.Tensor, got {type(value).__name__}; td.deblur also takes NumPy arrays"
-        )
+        hint = "torch.as_tensor converts an array" + ", and td.deblur takes one as it is" * (name == "y")
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}; {hint}")
     value = as_tensor(name, value)
     return value if value.dtype == torch.float64 else value.to(torch.float32)
 

@@ -1,5 +1,6 @@
 """Which solver to use: by name, or the one that measures best on the kind of data."""
 
+import difflib
 import os
 from collections import Counter
 from typing import Any, Literal, NamedTuple, get_args
@@ -12,6 +13,7 @@ from .blind import BlindRichardsonLucy
 from .blind.single import SingleImageBlind
 from .checks import flag, one_of
 from .core.entry import enter
+from .core.settings import keywords
 from .core.solver import Solver
 from .core.unrolled import Iterations
 from .layer import Deconvolution
@@ -22,6 +24,7 @@ Noise = Literal["auto", "poisson", "gaussian"]
 # What `method` can name, or a checkpoint can hold: solvers that take a PSF, and those that do without.
 _WITH_PSF = (Solver, BlindRichardsonLucy)
 _WITHOUT_PSF = (SingleImageBlind, Deconvolution)
+_CALL_KEYWORDS = ("psf", "method", "noise", "measurement", "sigma", "mask", "background")
 _ALIASES = {"rl": "richardsonlucy", "tv": "totalvariation", "unrollednet": "unrolled"}
 
 
@@ -130,16 +133,27 @@ def _named(method: Any, wishes: Wishes) -> Choice:
         shared: Any = {name: settings[name] for name in ("boundary", "recompute") if name in settings}
         settings["solver"] = td.TotalVariation(**shared)
     if kind := _solver_class(key):
-        solver = kind(**settings)
+        solver = kind(**_known(settings, kind, key))
     elif key == "unrolled":
         noise = {} if wishes.noise == "auto" else {"noise": wishes.noise}
-        solver = td.load(key, **settings, **noise).requires_grad_(False)
+        solver = td.load(key, **_known(settings, td.UnrolledNet, key), **noise).requires_grad_(False)
     elif method in td.pretrained() or os.path.isfile(method):
         key, solver = str(method), _saved(method, settings).requires_grad_(False)
     else:
         names = ", ".join([*filter(_solver_class, map(str.lower, dir(td))), *td.pretrained()])
         raise ValueError(f"method must be one of {names}, or a checkpoint file, got {str(method)!r}")
     return Choice(solver, key, "it was asked for")
+
+
+def _known(settings: dict[str, Any], kind: type[nn.Module], method: str) -> dict[str, Any]:
+    """`settings`, if the class takes them all. One that it does not is most often misspelt."""
+    own = keywords(kind)
+    for name in settings:
+        if name not in own:
+            close = difflib.get_close_matches(name, [*own, *_CALL_KEYWORDS], 1)
+            hint = f"did you mean {close[0]}?" if close and close[0] != name else f"it takes {', '.join(own)}"
+            raise TypeError(f"{name} is no setting of the method {method}; {hint}")
+    return settings
 
 
 def _saved(source: str | os.PathLike[str], settings: dict[str, Any]) -> nn.Module:

@@ -225,3 +225,25 @@ def test_a_memory_limit_tiles_and_an_interrupted_run_resumes(command, monkeypatc
     assert f"Resumed: 2 of {len(calls) - 1} tiles" in outcome.out
     assert sorted(path.name for path in Path().iterdir()) == ["in.tif", "out.png", "out.tif"]
     assert error(tifffile.imread("out.tif"), library(y, td.psf.gaussian(1.5))) < 0.1
+
+
+def test_a_voxel_size_makes_an_unlabelled_stack_a_volume(command):
+    np.save("in.npy", np.random.default_rng(0).poisson(50, (6, 20, 20)).astype(np.uint16))
+    command(
+        f"deblur in.npy --psf widefield:1.4,520,1.515 --psf-size 5 --voxel-size .2,.1,.1 -o out.tif {QUICK}"
+    )
+    result = td.io.read("out.tif")
+    assert result.axes == "ZYX"
+    assert [result.spacing[axis].to("µm") for axis in "ZYX"] == pytest.approx([0.2, 0.1, 0.1])
+
+
+def test_measurement_keeps_the_network_away(command):
+    np.save("in.npy", BLURRED)
+    assert "Method: unrolled" in command("deblur in.npy --psf gaussian:1.5 -o a.tif").out
+    assert "it is a measurement" in command("deblur in.npy --psf gaussian:1.5 --measurement -o b.tif").out
+    assert "without the network" in command("deblur in.npy --measurement -o c.tif").out
+
+
+def test_a_background_above_all_pixels_is_refused(command):
+    np.save("in.npy", BLURRED)
+    assert "no light" in command("deblur in.npy --psf gaussian:1.5 --background 5000 -o a.tif", status=2).err

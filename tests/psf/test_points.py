@@ -1,8 +1,10 @@
+import warnings
+
 import numpy as np
 import pytest
 
 from tests.psf.fields import moments, spots, star_field
-from torchdeblur import psf
+from torchdeblur import DeblurWarning, psf
 
 FWHM = 2.3548
 
@@ -56,3 +58,12 @@ def test_a_grid_follows_a_blur_that_grows_across_the_field():
 def test_no_points_is_an_error(image):
     with pytest.raises(ValueError, match="no star or bead"):
         psf.from_points(image)
+
+
+def test_a_resolved_bead_gets_a_warning_and_points_get_none():
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    shell = spots((96, 96), 48 + 3 * np.stack([np.sin(angles), np.cos(angles)], 1), [1e4] * 24, 1.5)
+    with pytest.warns(DeblurWarning, match="dip in its middle"):
+        psf.from_points(np.random.default_rng(0).poisson(shell + 100))
+    with warnings.catch_warnings(action="error"):
+        psf.from_points(star_field((256, 256), 40, 1.5))

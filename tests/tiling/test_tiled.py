@@ -124,10 +124,22 @@ def test_an_interrupted_job_resumes_and_a_changed_one_does_not(tmp_path):
     assert reused(td.RichardsonLucy(5, acceleration="momentum"), y[::-1].copy()) == 0
 
 
-def test_a_folder_of_other_things_is_never_taken_as_a_store(tmp_path):
-    (tmp_path / "mine.txt").write_text("mine")
+@pytest.mark.parametrize("name", ["mine.txt", "finished/mine.txt"])
+def test_a_folder_of_other_things_is_never_taken_as_a_store(name, tmp_path):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("mine")
     with pytest.raises(FileExistsError):
         td.tiled(td.AALR(2), photograph(), GAUSSIAN, out=tmp_path)
+    assert (tmp_path / name).read_text() == "mine"
+
+
+def test_a_store_takes_other_tiles_but_not_its_own_pixels(tmp_path):
+    y, store = photograph().numpy(), tmp_path / "x.zarr"
+    td.tiled(td.AALR(2), y, GAUSSIAN, 64, out=store)
+    first = td.tiled(td.AALR(2), y, GAUSSIAN, 100, out=store)
+    with pytest.raises(ValueError, match="read from"):
+        td.tiled(td.AALR(2), first, GAUSSIAN, 64, out=store)
+    np.testing.assert_array_equal(first, td.tiled(td.AALR(2), y, GAUSSIAN, 100))
 
 
 def test_random_plans_cover_the_frame_once_within_their_budget():

@@ -70,6 +70,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--noise", choices=("auto", "poisson", "gaussian"), default="auto", help="kind of noise"
     )
     group.add_argument("--sigma", type=options.positive, help="level of Gaussian noise (default: measured)")
+    group.add_argument(
+        "--measurement", action="store_true", help="never choose the network, which can invent detail"
+    )
     group.add_argument("--boundary", choices=("open", "periodic"), help="(default: open)")
     group.add_argument("--sparsifier", metavar="NAME", help="for qml: corner, tv, none, or a checkpoint")
     group.add_argument(
@@ -125,7 +128,9 @@ def _is_measurement(args: argparse.Namespace, image: io.Image) -> bool:
     scientific = image.metadata.get("flavour") in ("imagej", "ome") or {"fits_header", "ome_zarr"} & set(
         image.metadata
     )
-    return bool(scientific or image.spacing or args.read_noise or args.background is not None)
+    return bool(
+        args.measurement or scientific or image.spacing or args.read_noise or args.background is not None
+    )
 
 
 def _deblur(args: argparse.Namespace, task: Task, sources: list[Any], psf_files: list[Path]) -> None:
@@ -148,6 +153,8 @@ def _deblur(args: argparse.Namespace, task: Task, sources: list[Any], psf_files:
             f"PSF: {psf_output.describe(psf, workspace.dims)}"
             + (", applied plane by plane" if planes else "")
         )
+    elif not args.method and (len(workspace.raw) > 1 or _is_measurement(args, image)):
+        console.say("Each plane is searched for camera shake; a microscope's or telescope's blur needs --psf")
     camera = sensor.Sensor.of(args, workspace.raw, np.dtype("float64" if dtype == "float64" else "float32"))
     observed = camera.view(workspace.raw)
     with restore(

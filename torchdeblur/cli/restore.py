@@ -101,20 +101,23 @@ def _span(counts: Any) -> str:
 
 @contextmanager
 def _counting_steps(solver: Any) -> Iterator[None]:
-    """Move a progress bar at each step. A callback would have the solver form its image every time."""
+    """Move a progress bar at each step that is recorded, which those of a rehearsal are not.
+
+    A callback would have the solver form its image every time.
+    """
     total = solver.iterations if isinstance(solver.iterations, int) else None
-    step = solver.step
+    record = solver.record
 
     def counted(*arguments: Any) -> Any:
         bar.update()
-        return step(*arguments)
+        return record(*arguments)
 
     with console.progress("Deblurring", total) as bar:
-        solver.step = counted
+        solver.record = counted
         try:
             yield
         finally:
-            del solver.step
+            del solver.record
 
 
 def _whole(args: argparse.Namespace, inputs: Inputs, choice: Choice) -> Restored:

@@ -92,6 +92,10 @@ class Sensor:
             console.say(f"Background: {_show(background)}")
         else:
             background = sensor._to_linear(np.full(len(channels), args.background or 0.0))
+            if args.background and not (channels > background[0]).any():
+                raise ValueError(
+                    f"--background {args.background:g} is above the pixels, so no light would be left"
+                )
         per_channel = (1, -1, *[1] * (raw.ndim - 2))
         if not args.read_noise:
             return replace(sensor, background=background.reshape(per_channel))

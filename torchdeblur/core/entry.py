@@ -10,6 +10,9 @@ from ..checks import as_float, as_tensor, broadcasts, readable, result_dtype, wa
 from ..psf.grid import Grid, kernel_axes, kernels_of
 from .result import Result
 
+# An axis of 3 or 4 looks like colour only beside two that are at least this long.
+_PICTURE = 16
+
 
 class Batch(NamedTuple):
     """Samples `(samples, *space)` in the caller's units. What all samples share has a first axis of 1.
@@ -61,6 +64,8 @@ def enter(
         )
     axes, frame = tuple(observed.shape[:-dims]), tuple(observed.shape[-dims:])
     kernels = normalised_psf(kernels, dims)
+    if readable(observed):
+        _warn_of_colour(tuple(observed.shape), tuple(kernels.shape[-dims:]))
 
     offset = observed.new_zeros(()) if background is None else like_image("background", background, observed)
     offset = offset.to(observed.dtype)
@@ -186,6 +191,26 @@ def _spatial_dims(y: Tensor, psf: Tensor, given: int | None) -> int:
     if psf.ndim > dims and (y.ndim < dims or not broadcasts(psf.shape[:-dims], y.shape[:-dims])):
         raise ValueError(f"the axes of psf before its last {dims} must broadcast to those of y; {shapes}")
     return dims
+
+
+def _warn_of_colour(shape: tuple[int, ...], kernel: tuple[int, ...]) -> None:
+    """Say so if a picture's channels are about to be blurred into each other as if they were space."""
+    if len(shape) < 3 or len(kernel) < 2:
+        return
+    if shape[-1] in (3, 4) and min(shape[-3:-1]) >= _PICTURE:
+        warn(
+            f"the last axis of shape {shape} is taken as space; if it is colour, put it before the rows "
+            "with movedim(-1, -3), or use td.deblur"
+        )
+    elif (
+        len(kernel) == 3
+        and shape[-3] == kernel[0] == 3
+        and min(shape[-2:]) >= _PICTURE
+        and min(kernel[1:]) > 3
+    ):
+        warn(
+            f"a PSF of shape {kernel} is taken as a volume; if it is one for each colour, give spatial_dims=2"
+        )
 
 
 def _flat(values: Tensor, axes: tuple[int, ...], dims: int) -> Tensor:

@@ -47,25 +47,28 @@ class Constant(nn.Module):
         return f"{self.setting:g}, learnable={self.change is not None}"
 
 
+def keywords(kind: type[nn.Module]) -> list[str]:
+    """The arguments of a class's constructor. One that takes `**options` hands them to its base class."""
+    found: list[str] = []
+    for base in kind.__mro__:
+        if base is nn.Module:
+            break
+        if "__init__" not in vars(base):
+            continue
+        parameters = list(inspect.signature(vars(base)["__init__"]).parameters.values())[1:]
+        found += [one.name for one in parameters if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+        if not any(one.kind is one.VAR_KEYWORD for one in parameters):
+            break
+    return list(dict.fromkeys(found))
+
+
 def settings(module: nn.Module) -> dict[str, Any]:
     """The keywords that build `module` again, before its `state_dict` is loaded.
 
-    Each class keeps every constructor argument in an attribute of the same name, and a constructor
-    that takes `**options` hands them to its base class. A class that cannot has a `settings` method.
+    Each class keeps every constructor argument in an attribute of the same name. A class that cannot has a
+    `settings` method.
     """
     if hasattr(type(module), "settings"):
         return module.settings()  # type: ignore[operator]
-    found: dict[str, Any] = {}
-    for kind in type(module).__mro__:
-        if kind is nn.Module:
-            break
-        if "__init__" not in vars(kind):
-            continue
-        parameters = list(inspect.signature(vars(kind)["__init__"]).parameters.values())[1:]
-        for parameter in parameters:
-            if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
-                value = getattr(module, parameter.name)
-                found.setdefault(parameter.name, value.setting if isinstance(value, Constant) else value)
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-            break
-    return found
+    found = {name: getattr(module, name) for name in keywords(type(module))}
+    return {name: value.setting if isinstance(value, Constant) else value for name, value in found.items()}

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import per_axis, positive
+from ..checks import per_axis, positive, warn
 from .detection import ISOLATION, RIVAL, Point, alike, background, cut_round, detect, isolated
 from .grid import Grid
 from .models import Size
@@ -20,6 +20,10 @@ from .spots import as_array, centre_of, shell, spread
 _LEAST_CONTRAST = 15
 # The default size reaches this many full widths from the centre.
 _REACH = 3.5
+# Fewer points than this, out of so many times more peaks, are probably details of a specimen.
+_FEW, _CROWD = 3, 30
+# A PSF whose middle is below this share of its peak is a ring.
+_HOLLOW = 0.92
 
 
 @overload
@@ -103,8 +107,19 @@ def from_points(
     used = sum(map(len, groups))
     notable = np.count_nonzero(heights > RIVAL * min(group[-1].height for group in groups))
     log(f"measured it from {used} of {notable} points" + (f", in {len(groups)} cells" if grid else ""))
+    if used < _FEW and notable > _CROWD * used:
+        warn(f"only {used} of {notable} bright spots stand alone; they may not be stars or beads")
+    if any(map(_is_hollow, kernels)):
+        warn("the PSF has a dip in its middle: the points are out of focus, or are large beads")
     psfs = torch.from_numpy(np.reshape(kernels, (*nodes, *shape))).to(like)
     return Grid(psfs) if grid else torch.reshape(psfs, shape)
+
+
+def _is_hollow(kernel: np.ndarray) -> bool:
+    from scipy import ndimage
+
+    smooth = ndimage.gaussian_filter(kernel, 0.7)
+    return bool(smooth[tuple(n // 2 for n in kernel.shape)] < _HOLLOW * smooth.max())
 
 
 def _default_shape(widths: np.ndarray, frame: tuple[int, ...]) -> tuple[int, ...]:

@@ -32,6 +32,7 @@ def blur(
         spatial_dims: How many last axes are space; read from the PSF by default.
     """
     one_of("boundary", boundary, BOUNDARIES)
+    as_float("scene", scene)
     batch, layout = enter(scene, psf, spatial_dims)
     shape = tuple(batch.observed.shape[1:])
     whole = frame = Canvas(shape, shape, (0,) * len(shape))
@@ -44,7 +45,7 @@ def blur(
 
 def visible(scene: Tensor, psf: Any, *, spatial_dims: int | None = None) -> Tensor:
     """The part of a scene that lies under `blur(scene, psf)`: the truth to score a result against."""
-    batch, _ = enter(scene, psf, spatial_dims)
+    batch, _ = enter(as_float("scene", scene), psf, spatial_dims)
     shape = tuple(batch.observed.shape[1:])
     return _frame(shape, tuple(batch.psf.shape[-len(shape) :])).crop(scene)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..io.atomic import is_zarr
 from ..io.errors import require
 from ..io.lazy import BLOCK_BYTES, Box
 from .job import Sample
@@ -17,6 +18,7 @@ from .job import Sample
 # However wide the image, chunks may be this tall, to keep their number down.
 _LEAST_ROWS = 64
 _RECEIPTS = "finished"
+_MARK = "torchdeblur_tiles"
 
 
 def fingerprint(values: Iterable[Any]) -> str:
@@ -41,6 +43,14 @@ def _chunks(shape: tuple[int, ...], tile: tuple[int, ...], itemsize: int) -> tup
     return (1,) * (len(shape) - len(tile)) + tuple(chunks)
 
 
+def _earlier_layout(path: Path) -> Any:
+    """What a store of ours at this path says of its tiles; `None` for anything else."""
+    try:
+        return require("zarr", "zarr").open_array(path, mode="r").attrs.get(_MARK) if is_zarr(path) else None
+    except (OSError, ValueError):
+        return None
+
+
 class Store:
     """The result on disk. No two tiles share a chunk, so workers write to it without locks.
 
@@ -52,16 +62,16 @@ class Store:
         zarr = require("zarr", "zarr")
         self.path = path = path.resolve()
         layout = {"shape": list(shape), "tile": list(tile), "dtype": dtype}
-        if (path / _RECEIPTS).is_dir():
-            try:
-                if zarr.open_array(path, mode="r").attrs.get("torchdeblur_tiles") == layout:
-                    return
-            except (OSError, ValueError):
-                pass
-            shutil.rmtree(path)
-        elif path.exists() and (path.is_file() or any(path.iterdir())):
+        earlier = _earlier_layout(path)
+        # Either alone proves nothing: a copy of a result has the mark, and any folder may hold that name.
+        ours = earlier is not None and (path / _RECEIPTS).is_dir()
+        if ours and earlier == layout:
+            return
+        if not ours and path.exists() and (path.is_file() or any(one.is_file() for one in path.rglob("*"))):
             raise FileExistsError(f"{path} exists, and is not the store of a tiled job")
-        (path / _RECEIPTS).mkdir(parents=True)
+        if ours:
+            shutil.rmtree(path)
+        (path / _RECEIPTS).mkdir(parents=True, exist_ok=True)
         zarr.create_array(
             path,
             shape=shape,
@@ -69,7 +79,7 @@ class Store:
             dtype=dtype,
             fill_value=np.nan,
             compressors=None,
-            attributes={"torchdeblur_tiles": layout},
+            attributes={_MARK: layout},
         )
 
     def array(self, mode: str = "r") -> Any:

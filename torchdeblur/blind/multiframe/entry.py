@@ -42,7 +42,10 @@ def stacked(frames: Tensor | Sequence[Tensor]) -> Tensor:
                 )
         frames = torch.stack(list(frames))
     if not isinstance(frames, Tensor):
-        raise TypeError(f"frames must be a torch.Tensor or a list of them, got {type(frames).__name__}")
+        raise TypeError(
+            f"frames must be a torch.Tensor or a list of them, got {type(frames).__name__}; "
+            "torch.as_tensor converts an array"
+        )
     if not 3 <= frames.ndim <= 5 or 0 in frames.shape[-4:]:
         raise ValueError(
             f"frames must be (B, T, C, H, W), (T, C, H, W) or (T, H, W), got shape {tuple(frames.shape)}"
