@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-import sys
 
 import pytest
 import torch
@@ -146,16 +145,6 @@ def test_vmap_over_images_and_over_psfs(row):
     solver, y, psfs = row.make(3).double(), torch.rand(2, 16, 16).double(), torch.rand(2, 3, 3).double()
     close(torch.func.vmap(solver)(y, psfs), solver(y[:, None], psfs[:, None])[:, 0], 1e-8)
     close(torch.func.vmap(solver, (None, 0))(y[0], psfs)[1], solver(y[0], psfs[1]), 1e-8)
-
-
-@pytest.fixture(scope="module")
-def process_group(tmp_path_factory):
-    store = torch.distributed.FileStore(str(tmp_path_factory.mktemp("group") / "store"), 1)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-        torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
-    yield
-    torch.distributed.destroy_process_group()
 
 
 @rows()

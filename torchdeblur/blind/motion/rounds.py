@@ -126,7 +126,7 @@ def thinned(kernel: Tensor) -> Tensor:
 
     Left in, it would make the result sharper than the scene. Richardson-Lucy steps take it out.
     """
-    softness = gaussian(_SOFTNESS, 5, dtype=kernel.dtype, device=kernel.device)[None, None]
+    softness = gaussian(kernel.new_full((1,), _SOFTNESS), 5)[None, None]
     found = thin = kernel[:, None]
     for _ in range(_THINNING_STEPS):
         ratio = found / (functional.conv2d(thin, softness, padding=2) + 1e-9)
