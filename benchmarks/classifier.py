@@ -27,14 +27,14 @@ def digits(count, psf, seed):
     ), labels
 
 
-def accuracy(front, training, test, seed):
+def accuracy(front, training, test, seed, steps):
     torch.manual_seed(seed)
     stages = [
         (nn.Conv2d(a, b, 3), nn.BatchNorm2d(b), nn.ReLU(), nn.MaxPool2d(2)) for a, b in ((1, 8), (8, 16))
     ]
     model = nn.Sequential(front, *stages[0], *stages[1], nn.Flatten(), nn.Linear(400, 10))
     optimiser = torch.optim.Adam(model.parameters(), 0.003)
-    for batch in torch.randint(len(training[0]), (300, 32)):
+    for batch in torch.randint(len(training[0]), (steps, 32)):
         optimiser.zero_grad()
         nn.functional.cross_entropy(model(training[0][batch]), training[1][batch]).backward()
         optimiser.step()
@@ -49,12 +49,13 @@ def run(device):
         "Nothing": nn.Identity,
         "`Wiener(5, learnable=True)`": lambda: td.Deconvolution(td.Wiener(5, learnable=True), psf),
     }
-    rows = [
-        [name, ", ".join(f"{accuracy(make(), training, test, seed):.0%}" for seed in range(3))]
-        for name, make in fronts.items()
-    ]
+
+    def scores(make, steps):
+        return ", ".join(f"{accuracy(make(), training, test, seed, steps):.0%}" for seed in range(3))
+
+    rows = [[name, scores(make, 300), scores(make, 1500)] for name, make in fronts.items()]
     return (
-        "### A layer in front of a classifier\n\nA two-layer convolutional network is trained for 300 steps on 2000 "
+        "### A layer in front of a classifier\n\nA two-layer convolutional network is trained on 2000 "
         "printed digits of 28², blurred by a disk of radius 4 with noise of 0.005, and scored on 1000 others.\n\n"
-        + table(["In front", "Accuracy, three seeds"], rows)
+        + table(["In front", "Accuracy after 300 steps, three seeds", "After 1500"], rows)
     )

@@ -105,6 +105,27 @@ def seams(device="cpu"):
     return table(["Tiles against the whole, 30 steps", "Richardson-Lucy", "AALR"], rows)
 
 
+def other_seams(device="cpu"):
+    """The same agreement for the solvers that weigh the noise, and what tiling costs against the truth."""
+    camera, psf = torch.tensor(pywt.data.camera() / 255, dtype=torch.float32), td.psf.motion(15, 30)
+    y = td.simulate.gaussian_noise(td.simulate.blur(camera, psf), sigma=0.01, seed=0).to(device)
+    truth, rows = td.simulate.visible(camera, psf), []
+    for solver in (td.Wiener(), td.TotalVariation(), td.BOA(), td.WaveletWiener(), td.load("unrolled")):
+        with torch.no_grad():
+            whole, tiles = solver.to(device)(y, psf), td.tiled(solver, y, psf, 128)
+        loss = td.metrics.psnr(whole, truth) - td.metrics.psnr(tiles, truth)
+        rows.append(
+            [
+                f"`{type(solver).__name__}`",
+                f"{float(td.metrics.snr(tiles, whole)):.0f} dB",
+                f"{float(loss):.2f} dB",
+            ]
+        )
+    return table(
+        ["Photograph, motion of 15 pixels, noise of 0.01", "Tiles against the whole", "PSNR lost"], rows
+    )
+
+
 def memory(device="cpu"):
     """The peak memory of the volume under --max-memory 1GB, above a process that has only imported torch."""
     with volume() as path:
@@ -129,4 +150,4 @@ def workers(device, iterations=4):
 
 def run(device):
     """The figures that do not need an idle machine, as Markdown."""
-    return f"{seams(device)}\n\n{memory(device)}"
+    return f"{seams(device)}\n\n{other_seams(device)}\n\n{memory(device)}"

@@ -116,3 +116,9 @@ def test_colour_that_would_be_taken_as_space_gets_a_warning():
     with warnings.catch_warnings(action="error"):
         td.Wiener(1, spatial_dims=2)(picture.movedim(-1, 0), G.expand(3, -1, -1))
         td.Wiener(1)(picture.movedim(-1, 0), G)
+
+
+def test_a_background_is_not_taken_off_the_pixels_that_are_missing():
+    y, solver = observed(32, sigma=0.01)[1].double(), td.BOA(5)
+    y[10:14, 10:14] = torch.nan
+    close(solver(y + 3, G, sigma=0.01, background=3), solver(y, G, sigma=0.01), 1e-5)

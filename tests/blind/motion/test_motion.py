@@ -5,7 +5,9 @@ from torch.nn import functional
 
 import torchdeblur as td
 from benchmarks import cases, motion
+from torchdeblur.blind.entry import enter_images
 from torchdeblur.blind.motion import crops, lights, trust
+from torchdeblur.core import driver
 
 SCENE = torch.from_numpy(pywt.data.camera()[::2, ::2] / 510 + pywt.data.camera()[1::2, 1::2] / 510).float()
 
@@ -124,3 +126,33 @@ def test_bad_sizes_are_named():
         quick(psf_size=20)
     with pytest.raises(ValueError, match=r"psf_size=41.*\(32, 32\)"):
         quick(psf_size=41)(torch.rand(32, 32))
+
+
+def blocks():
+    generator = torch.Generator().manual_seed(0)
+    return torch.rand(8, 8, generator=generator).repeat_interleave(16, 0).repeat_interleave(16, 1)
+
+
+def test_an_image_that_comes_back_unchanged_still_has_its_holes_filled():
+    y = blocks()
+    y[40, 40] = torch.nan
+    with pytest.warns(td.DeblurWarning, match="sharp already"):
+        x = td.BlindMotion(solver=td.TotalVariation())(y)
+    assert torch.equal(x[y.isfinite()], y[y.isfinite()])
+    assert x[40, 40] == pytest.approx(float(y[41, 41]), abs=0.02)
+
+
+def test_the_search_predicts_missing_pixels_better_than_a_smooth_fill():
+    y, solver = td.simulate.blur(blocks(), td.psf.motion(9, 30)), td.BlindMotion(psf_size=13)
+    mask = torch.ones_like(y, dtype=torch.bool)
+    mask[::5] = False
+    whole, holed = (
+        solver._pose(enter_images(y, mask=valid)[0], torch.zeros(1, 1, *y.shape, dtype=torch.bool))
+        for valid in (None, mask)
+    )
+    truth, start = whole.levels[0], holed.levels[0]
+    predicted = driver.run(solver, holed, len(holed.plan)).observed
+    errors = [
+        ((guess - truth.observed) * (truth.mask - start.mask)).norm() for guess in (predicted, start.observed)
+    ]
+    assert errors[0] < 0.7 * errors[1]
