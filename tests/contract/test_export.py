@@ -52,11 +52,9 @@ def test_the_same_result_on_new_data(name, tool):
 
 
 def test_the_docs_show_these_results():
-    groups = {}
-    for name in ROWS:
-        groups.setdefault(tuple("no" if (name, tool) in UNSUPPORTED else "yes" for tool in TOOLS), []).append(
-            name
-        )
     page = (Path(__file__).parents[2] / "docs" / "layers.md").read_text("utf-8")
-    for answers, names in groups.items():
-        assert f"| {', '.join(names)} | {' | '.join(answers)} |" in page
+    exceptions = {name for name, _ in UNSUPPORTED}
+    assert page.count("| no ") == len(UNSUPPORTED)
+    for name in exceptions:
+        answers = ("no" if (name, tool) in UNSUPPORTED else "yes" for tool in TOOLS)
+        assert f"| {name} | {' | '.join(answers)} |" in page
