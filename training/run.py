@@ -14,6 +14,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import CSVLogger
 
 from torchdeblur import io, shipped
+from torchdeblur.io.encoding import decode
 
 from .callbacks import KeepBest, SamplePictures, picture_name
 from .data import ImageData
@@ -62,6 +63,15 @@ def _folder_option(option: str) -> str:
     return f"--data.folder{equals}{value}" if name == "--data" else option
 
 
+def _for_parser(config: Path) -> str:
+    """A config's path or, unless it is in the plain UTF-8 that the parser reads, its text."""
+    content = config.read_bytes()
+    text = decode(content)
+    if text is None:
+        raise ValueError(f"{config} is not a YAML file")
+    return str(config) if text.encode() == content else text
+
+
 def _holds_results(folder: Path) -> bool:
     """Whether a new run would replace something of worth. A run that never got past step 0 has nothing."""
     drawn = [picture.name for picture in folder.glob(f"{_PICTURES}/step-*.png")]
@@ -80,7 +90,7 @@ class _Run(LightningCLI):
             ImageData,
             subclass_mode_model=True,
             run=False,
-            args=["--config", str(config), *options],
+            args=["--config", _for_parser(config), *options],
             seed_everything_default=0,
             save_config_callback=None,
             auto_configure_optimizers=False,

@@ -244,6 +244,6 @@ def test_measurement_keeps_the_network_away(command):
     assert "without the network" in command("deblur in.npy --measurement -o c.tif").out
 
 
-def test_a_background_above_all_pixels_is_refused(command):
+def test_a_background_above_all_pixels_gets_a_warning(command):
     np.save("in.npy", BLURRED)
-    assert "no light" in command("deblur in.npy --psf gaussian:1.5 --background 5000 -o a.tif", status=2).err
+    assert "no light" in command("deblur in.npy --psf gaussian:1.5 --background 5000 -o a.tif").err

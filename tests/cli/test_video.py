@@ -89,3 +89,14 @@ def test_bad_input_gets_one_line_and_no_output(command, line, words):
     outcome = command(f"video {line}", status=2)
     assert words in outcome.err and outcome.err.count("\n") == 1
     assert len(list(Path().iterdir())) == 3
+
+
+def test_deblur_takes_any_dicom_file_for_a_measurement(command):
+    write_dicom(
+        "scan.dcm", (255 * td.simulate.speckle_phantom((48, 48), frames=2, seed=0).frames).byte().numpy()
+    )
+    header = pytest.importorskip("pydicom").dcmread("scan.dcm")
+    header.pop("FrameTime", None)
+    header.save_as("scan.dcm")
+    assert not td.io.read("scan.dcm").spacing
+    assert "Method: unrolled" not in command("deblur scan.dcm --psf gaussian:1 -o out.tif").out

@@ -12,6 +12,7 @@ from torchvision.datasets import FakeData
 
 import torchdeblur as td
 from tests.scenes import G, observed, photograph
+from torchdeblur import shipped
 from torchdeblur.cli import main
 
 SMALL = [
@@ -215,3 +216,11 @@ def test_a_file_that_cannot_be_resumed_from_is_not_replaced_unasked(name, tmp_pa
     # What is left is now that of a run which was stopped before its first validation.
     (tmp_path / "pictures" / "step-000001.png").unlink()
     assert train("aalr-rule", ["-o", str(tmp_path), *QUICK, "1"]).path.is_file()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_as_windows_saves_it(encoding, tmp_path):
+    text = "# Réglage\n" + shipped.find("config", "aalr-rule").read_text("utf-8")
+    (tmp_path / "mine.yaml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    best = train(str(tmp_path / "mine.yaml"), ["-o", str(tmp_path / "run"), *QUICK, "1"])
+    assert td.load(best.path).exponent.learnable

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .. import io
+from ..io.files import format_of
 from . import batch, console, diagnosis, files, options, psf_input, psf_output, psf_sources, sensor
 from .batch import Task
 from .workspace import Workspace
@@ -123,14 +124,15 @@ def run(args: argparse.Namespace) -> int:
     return 2 if failed else 0
 
 
-def _is_measurement(args: argparse.Namespace, image: io.Image) -> bool:
+def _is_measurement(args: argparse.Namespace, path: Path, image: io.Image) -> bool:
     """Whether an image comes from an instrument, where invented detail would do harm."""
-    scientific = image.metadata.get("flavour") in ("imagej", "ome") or {"fits_header", "ome_zarr"} & set(
-        image.metadata
+    by_file = (
+        format_of(path) in ("fits", "dicom")
+        or image.metadata.get("flavour") in ("imagej", "ome")
+        or "ome_zarr" in image.metadata
+        or image.spacing
     )
-    return bool(
-        args.measurement or scientific or image.spacing or args.read_noise or args.background is not None
-    )
+    return bool(by_file or args.measurement or args.read_noise or args.background is not None)
 
 
 def _deblur(args: argparse.Namespace, task: Task, sources: list[Any], psf_files: list[Path]) -> None:
@@ -146,6 +148,7 @@ def _deblur(args: argparse.Namespace, task: Task, sources: list[Any], psf_files:
 
     from .restore import Inputs, restore
 
+    measurement = _is_measurement(args, task.source, image)
     psf = psf_input.build(sources, workspace, args)
     if psf is not None:
         planes = workspace.dims == 2 and len(workspace.raw) > 1
@@ -153,13 +156,11 @@ def _deblur(args: argparse.Namespace, task: Task, sources: list[Any], psf_files:
             f"PSF: {psf_output.describe(psf, workspace.dims)}"
             + (", applied plane by plane" if planes else "")
         )
-    elif not args.method and (len(workspace.raw) > 1 or _is_measurement(args, image)):
+    elif not args.method and (len(workspace.raw) > 1 or measurement):
         console.say("Each plane is searched for camera shake; a microscope's or telescope's blur needs --psf")
     camera = sensor.Sensor.of(args, workspace.raw, np.dtype("float64" if dtype == "float64" else "float32"))
     observed = camera.view(workspace.raw)
-    with restore(
-        args, Inputs(observed, psf, camera.background, _is_measurement(args, image)), task.output
-    ) as restored:
+    with restore(args, Inputs(observed, psf, camera.background, measurement), task.output) as restored:
         # Names without their folders: where a file was kept is nobody else's business.
         settings = {"method": Path(restored.method).name, "iterations": restored.iterations}
         settings["psf"] = " ".join(Path(source.text).name for source in sources) or "found from the image"

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..io import LazyArray
+from ..io.errors import warn
 from ..io.lazy import Box
 from . import console, options
 from .glimpse import glimpse
@@ -93,9 +94,7 @@ class Sensor:
         else:
             background = sensor._to_linear(np.full(len(channels), args.background or 0.0))
             if args.background and not (channels > background[0]).any():
-                raise ValueError(
-                    f"--background {args.background:g} is above the pixels, so no light would be left"
-                )
+                warn(f"--background {args.background:g} is above the pixels, so no light will be left")
         per_channel = (1, -1, *[1] * (raw.ndim - 2))
         if not args.read_noise:
             return replace(sensor, background=background.reshape(per_channel))

@@ -60,6 +60,11 @@ def _format_by_content(path: Path) -> str | None:
     return next((kind for kind, pattern in _SIGNATURES.items() if re.match(pattern, start, re.DOTALL)), None)
 
 
+def format_of(path: Path) -> str:
+    """The format that a file is read in, as the name of its module."""
+    return _format_by_content(path) or _format_by_name(path) or "text"
+
+
 def _module(kind: str) -> ModuleType:
     return importlib.import_module(f"{__package__}.formats.{kind}")
 
@@ -123,8 +128,9 @@ def read(
             raise ValueError("it is a folder, not an image")
         if not path.is_dir() and path.stat().st_size == 0:
             raise ValueError("it is empty")
-        kind = _format_by_content(path) or _format_by_name(path) or "text"
-        image: Image = _module(kind).read(path, int(part) if str(part).isdecimal() and part else part)
+        image: Image = _module(format_of(path)).read(
+            path, int(part) if str(part).isdecimal() and part else part
+        )
         if 0 in image.shape:
             raise ValueError(f"it holds no pixels: its shape is {image.shape}")
         if axes:

@@ -1,6 +1,5 @@
 """A table of numbers as people type it or a spreadsheet saves it: the usual form of a small PSF."""
 
-import codecs
 import math
 import re
 import unicodedata
@@ -9,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..encoding import decode
 from ..image import Image
 
 _MOST_BYTES = 2**28
@@ -23,19 +23,6 @@ _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?|nan|inf)", re.IG
 class _Row(NamedTuple):
     line: int
     cells: list[str]
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
-    if b"\0" in content:
-        raise ValueError("it is not an image in a known format, nor a text table")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
@@ -175,7 +162,10 @@ def read(path: Path, part: int | str | None) -> Image:
     """Read a text table."""
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError("it is not an image in a known format, and is too large for a text table")
-    return Image(parse(_decode(path.read_bytes())), "YX")
+    text = decode(path.read_bytes())
+    if text is None:
+        raise ValueError("it is not an image in a known format, nor a text table")
+    return Image(parse(text), "YX")
 
 
 def check(path: Path, image: Image) -> None:
