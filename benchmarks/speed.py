@@ -145,7 +145,7 @@ def steps(device):
         for count in (1, 2):
             with threads(count):
                 small = y.numel() < 1e6
-                times = step_seconds(*solvers, steps=20 if small else 4, repeats=5 if small else 2)
+                times = step_seconds(*solvers, steps=20 if small else 6, repeats=5 if small else 3)
             ratios = [times[1] / times[0], times[2] / times[0]] + ([times[4] / times[3]] if dims == 2 else [])
             rows.append(
                 ["×".join(map(str, shape)), count, *(f"{r:.1f}×" for r in ratios), *["–"] * (3 - len(ratios))]

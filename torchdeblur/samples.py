@@ -40,18 +40,22 @@ def soft_threshold(values: Tensor, threshold: Tensor | float) -> Tensor:
     return values - values.clamp(-threshold, threshold)  # type: ignore[arg-type]
 
 
+def untracked(first: Tensor, *others: Tensor) -> bool:
+    """Whether nothing records what is done with these tensors, so that the work may be done in place."""
+    if not readable(first) or forward_ad._current_level >= 0:
+        return False
+    if torch._C._functorch.is_legacy_batchedtensor(first):  # As in a vectorised Jacobian.
+        return False
+    return not (torch.is_grad_enabled() and any(value.requires_grad for value in (first, *others)))
+
+
 def reuse(scratch: Tensor, *others: Tensor) -> Tensor | None:
     """An `out=` for an operation on a temporary and other tensors: the temporary, if nothing can miss it.
 
     On a large image, fresh memory for each result costs more than the arithmetic.
     """
-    if not readable(scratch) or forward_ad._current_level >= 0:
-        return None
-    if torch._C._functorch.is_legacy_batchedtensor(scratch):  # As in a vectorised Jacobian.
-        return None
-    if torch.is_grad_enabled() and any(value.requires_grad for value in (scratch, *others)):
-        return None
-    return scratch if all(broadcasts(value.shape, scratch.shape) for value in others) else None
+    fits = untracked(scratch, *others) and all(broadcasts(value.shape, scratch.shape) for value in others)
+    return scratch if fits else None
 
 
 def probe(like: Tensor, *, signs: bool = False) -> Tensor:

@@ -111,3 +111,19 @@ def test_conjugate_gradients_solve_a_dense_system_and_then_stay():
     matrix = root @ root.mT + torch.eye(6)
     found = conjugate_gradients(lambda v: (matrix @ v[..., None])[..., 0], target, None, 40, lambda v: v / 2)
     torch.testing.assert_close(found, torch.linalg.solve(matrix, target))
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("shape", [(9, 14, 11), (1, 12, 8), (12, 1, 7)])
+def test_a_large_volume_is_filtered_alike_in_slabs(shape, shared, monkeypatch):
+    monkeypatch.setattr("torchdeblur.operators.fourier._LARGE_VOLUME", 10)
+    monkeypatch.setattr("torchdeblur.operators.fourier._SLAB", 700)
+    rng = np.random.default_rng(0)
+    volume, kernel = rng.random((2, *shape)), rng.random((1 if shared else 2, *shape))
+    expected = np.fft.ifftn(
+        np.fft.fftn(volume, axes=(1, 2, 3)) * np.fft.fftn(kernel, axes=(1, 2, 3)), axes=(1, 2, 3)
+    )
+    x, response = torch.from_numpy(volume).requires_grad_(), spectrum(torch.from_numpy(kernel))
+    np.testing.assert_allclose(filtered(x.detach(), response), expected.real, atol=1e-10)
+    filtered(x, response).sum().backward()
+    np.testing.assert_allclose(x.grad, np.broadcast_to(kernel.sum((1, 2, 3), keepdims=True), x.shape))

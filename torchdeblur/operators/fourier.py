@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..checks import readable
-from ..samples import reuse
+from ..samples import reuse, untracked
 
 # The cost of an axis per pixel, as measured on a CPU, for lengths with one to five factors of 2.
 _COST = (1.11, 1.05, 1.045, 1.025, 1.0)
+# On a CPU, a volume of more voxels than this is filtered in slabs of about that many.
+_LARGE_VOLUME, _SLAB = 2**22, 2**19
 
 # glibc hands freed memory back to the system, and faults it in again, for anything above the largest block
 # that it has seen freed, up to 32 MB. That doubles the time of a step, so it is shown such a block once.
@@ -50,8 +52,30 @@ def filtered(image: Tensor, response: Tensor) -> Tensor:
     """Each sample, multiplied by `response` in the Fourier domain."""
     if image.requires_grad and not response.requires_grad and readable(image):
         return _FixedFilter.apply(image, response)
+    if image.ndim == 4 and untracked(image, response) and _suits_slabs(image, response):
+        return _filtered_in_slabs(image, response)
     values = spectrum(image)
     return from_spectrum(torch.mul(values, response, out=reuse(values, response)), image.shape[1:])
+
+
+def _suits_slabs(volume: Tensor, response: Tensor) -> bool:
+    large = math.prod(volume.shape[1:]) > _LARGE_VOLUME
+    return large and volume.device.type == "cpu" and len(response) in (1, len(volume))
+
+
+def _filtered_in_slabs(volume: Tensor, response: Tensor) -> Tensor:
+    """`filtered`, a few planes and then a few rows at a time, so that each pass stays in the cache."""
+    depth, *plane = volume.shape[1:]
+    values = volume.new_empty(*volume.shape[:-1], plane[1] // 2 + 1, dtype=volume.dtype.to_complex())
+    planes, rows = (max(1, length * _SLAB // volume.numel()) for length in (depth, plane[0]))
+    for source, target in zip(volume.split(planes, 1), values.split(planes, 1), strict=True):
+        target.copy_(torch.fft.rfft2(source))
+    for part, gain in zip(values.split(rows, 2), response.expand_as(values).split(rows, 2), strict=True):
+        part.copy_(torch.fft.ifft(torch.fft.fft(part, dim=1).mul_(gain), dim=1))
+    result = torch.empty_like(volume)
+    for source, target in zip(values.split(planes, 1), result.split(planes, 1), strict=True):
+        target.copy_(torch.fft.irfft2(source, s=plane))
+    return result
 
 
 class _FixedFilter(torch.autograd.Function):

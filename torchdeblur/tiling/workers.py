@@ -16,6 +16,13 @@ T = TypeVar("T")
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
+# A local worker has one thread, and keeps a tile's freed memory for the next. Otherwise glibc hands it back
+# to the system, and faulting it in again takes about a sixth of the time.
+_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1),
+    "MALLOC_TRIM_THRESHOLD_": 2**30,
+    "MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 @contextmanager
@@ -24,10 +31,8 @@ def cluster(scheduler: str | None = None, workers: int | None = None) -> Iterato
     distributed = require("distributed", "dask")
     with ExitStack() as stack:
         if scheduler is None:
-            # Dask's default also has the allocator hand back every freed block, which slows each step.
-            threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1)
             stack.enter_context(
-                require("dask", "dask").config.set({"distributed.nanny.pre-spawn-environ": threads})
+                require("dask", "dask").config.set({"distributed.nanny.pre-spawn-environ": _ENVIRONMENT})
             )
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
