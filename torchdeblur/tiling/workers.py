@@ -20,8 +20,15 @@ _CONNECT_SECONDS = 15
 # to the system, and faulting it in again takes about a sixth of the time.
 _ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1),
+    "MALLOC_ARENA_MAX": 1,
     "MALLOC_TRIM_THRESHOLD_": 2**30,
     "MALLOC_MMAP_THRESHOLD_": 2**25,
+}
+_LOCAL_SETTINGS = {
+    "distributed.nanny.pre-spawn-environ": _ENVIRONMENT,
+    # These serve the dashboard, which is off, and would wake every process a hundred times a second.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
 }
 
 
@@ -31,9 +38,7 @@ def cluster(scheduler: str | None = None, workers: int | None = None) -> Iterato
     distributed = require("distributed", "dask")
     with ExitStack() as stack:
         if scheduler is None:
-            stack.enter_context(
-                require("dask", "dask").config.set({"distributed.nanny.pre-spawn-environ": _ENVIRONMENT})
-            )
+            stack.enter_context(require("dask", "dask").config.set(_LOCAL_SETTINGS))
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=workers,
