@@ -137,8 +137,9 @@ def test_a_store_takes_other_tiles_but_not_its_own_pixels(tmp_path):
     y, store = photograph().numpy(), tmp_path / "x.zarr"
     td.tiled(td.AALR(2), y, GAUSSIAN, 64, out=store)
     first = td.tiled(td.AALR(2), y, GAUSSIAN, 100, out=store)
-    with pytest.raises(ValueError, match="read from"):
-        td.tiled(td.AALR(2), first, GAUSSIAN, 64, out=store)
+    for source in (first, td.io.read(store, lazy=True)):
+        with pytest.raises(ValueError, match="read from"):
+            td.tiled(td.AALR(2), source, GAUSSIAN, 64, out=store)
     np.testing.assert_array_equal(first, td.tiled(td.AALR(2), y, GAUSSIAN, 100))
 
 

@@ -30,6 +30,8 @@ class LazyArray:
         self.shape = tuple(int(n) for n in shape)
         self.dtype = np.dtype(dtype).newbyteorder("=")
         self._read = read
+        # The file that is read as it stands, if that is known.
+        self.path: Path | None = None
 
     @property
     def ndim(self) -> int:
@@ -111,7 +113,9 @@ def _mapped(source: LazyArray, function: Callable[[np.ndarray], np.ndarray], box
 
 def stored(path: Path, shape: Sequence[int], dtype: Any, read: Callable[[Box], np.ndarray]) -> LazyArray:
     """Pixels in a file. Whatever goes wrong in reading them later is reported under the file's name."""
-    return LazyArray(shape, dtype, partial(_read_stored, path, np.dtype(dtype).itemsize, read))
+    array = LazyArray(shape, dtype, partial(_read_stored, path, np.dtype(dtype).itemsize, read))
+    array.path = path.resolve()
+    return array
 
 
 def _read_stored(path: Path, itemsize: int, read: Callable[[Box], np.ndarray], box: Box) -> np.ndarray:

@@ -15,7 +15,7 @@ from ..checks import result_dtype
 from ..core.entry import valid_pixels
 from ..core.problem import Calibration
 from ..io.image import Image
-from ..io.lazy import Box
+from ..io.lazy import Box, LazyArray
 from ..psf.grid import Grid
 from .calibration import calibrate_by_cells, calibration_of
 from .job import Job, Sample, checked_job
@@ -100,7 +100,9 @@ def tiled(
     shape, samples = tuple(job.y.shape), list(np.ndindex(*job.y.shape[: -job.dims]))
     if out is not None and not on_disk and (out is job.y or tuple(out.shape) != shape):
         raise ValueError(f"out must be another array of the shape of y, {shape}; got {tuple(out.shape)}")
-    source = getattr(getattr(job.y, "store", None), "root", None)
+    source = (
+        job.y.path if isinstance(job.y, LazyArray) else getattr(getattr(job.y, "store", None), "root", None)
+    )
     if on_disk and isinstance(source, Path) and source.resolve() == Path(out).resolve():
         raise ValueError(f"out must not be the store that y is read from, {out}")
     dtype = "float64" if str(job.y.dtype).endswith("float64") else "float32"
