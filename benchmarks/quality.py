@@ -12,6 +12,7 @@ import torchdeblur as td
 
 from . import cases
 from .measure import table
+from .motion import levin
 
 
 @torch.no_grad()
@@ -138,10 +139,8 @@ def others():
         single = max(td.metrics.psnr(solver(y, td.psf.gaussian(sigma)), truth) for sigma in (1.3, 1.6, 2.0))
         what = f"A Gaussian that grows from σ = 1 to 3 across the frame, `{type(solver).__name__}`: the best single PSF, and a 5×5 `Grid`"
         rows.append([what, f"{single:.1f}, {td.metrics.psnr(solver(y, grid), truth):.1f} dB"])
-    files = [np.load(path) for path in sorted((cases.data() / "levin_real").glob("*.npz"))]
     scores = np.mean(
-        [[td.metrics.aligned_psnr(x, f["x"]) for x in (f["y"], td.deblur(f["y"], f["psf"]))] for f in files],
-        0,
+        [[td.metrics.aligned_psnr(x, truth) for x in (y, td.deblur(y, psf))] for truth, y, psf in levin()], 0
     )
     rows.append(
         [

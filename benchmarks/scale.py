@@ -1,4 +1,7 @@
-"""Tiles against the whole image, memory under a limit, and several workers."""
+"""Tiles against the whole image, memory under a limit, and several workers.
+
+The volume, its tiles and its result take 6.5 GB in the temporary folder.
+"""
 
 import os
 import subprocess
@@ -15,6 +18,7 @@ from scipy import ndimage
 
 import torchdeblur as td
 
+from .cases import observe
 from .measure import table
 
 SHAPE = (512, 1024, 1024)
@@ -108,8 +112,8 @@ def seams(device="cpu"):
 def other_seams(device="cpu"):
     """The same agreement for the solvers that weigh the noise, and what tiling costs against the truth."""
     camera, psf = torch.tensor(pywt.data.camera() / 255, dtype=torch.float32), td.psf.motion(15, 30)
-    y = td.simulate.gaussian_noise(td.simulate.blur(camera, psf), sigma=0.01, seed=0).to(device)
-    truth, rows = td.simulate.visible(camera, psf), []
+    truth, y, _ = (value.to(device) for value in observe(camera, psf, sigma=0.01))
+    rows = []
     for solver in (td.Wiener(), td.TotalVariation(), td.BOA(), td.WaveletWiener(), td.load("unrolled")):
         with torch.no_grad():
             whole, tiles = solver.to(device)(y, psf), td.tiled(solver, y, psf, 128)

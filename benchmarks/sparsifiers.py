@@ -50,6 +50,7 @@ def trained(config, name, *options):
 
 def rows():
     for name in CLASSES:
+        unseen = held_out(name)
         for rounded in (False, True):
             smoothing, noise = SMOOTHING * rounded, ["--data.noise", "rounding" if rounded else "none"]
             fitted = trained("sparsifier", name, *noise, "--model.smoothing", str(smoothing))
@@ -57,7 +58,7 @@ def rows():
             solvers = [td.QML(sparsifier=td.Sparsifier(smoothing=smoothing)), td.QML(sparsifier=fitted)]
             solvers += [td.QML(sparsifier=kind.sparsifier, symmetric=True) for kind in solvers]
             solvers.append(trained("sparsifier-end-to-end", name, *noise, *start))
-            scores = [f"{mean_sir(solver, held_out(name), rounded):.1f}" for solver in solvers]
+            scores = [f"{mean_sir(solver, unseen, rounded):.1f}" for solver in solvers]
             for i in (1, 3):
                 scores[i] = scores[i] if fitted.size else "–"
             yield [name, "8-bit" if rounded else "none", *scores]

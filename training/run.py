@@ -24,11 +24,6 @@ from .tasks import Task
 _BEST, _LAST, _CONFIG, _PICTURES = "best.safetensors", "last.ckpt", "config.yaml", "pictures"
 
 
-def shipped_configs() -> list[str]:
-    """The names that `train` takes in place of a file."""
-    return shipped.names("config")
-
-
 def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
     """Run a configuration, by name or path, with command-line options over it.
 

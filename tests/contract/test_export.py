@@ -55,6 +55,7 @@ def test_the_docs_show_these_results():
     page = (Path(__file__).parents[2] / "docs" / "layers.md").read_text("utf-8")
     exceptions = {name for name, _ in UNSUPPORTED}
     assert page.count("| no ") == len(UNSUPPORTED)
+    assert "| Every other row | yes | yes | yes |" in page
     for name in exceptions:
         answers = ("no" if (name, tool) in UNSUPPORTED else "yes" for tool in TOOLS)
         assert f"| {name} | {' | '.join(answers)} |" in page

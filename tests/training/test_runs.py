@@ -7,7 +7,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from torchdeblur.training import ImageData, Restoration
-from torchdeblur.training.run import shipped_configs, train
+from torchdeblur.training.run import train
 from torchvision.datasets import FakeData
 
 import torchdeblur as td
@@ -60,7 +60,7 @@ class Losses(pl.Callback):
 
 
 @pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
-@pytest.mark.parametrize("name", shipped_configs())
+@pytest.mark.parametrize("name", shipped.names("config"))
 def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypatch):
     extra = ["--model.denoiser_share", "0", "--model.network_rate", "0.001"] if name == "unrolled" else []
     extra += ["--data.crop", "126"] * name.startswith("sparsifier")

@@ -53,18 +53,16 @@ def pick_device(name: str) -> "torch.device":
     return torch.device(name)
 
 
-def whole(text: str) -> int:
-    """A whole number from 0 up."""
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"needs a whole number from 0 up, got {text!r}")
+def whole(text: str, least: int = 0) -> int:
+    """A whole number from `least` up."""
+    if not text.isdecimal() or int(text) < least:
+        raise argparse.ArgumentTypeError(f"needs a whole number from {least} up, got {text!r}")
     return int(text)
 
 
 def count(text: str) -> int:
     """A whole number from 1 up."""
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"needs a whole number from 1 up, got {text!r}")
-    return int(text)
+    return whole(text, 1)
 
 
 def count_or_auto(text: str) -> int | str:

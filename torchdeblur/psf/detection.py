@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .spots import spread, widths_at
+from .support import window
 
 # More points than this add nothing, and the faintest only add noise.
 _MOST_POINTS = 200
@@ -44,10 +45,7 @@ def background(pixels: np.ndarray) -> np.ndarray:
 
 def cut_round(values: np.ndarray, peak: np.ndarray, reach: Any) -> np.ndarray:
     """The pixels within `reach` of a peak, with NaN outside the image."""
-    low, high = peak - reach, peak + reach + 1
-    inside = values[tuple(slice(max(a, 0), b) for a, b in zip(low, high, strict=True))]
-    pads = np.stack([-low, high - values.shape], 1).clip(0)
-    return np.pad(inside, pads, constant_values=np.nan)
+    return window(values, peak, 2 * reach + 1, np.nan)
 
 
 def _peaks(signal: np.ndarray, widths: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:

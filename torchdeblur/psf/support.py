@@ -1,6 +1,7 @@
 """The size of a kernel's array: how far its light reaches, and cutting or padding it round a centre."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +17,12 @@ def stack(kernels: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack([resized(kernel, shape) for kernel in kernels])
 
 
-def window(kernel: np.ndarray, middle: Sequence[int], shape: Sequence[int]) -> np.ndarray:
-    """The part of a kernel round the pixel `middle`, with zeros beyond its edges."""
-    starts = [int(at) - n // 2 for at, n in zip(middle, shape, strict=True)]
-    pads = [(max(0, -a), max(0, a + n - m)) for a, n, m in zip(starts, shape, kernel.shape, strict=True)]
-    return np.pad(kernel, pads)[
-        tuple(slice(max(a, 0), max(a, 0) + n) for a, n in zip(starts, shape, strict=True))
-    ]
+def window(values: np.ndarray, middle: Any, shape: Any, fill: float = 0.0) -> np.ndarray:
+    """The part of an array round the pixel `middle`, with `fill` beyond its edges."""
+    low = np.asarray(middle) - np.asarray(shape) // 2
+    high = low + shape
+    inside = values[tuple(slice(max(a, 0), b) for a, b in zip(low, high, strict=True))]
+    return np.pad(inside, np.stack([-low, high - values.shape], 1).clip(0), constant_values=fill)
 
 
 def radii(kernel: np.ndarray, lost: float) -> list[int]:

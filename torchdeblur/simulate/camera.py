@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_float, one_of, positive, readable
+from ..checks import as_float, one_of, positive, readable, result_dtype
 from ..core.entry import enter
 from ..operators.canvas import BOUNDARIES, Boundary, Canvas
 from ..operators.fourier import fast_size
@@ -32,15 +32,14 @@ def blur(
         spatial_dims: How many last axes are space; read from the PSF by default.
     """
     one_of("boundary", boundary, BOUNDARIES)
-    as_float("scene", scene)
-    batch, layout = enter(scene, psf, spatial_dims)
+    batch, layout = enter(as_float("scene", scene), psf, spatial_dims)
     shape = tuple(batch.observed.shape[1:])
     whole = frame = Canvas(shape, shape, (0,) * len(shape))
     if boundary == "open":
         whole = whole._replace(shape=tuple(map(fast_size, shape)))
         frame = _frame(shape, tuple(batch.psf.shape[-len(shape) :]))._replace(shape=whole.shape)
     blurred = frame.crop(blur_operator(batch.psf, frame).forward(whole.embed(batch.observed)))
-    return blurred.reshape(*layout.axes, *frame.frame).to(layout.dtype)
+    return blurred.reshape(*layout.axes, *frame.frame).to(result_dtype(scene))
 
 
 def visible(scene: Tensor, psf: Any, *, spatial_dims: int | None = None) -> Tensor:

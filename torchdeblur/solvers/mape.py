@@ -49,11 +49,8 @@ class AAMAPE(ExponentSolver):
         offset = rho + max(rho / 10, 20) if offset is None else positive("offset", offset)
         if offset <= rho:
             raise ValueError(f"offset must be above rho={rho:g} to keep the image positive, got {offset:g}")
-        self.rho, self.offset, self.linearised = (
-            self.constant(rho),
-            self.constant(offset),
-            flag("linearised", linearised),
-        )
+        self.rho, self.offset = self.constant(rho), self.constant(offset)
+        self.linearised = flag("linearised", linearised)
 
     def update(self, state: State, change: Tensor, q: Tensor) -> Tensor:
         # The bracket is divided by C, which A would cancel, so that it stays near 1.

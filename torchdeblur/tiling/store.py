@@ -64,13 +64,12 @@ class Store:
         layout = {"shape": list(shape), "tile": list(tile), "dtype": dtype}
         earlier = _earlier_layout(path)
         # Either alone proves nothing: a copy of a result has the mark, and any folder may hold that name.
-        ours = earlier is not None and (path / _RECEIPTS).is_dir()
-        if ours and earlier == layout:
-            return
-        if not ours and path.exists() and (path.is_file() or any(one.is_file() for one in path.rglob("*"))):
-            raise FileExistsError(f"{path} exists, and is not the store of a tiled job")
-        if ours:
+        if earlier is not None and (path / _RECEIPTS).is_dir():
+            if earlier == layout:
+                return
             shutil.rmtree(path)
+        elif path.is_file() or any(one.is_file() for one in path.rglob("*")):
+            raise FileExistsError(f"{path} exists, and is not the store of a tiled job")
         (path / _RECEIPTS).mkdir(parents=True, exist_ok=True)
         zarr.create_array(
             path,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...checks import as_float
-from ...core.entry import like_image, noise_level
+from ...core.entry import like_image, noise_level, valid_pixels
 
 
 class Frame(NamedTuple):
@@ -25,9 +25,8 @@ def described(given: Tensor, sigma: Any, mask: Any, background: Any) -> Frame:
     image = as_float("frames", given)
     if background is not None:
         image = image - like_image("background", background, image)
-    valid = image.isfinite()
-    if mask is not None:
-        valid = valid & (like_image("mask", mask, image) != 0)
+    valid = valid_pixels(image, mask)
+    valid = torch.ones_like(image, dtype=torch.bool) if valid is None else valid
     level = None if sigma is None else noise_level(sigma, tuple(image.shape[:-2]), image)[..., None, None]
     return Frame(torch.where(image.isfinite(), image, 0), valid, level)
 
