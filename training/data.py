@@ -16,6 +16,7 @@ from torchdeblur import io, simulate
 from torchdeblur._utils.checks import flag, one_of, positive, whole_number
 
 from . import sources
+from .camera import Treatment, photographed
 from .kernels import Family, random_kernel, uniform
 
 
@@ -28,6 +29,7 @@ class Example(NamedTuple):
         psf: Each frame's kernel.
         scene: The whole sharp crops, which are larger than the frames.
         noise: The noise in the frames; zeros for real pairs.
+        treatment: How the frames are to be restored; see `camera_share`.
     """
 
     observed: Tensor
@@ -35,6 +37,7 @@ class Example(NamedTuple):
     psf: Tensor
     scene: Tensor
     noise: Tensor
+    treatment: Treatment = "plain"
 
 
 class ImageData(pl.LightningDataModule):
@@ -70,6 +73,8 @@ class ImageData(pl.LightningDataModule):
         unrounded_share: The share of the frames that are left out of any rounding.
         grain: Add white noise of up to this level to each sharp crop, so that a blind solver cannot rely on
             the files' own.
+        camera_share: The share of the batches that are made as a camera makes them: blurred in linear light,
+            with the noise of `photons`, clipped, saved as JPEG, and at times with a slightly wrong kernel.
 
     Raises:
         ValueError: Both `folder` and `dataset` are given, `blurred` is given without `folder` and `psf`, or a
@@ -122,6 +127,7 @@ class ImageData(pl.LightningDataModule):
         round_like_files: bool = False,
         unrounded_share: float = 0.0,
         grain: float = 0.0,
+        camera_share: float = 0.0,
     ) -> None:
         super().__init__()
         if folder is not None and dataset is not None:
@@ -136,6 +142,9 @@ class ImageData(pl.LightningDataModule):
         self.depth = None if depth is None else whole_number("depth", depth)
         self.round_like_files = flag("round_like_files", round_like_files)
         self.unrounded_share = positive("unrounded_share", unrounded_share, or_zero=True)
+        self.camera_share = positive("camera_share", camera_share, or_zero=True)
+        if camera_share and (depth is not None or blurred is not None or not sharp):
+            raise ValueError("camera_share needs sharp 2-D pictures, and no blurred ones")
         self.grain = positive("grain", grain, or_zero=True)
         self.folder, self.dataset, self.pattern, self.blurred, self.psf = (
             folder,
@@ -252,6 +261,10 @@ class ImageData(pl.LightningDataModule):
             psf = self.kernel.repeat(len(scene), 1, *[1] * self.kernel.ndim)
         if self.blurred is not None or not self.sharp:
             return Example(versions[:, -1], scene, psf, scene, torch.zeros_like(scene))
+        if self.camera_share and uniform(0, 1) < self.camera_share:
+            observed, scene, known, treatment = photographed(scene, psf, self.photons)
+            noise = observed - simulate.blur(scene, psf)
+            return Example(observed, simulate.visible(scene, psf), known, scene, noise, treatment)
         blurred = simulate.blur(scene, psf)
         observed = torch.stack([self._noisy(*one) for one in zip(blurred, steps, strict=True)])
         return Example(observed, simulate.visible(scene, psf), psf, scene, observed - blurred)

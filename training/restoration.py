@@ -11,6 +11,7 @@ import torchdeblur as td
 from torchdeblur._utils.checks import positive
 from torchdeblur.noise import scale_of
 
+from .camera import restored_picture
 from .data import Example
 from .losses import LossName, criterion, decibels
 from .tasks import SolverTask
@@ -64,23 +65,29 @@ class Restoration(SolverTask):
 
     def loss(self, batch: Example) -> Tensor:
         if not isinstance(self.solver, td.UnrolledNet):
-            return self.criterion(self(batch.observed, batch.psf), batch.truth)
+            return self.criterion(self._restored(batch), batch.truth)
         denoiser: Any = self.solver.denoiser
         denoiser.precision = self.denoiser_dtype
         try:
             if self.global_step >= self.denoiser_share * self.trainer.estimated_stepping_batches:
-                return self.criterion(self(batch.observed, batch.psf), batch.truth)
+                return self.criterion(self._restored(batch), batch.truth)
             # DDP wants a gradient for every parameter at every step.
             idle = sum(
                 0 * value.sum() for name, value in self.solver.named_parameters() if "denoiser" not in name
             )
-            return self._denoising_loss(denoiser, batch.scene.flatten(0, 1)) + idle
+            scene = batch.scene if self.solver.ties_channels else batch.scene.flatten(0, 1)
+            return self._denoising_loss(denoiser, scene) + idle
         finally:
             denoiser.precision = None
 
     def assess(self, batch: Example) -> tuple[Tensor, Tensor]:
-        images = self(batch.observed, batch.psf)
+        images = self._restored(batch)
         return images, -self.criterion(images, batch.truth)
+
+    def _restored(self, batch: Example) -> Tensor:
+        if batch.treatment == "plain":
+            return self(batch.observed, batch.psf)
+        return restored_picture(self.solver, batch.observed, batch.psf, linear=batch.treatment == "linear")
 
     def _denoising_loss(self, denoiser: nn.Module, scene: Tensor) -> Tensor:
         generator = torch.Generator().manual_seed(
@@ -89,6 +96,7 @@ class Restoration(SolverTask):
         scene = scene / scale_of(scene, torch.ones_like(scene)) - 0.5
         # Evenly in the root of the level: between even and logarithmic, as the solver's steps meet them.
         low, high = (math.sqrt(level) for level in _LEVELS)
-        level = (low + (high - low) * torch.rand(len(scene), 1, 1, generator=generator)).square().to(scene)
+        drawn = torch.rand(len(scene), *[1] * (scene.ndim - 1), generator=generator)
+        level = (low + (high - low) * drawn).square().to(scene)
         noise = torch.randn(scene.shape, generator=generator).to(scene)
         return decibels(denoiser(scene + level * noise, level), scene)

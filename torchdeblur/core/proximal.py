@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._utils.batch import root
-from ..operators.linear import conjugate_gradients
+from .._utils.batch import TINY, root
+from ..operators.linear import Map, conjugate_gradients
 from .problem import Problem
 
 # Below about this weight, a pixel is preconditioned more by the diagonal than by the filter.
@@ -42,6 +42,44 @@ def data_prox(
         tensor([[0.5000, 0.5000, 0.5000, 0.5000]])
     """
     blur, mask, noise = problem.blur, problem.mask, coupling * spread
+    search = _preconditioned(problem, coupling, steps)
+    if problem.precision is None:
+        multiplier = conjugate_gradients(
+            lambda v: torch.addcmul(noise * v, mask, blur.gram(v)), problem.residual(image), None, *search
+        )
+        return image + blur.adjoint(multiplier)
+    scaled = mask * root(problem.weight)
+    multiplier = conjugate_gradients(
+        lambda v: torch.addcmul(noise * v, scaled, blur.gram(scaled * v)),
+        scaled * (problem.observed - blur.forward(image)),
+        None,
+        *search,
+    )
+    return image + blur.adjoint(scaled * multiplier)
+
+
+def scaled_data_prox(
+    problem: Problem, image: Tensor, coupling: Tensor, freedom: Tensor, steps: int
+) -> Tensor:
+    """The z that minimises Σ W (Hz − y)² / Hp + coupling · Σ (z − image)² / p, for a `freedom` p > 0.
+
+    With p in proportion to the scene, Hp is the variance of photon noise. The operator H √p / √(Hp) has a
+    norm of 1 and is near H itself, so the solution is found as in `data_prox`.
+    """
+    blur = problem.blur
+    scaled = problem.mask * root(problem.weight / (blur.forward(freedom) / blur.gain).clamp_min(TINY))
+    multiplier = conjugate_gradients(
+        lambda v: torch.addcmul(coupling * v, scaled, blur.forward(freedom * blur.adjoint(scaled * v))),
+        scaled * (problem.observed - blur.forward(image)),
+        None,
+        *_preconditioned(problem, coupling, steps),
+    )
+    return image + freedom * blur.adjoint(scaled * multiplier)
+
+
+def _preconditioned(problem: Problem, coupling: Tensor, steps: int) -> tuple[int, Map]:
+    """The count of conjugate gradients, and an approximate inverse of SHHᵀS + coupling."""
+    blur, mask = problem.blur, problem.mask
     inverse = 1 / (blur.power + coupling)
 
     def precondition(values: Tensor) -> Tensor:
@@ -49,23 +87,8 @@ def data_prox(
 
     if problem.precision is None:
         # Every iterate is zero where the mask is, so one product with it is enough.
-        multiplier = conjugate_gradients(
-            lambda v: torch.addcmul(noise * v, mask, blur.gram(v)),
-            problem.residual(image),
-            None,
-            steps,
-            lambda v: mask * precondition(v),
-        )
-        return image + blur.adjoint(multiplier)
-    scaled = mask * root(problem.weight)
+        return steps, lambda v: mask * precondition(v)
     # Where the weight is low the system is nearly diagonal, and the filter would not suit it.
     share = problem.weight / (problem.weight + _LOW_WEIGHT * (1 - problem.weight))
     filtered, diagonal = mask * root(share), (mask - share) / (coupling + problem.weight)
-    multiplier = conjugate_gradients(
-        lambda v: torch.addcmul(noise * v, scaled, blur.gram(scaled * v)),
-        scaled * (problem.observed - blur.forward(image)),
-        None,
-        2 * steps,
-        lambda v: torch.addcmul(diagonal * v, filtered, precondition(filtered * v)),
-    )
-    return image + blur.adjoint(scaled * multiplier)
+    return 2 * steps, lambda v: torch.addcmul(diagonal * v, filtered, precondition(filtered * v))

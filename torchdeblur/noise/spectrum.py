@@ -32,6 +32,8 @@ _FITTING_STEPS = 25
 _SCENE_ERROR = 0.3
 # White noise, fitted, stays within this ratio of its two levels.
 _COLOURED = 1.3
+# Nonlinear solvers do best at this many times the level that suits a Wiener filter.
+MARGIN = 1.2
 # Added to the periodogram of an image of variance 1: the rounding errors of noise-free data.
 _ROUNDING = 1e-9
 

@@ -13,15 +13,13 @@ from .._utils.batch import average
 from .._utils.messages import each_image, note
 from ..core.batch import Batch
 from ..io.lazy import Box
-from ..noise.spectrum import Spectrum, fit_spectrum, is_coloured
+from ..noise.spectrum import MARGIN, Spectrum, fit_spectrum, is_coloured
 from ..tiling.job import Job, Sample
 from .crops import looks
 from .inspection import plain_kernel
 
 # A sample is fitted on a crop of at most this many pixels, and not at all below the second count.
 _FITTED_PIXELS, _LEAST_PIXELS = 2**18, 2**10
-# Nonlinear solvers do best at this many times the level that suits a Wiener filter.
-_MARGIN = 1.2
 # Below this share of the image's standard deviation, the solvers' own floors already allow for it.
 _NEGLIGIBLE = 0.015
 
@@ -59,11 +57,11 @@ def with_effective_noise(job: Job, fits: Sequence[Fit]) -> Job:
     sigma = np.full(job.axes, np.nan)
     for samples, _, batch, spectrum in fits:
         spread = average((batch.signal - average(batch.signal, batch.mask)).abs(), batch.mask).flatten()
-        matters = is_coloured(spectrum) & (_MARGIN * spectrum.sigma > _NEGLIGIBLE * spread)
+        matters = is_coloured(spectrum) & (MARGIN * spectrum.sigma > _NEGLIGIBLE * spread)
         for sample, level in zip(
             samples, torch.where(matters, spectrum.sigma, torch.nan).tolist(), strict=True
         ):
-            sigma[sample] = _MARGIN * level
+            sigma[sample] = MARGIN * level
     for image in each_image():
         levels = np.ravel(sigma[image])
         if found := levels[np.isfinite(levels)].tolist():

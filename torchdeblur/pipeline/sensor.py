@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils import srgb
 from .._utils.checks import as_tensor
 from .._utils.messages import note, warn
 from .._utils.tracing import readable
@@ -108,12 +109,7 @@ class Sensor:
 
     def to_linear(self, values: Tensor) -> Tensor:
         """Values with any sRGB curve undone."""
-        if self.white is None:
-            return values
-        coded = values / self.white
-        return self.white * torch.where(
-            coded <= 0.04045, coded / 12.92, ((coded + 0.055).abs() / 1.055) ** 2.4
-        )
+        return values if self.white is None else self.white * srgb.decode(values / self.white)
 
     def _light(self, stored: Tensor) -> Tensor:
         stored = stored.to(self.dtype)
@@ -136,9 +132,7 @@ class Sensor:
                     recorded = recorded + sign * arranged.under(whole, box, factors).to(values)
             values = torch.where(stored >= self.saturation, torch.fmax(values, recorded), values)
         if self.white is not None:
-            light = values / self.white
-            curve = 1.055 * light.clamp_min(0.0031308) ** (1 / 2.4) - 0.055
-            values = self.white * torch.where(light <= 0.0031308, 12.92 * light, curve)
+            values = self.white * srgb.encode(values / self.white)
         return torch.where(stored.isfinite(), values, torch.nan) if self.keep_nan else values
 
 

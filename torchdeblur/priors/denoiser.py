@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._utils.checks import whole_number
+from .._utils.checks import one_of, whole_number
 from .._utils.tracing import readable
 
 # A frame of more pixels than this is denoised in tiles of about this side, with the same result. That bounds
@@ -39,13 +39,14 @@ class Denoiser(nn.Module):
     Args:
         widths: The channels at half the resolution, at a quarter, and so on.
         blocks: The residual blocks at each resolution, on the way down and again on the way up.
+        channels: 3 for a network that denoises red, green and blue together.
 
     Raises:
-        ValueError: A width or `blocks` is below 1.
+        ValueError: A width or `blocks` is below 1, or `channels` is neither 1 nor 3.
 
     Shape:
         - image, output: `(B, C, *space)`, whose planes are denoised one by one; or `(B, H, W)` with a mean
-          near zero.
+          near zero. A colour network takes `(B, 3, H, W)` as colour, and anything else as grey planes.
         - level: `(B,)`.
 
     References:
@@ -64,10 +65,10 @@ class Denoiser(nn.Module):
         True
     """
 
-    channelwise = True
-
-    def __init__(self, widths: Sequence[int] = (48, 80, 112), blocks: int = 1) -> None:
+    def __init__(self, widths: Sequence[int] = (48, 80, 112), blocks: int = 1, channels: int = 1) -> None:
         super().__init__()
+        self.channels = one_of("channels", channels, (1, 3))
+        self.channelwise = channels == 1
         self.widths = tuple(whole_number("widths", width) for width in widths)
         self.blocks = whole_number("blocks", blocks)
         # Training may lower this for speed. It is not a setting, and is never saved.
@@ -78,13 +79,13 @@ class Denoiser(nn.Module):
             return nn.ModuleList(Convolution(width, width, 3, gain, generator) for gain in (1.4, 0.3) * count)
 
         pairs = list(zip(self.widths, self.widths[1:], strict=False))
-        self.head = Convolution(5, self.widths[0], 3, 1, generator)
+        self.head = Convolution(4 * channels + 1, self.widths[0], 3, 1, generator)
         self.encoders = nn.ModuleList(stage(fine, blocks) for fine, _ in pairs)
         self.downs = nn.ModuleList(Convolution(4 * fine, coarse, 1, 1, generator) for fine, coarse in pairs)
         self.bottom = stage(self.widths[-1], 2 * blocks)
         self.ups = nn.ModuleList(Convolution(coarse, 4 * fine, 1, 0.5, generator) for fine, coarse in pairs)
         self.decoders = nn.ModuleList(stage(fine, blocks) for fine, _ in pairs)
-        self.tail = Convolution(self.widths[0], 4, 3, 0.02, generator)
+        self.tail = Convolution(self.widths[0], 4 * channels, 3, 0.02, generator)
 
     def forward(self, image: Tensor, level: float | Tensor) -> Tensor:
         """Denoise a batch.
@@ -97,21 +98,28 @@ class Denoiser(nn.Module):
             The denoised images, in the same shape.
         """
         level = level.to(image) if isinstance(level, Tensor) else image.new_full((len(image),), level)
-        if image.ndim > 3:
-            mean = image.mean((-2, -1), keepdim=True)
-            levels = level.reshape(-1, *[1] * (image.ndim - 3)).expand(image.shape[:-2])
-            return self((image - mean).flatten(0, -3), levels.flatten()).reshape(image.shape) + mean
+        if image.ndim == 3:
+            # The same noise in three channels is √3 times as strong along the grey axis as independent noise.
+            grey = image[:, None].expand(-1, self.channels, -1, -1)
+            return self._tiled(grey, level * math.sqrt(self.channels)).mean(1)
+        mean = image.mean((-2, -1), keepdim=True)
+        if image.ndim == 4 and image.shape[1] == self.channels:
+            return self._tiled(image - mean, level.flatten()) + mean
+        levels = level.reshape(-1, *[1] * (image.ndim - 3)).expand(image.shape[:-2])
+        return self((image - mean).flatten(0, -3), levels.flatten()).reshape(image.shape) + mean
+
+    def _tiled(self, image: Tensor, level: Tensor) -> Tensor:
         height, width = image.shape[-2:]
         if not readable(image) or height * width <= _LARGE:
             return self._whole(image, level)
         rows = []
         for down, kept_down in self._spans(height):
             row = [
-                self._whole(image[:, down, across], level)[:, kept_down, kept]
+                self._whole(image[..., down, across], level)[..., kept_down, kept]
                 for across, kept in self._spans(width)
             ]
-            rows.append(torch.cat(row, 2))
-        return torch.cat(rows, 1)
+            rows.append(torch.cat(row, -1))
+        return torch.cat(rows, -2)
 
     def _spans(self, length: int) -> Iterator[tuple[slice, slice]]:
         """Windows along an axis that start on the coarsest grid, and the part of each that is exact."""
@@ -127,7 +135,7 @@ class Denoiser(nn.Module):
     def _whole(self, image: Tensor, level: Tensor) -> Tensor:
         height, width = image.shape[-2:]
         block, dtype = 2 ** len(self.widths), self.precision or image.dtype
-        padded = functional.pad(image[:, None], (0, -width % block, 0, -height % block), mode="replicate")
+        padded = functional.pad(image, (0, -width % block, 0, -height % block), mode="replicate")
         features = functional.pixel_unshuffle(padded, 2)
         # Scale up the noise level, which is small relative to the image, so that its weights train faster.
         levels = 4 * level.reshape(-1, 1, 1, 1).expand_as(features[:, :1])
@@ -140,7 +148,7 @@ class Denoiser(nn.Module):
         for decoder, up in zip(self.decoders[::-1], self.ups[::-1], strict=True):
             features = _residual(decoder, _unfold(up(features)) + skips.pop())
         change = functional.pixel_shuffle(self.tail(features).to(image.dtype), 2)
-        return image + change[:, 0, :height, :width]
+        return image + change[..., :height, :width]
 
 
 def _residual(stage: nn.Module, features: Tensor) -> Tensor:

@@ -1,19 +1,22 @@
 """Plug-and-play by half-quadratic splitting, unrolled and trained end to end."""
 
+from functools import partial
 from typing import Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
-from .._utils.checks import one_of
+from .._utils.batch import root
+from .._utils.checks import one_of, whole_number
 from ..core.problem import Problem
-from ..core.proximal import data_prox
+from ..core.proximal import data_prox, scaled_data_prox
 from ..core.settings import Constant
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
 from ..noise import NoiseModel
 from ..priors.denoiser import Denoiser
 from .splitting import INNER_STEPS, span_of, with_wrap_around
+from .square_root import SquareRoot
 
 # σ is at least this share of the contrast, below which the network was not trained. An estimate gets a
 # higher floor: it misses noise that the camera has smoothed, and the errors of a measured PSF.
@@ -23,26 +26,33 @@ _LEAST_SPREAD = 0.2
 
 
 class State(NamedTuple):
-    """The denoised image, the last data step's result, and the data's mean and noise."""
+    """The denoised image, the last data step's result, and the data's statistics; all under any `curve`."""
 
     image: Tensor
     fitted: Tensor
     mean: Tensor
     sigma: Tensor
     model: NoiseModel | None
+    contrast: Tensor
+    curve: SquareRoot | None
 
 
 class UnrolledNet(Solver[State]):
     """Plug-and-play steps z ← argmin ‖√W (Hz − y)‖² + μₖ ‖z − x‖², x ← denoise(z, levelₖ), for 2-D images.
 
     The level falls geometrically from the image's contrast to its noise, and μₖ goes with
-    σ² / levelₖ² (Zhang et al., 2021). A new one is untrained: `td.load("unrolled")` gives the shipped
-    weights. Like any network it can invent plausible detail, so it is for pictures, not measurements.
+    σ² / levelₖ² (Zhang et al., 2021). A new one is untrained: `td.load("unrolled-colour")` and
+    `td.load("unrolled-grey")` give shipped weights. Like any network it can invent plausible detail, so it is
+    for pictures, not measurements.
 
     Args:
-        iterations: The number of steps; 8 by default, for which the shipped weights were trained.
-        denoiser: A `td.priors.Denoiser`, or any module with its call.
-        noise: `"poisson"` weighs each pixel of the data step by its own variance.
+        iterations: The number of steps; `stages` by default, for which the weights were trained.
+        denoiser: A `td.priors.Denoiser`, or any module with its call. A colour one restores the last
+            batch axis together if that has a length of 3.
+        noise: `"poisson"` weighs each pixel of the data step by its own variance. `"camera"` is for
+            linear light: the steps work on its square root, and `sigma` is the noise at the mean level.
+        stages: How many steps have a schedule of their own. A run of another length spreads them over its own.
+        inner_steps: The steps of conjugate gradients in each data step.
         **options: `spatial_dims`, `boundary`, `learnable` and `recompute`; see `Solver`. The denoiser's
             weights are always parameters; `learnable` adds the schedule.
 
@@ -72,18 +82,29 @@ class UnrolledNet(Solver[State]):
         iterations: Iterations = "auto",
         *,
         denoiser: torch.nn.Module | None = None,
-        noise: Literal["gaussian", "poisson"] = "gaussian",
+        noise: Literal["gaussian", "poisson", "camera"] = "gaussian",
+        stages: int = usual_iterations,
+        inner_steps: int = INNER_STEPS,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(iterations, **options)
         self.denoiser = Denoiser() if denoiser is None else denoiser
-        self.noise = one_of("noise", noise, ("gaussian", "poisson"))
-        # These have a value for each of the usual steps; a run of another length spreads them over its own.
-        each = {"learnable": self.learnable, "steps": self.usual_iterations}
+        self.noise = one_of("noise", noise, ("gaussian", "poisson", "camera"))
+        self.usual_iterations = self.stages = whole_number("stages", stages)
+        self.inner_steps = whole_number("inner_steps", inner_steps)
+        each = {"learnable": self.learnable, "steps": self.stages}
         self.level = Constant(1.0, **each)  # type: ignore[arg-type]
         self.coupling = Constant(0.23, **each)  # type: ignore[arg-type]
         self.progress = Constant(0.0, positive=False, **each)  # type: ignore[arg-type]
         self.memory = Constant(0.0, positive=False, **each)  # type: ignore[arg-type]
+
+    @property
+    def ties_channels(self) -> bool:  # type: ignore[override]
+        """Whether the denoiser is a colour one."""
+        return getattr(self.denoiser, "channels", 1) == 3
+
+    def channel_count(self, axes: tuple[int, ...]) -> int:
+        return 3 if super().channel_count(axes) == 3 else 1
 
     def init(self, problem: Problem) -> State:
         if len(problem.canvas.shape) != 2:
@@ -91,40 +112,76 @@ class UnrolledNet(Solver[State]):
                 f"UnrolledNet restores 2-D images, got a {len(problem.canvas.shape)}-D PSF; "
                 "use TotalVariation or a Poisson solver"
             )
-        image = problem.filled()
+        image, mean, sigma = problem.filled(), problem.mean, problem.sigma
         model = problem.noise_model() if self.noise == "poisson" else None
-        sigma = torch.maximum(problem.sigma, _LEAST_NOISE[problem.sigma_given] * span_of(problem, image))
-        return State(image, image, problem.mean, sigma, model)
+        contrast, span = _pooled(problem, problem.contrast), _pooled(problem, span_of(problem, image))
+        curve = None
+        if self.noise == "camera":
+            # A normalised sample has a mean of a half, and σ is the noise at that level.
+            own = torch.full_like(mean, 0.5)
+            curve = SquareRoot(_pooled(problem, own))
+            image, mean, sigma = curve.encode(image), curve.encode(mean), sigma / curve.spread(own).sqrt()
+            contrast, span = curve.rise(contrast), curve.rise(span)
+        sigma = torch.maximum(sigma, _LEAST_NOISE[problem.sigma_given] * span)
+        return State(image, image, mean, sigma, model, contrast, curve)
 
     def warm_start(self, problem: Problem, state: State, image: Tensor) -> State:
+        image = image if state.curve is None else state.curve.encode(image)
         return state._replace(image=image, fitted=image)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         done = index / (self.steps - 1) if self.steps > 1 else 1.0
-        stage, sigma = round(done * (self.usual_iterations - 1)), state.sigma
-        level = problem.contrast * (sigma / problem.contrast) ** (done + self.progress(sigma, stage))
+        stage, sigma = round(done * (self.stages - 1)), state.sigma
+        fall = _pooled(problem, sigma) / state.contrast
+        level = state.contrast * fall ** (done + self.progress(sigma, stage))
         coupling = self.coupling(sigma, stage) * (sigma / level).square()
 
         # Carrying over a share of what the denoiser removed is ADMM's multiplier, with a learned weight.
         carried = self.memory(sigma, stage) * (state.fitted - state.image)
-        spread = self._spread(problem, state)
-        fitted = data_prox(problem, state.image - carried, coupling, spread, INNER_STEPS) + carried
+        fitted = self._data_step(problem, state, state.image - carried, coupling) + carried
         # Without the mean, the denoiser sees the same image whatever its offset.
         # With no level either, it returns a constant image exactly.
-        level = level * self.level(sigma, stage) * problem.variance / (problem.variance + 1e-12)
-        image = with_wrap_around(lambda x: self._denoise(x, level, index), fitted - state.mean, self.boundary)
+        varied = _pooled(problem, problem.variance / (problem.variance + 1e-12), in_units=False)
+        level = level * self.level(sigma, stage) * varied
+        denoise = partial(self._denoise, problem, level=level, index=index)
+        image = with_wrap_around(denoise, fitted - state.mean, self.boundary)
         return state._replace(image=state.mean + image, fitted=fitted)
 
-    def _spread(self, problem: Problem, state: State) -> Tensor | float:
-        """Each pixel's noise variance over σ²."""
-        if state.model is None:
-            return 1.0
-        variance = state.model.variance(problem.blur.forward(state.image))
-        return (variance / problem.sigma.square()).clamp_min(_LEAST_SPREAD)
+    def estimate(self, problem: Problem, state: State) -> Tensor:
+        return state.image if state.curve is None else state.curve.decode(state.image)
 
-    def _denoise(self, image: Tensor, level: Tensor, index: int) -> Tensor:
+    def _data_step(self, problem: Problem, state: State, image: Tensor, coupling: Tensor) -> Tensor:
+        if (curve := state.curve) is not None:
+            light, freedom = curve.decode(image), curve.spread(self.estimate(problem, state))
+            return curve.encode(scaled_data_prox(problem, light, coupling, freedom, self.inner_steps))
+        spread: Tensor | float = 1.0
+        if state.model is not None:
+            variance = state.model.variance(problem.blur.forward(state.image))
+            spread = (variance / problem.sigma.square()).clamp_min(_LEAST_SPREAD)
+        return data_prox(problem, image, coupling, spread, self.inner_steps)
+
+    def _denoise(self, problem: Problem, image: Tensor, level: Tensor, index: int) -> Tensor:
         """Each step sees the image turned another way, which averages out the network's own errors."""
         flips = [axis for axis in (1, 2) if index >> axis & 1]
         turned = (image.mT if index % 2 else image).flip(flips)
-        turned = (self.denoiser(turned, level)).flip(flips)
-        return turned.mT if index % 2 else turned
+        if problem.channels == 1:
+            turned = self.denoiser(turned, level)
+        else:
+            unit = _units(problem)
+            colours, level = problem.by_image(turned) * unit, (problem.by_image(level) * unit)[:, 0]
+            turned = problem.by_sample(self.denoiser(colours, level) / unit)
+        return turned.flip(flips).mT if index % 2 else turned.flip(flips)
+
+
+def _units(problem: Problem) -> Tensor:
+    """What brings an image's normalised channels to one scale, `(images, channels, 1, 1)`."""
+    scale = problem.by_image(problem.scale)
+    return scale / scale.amax(1, keepdim=True)
+
+
+def _pooled(problem: Problem, values: Tensor, *, in_units: bool = True) -> Tensor:
+    """For each sample, the root mean square of a number over its image's channels."""
+    if problem.channels == 1:
+        return values
+    unit = _units(problem) if in_units else 1
+    return problem.by_sample(root((problem.by_image(values) * unit).square().mean(1, keepdim=True)) / unit)
