@@ -26,6 +26,11 @@ def images(name):
     return [grey(path) for path in sorted((data() / name).glob("*.png"))]
 
 
+def colour_images(name):
+    paths = sorted((data() / name).glob("*.png"))
+    return [torch.from_numpy(np.array(Image.open(path).convert("RGB"))).movedim(-1, 0) / 255 for path in paths]
+
+
 def cameraman():
     return grey(data() / "set12" / "01_cameraman.png")
 

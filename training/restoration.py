@@ -63,6 +63,14 @@ class Restoration(SolverTask):
         self.unit = "dB" if loss == "psnr" else "(minus the loss)"
         self.denoiser_share = positive("denoiser_share", denoiser_share, or_zero=True)
 
+    def start_from(self, module: nn.Module) -> None:
+        """Take a trained module. A colour `UnrolledNet` takes only the denoiser of a grey one."""
+        network = getattr(module, "denoiser", module)
+        wants_colour = isinstance(self.solver, td.UnrolledNet) and self.solver.ties_channels
+        if wants_colour and isinstance(network, td.priors.Denoiser) and network.channels == 1:
+            module = network.in_colour()
+        super().start_from(module)
+
     def loss(self, batch: Example) -> Tensor:
         if not isinstance(self.solver, td.UnrolledNet):
             return self.criterion(self._restored(batch), batch.truth)

@@ -108,6 +108,20 @@ class Denoiser(nn.Module):
         levels = level.reshape(-1, *[1] * (image.ndim - 3)).expand(image.shape[:-2])
         return self((image - mean).flatten(0, -3), levels.flatten()).reshape(image.shape) + mean
 
+    def in_colour(self) -> "Denoiser":
+        """A colour network to train on from this grey one: it denoises the grey axis, and keeps the rest."""
+        if self.channels != 1:
+            raise ValueError("this denoiser is a colour one already")
+        weights = self.state_dict()
+        head = weights["head.weight"].unflatten(1, (9, 5))
+        # The grey axis is (1, 1, 1) / √3, along which independent noise keeps its level.
+        pixels = head[..., :4].repeat(1, 1, 3) / math.sqrt(3)
+        weights["head.weight"] = torch.cat([pixels, head[..., 4:]], -1).flatten(1)
+        weights["tail.weight"] = weights["tail.weight"].repeat(3, 1) / math.sqrt(3)
+        colour = Denoiser(self.widths, self.blocks, channels=3).to(head)
+        colour.load_state_dict(weights)
+        return colour
+
     def _tiled(self, image: Tensor, level: Tensor) -> Tensor:
         height, width = image.shape[-2:]
         if not readable(image) or height * width <= _LARGE:
