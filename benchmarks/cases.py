@@ -28,7 +28,9 @@ def images(name):
 
 def colour_images(name):
     paths = sorted((data() / name).glob("*.png"))
-    return [torch.from_numpy(np.array(Image.open(path).convert("RGB"))).movedim(-1, 0) / 255 for path in paths]
+    return [
+        torch.from_numpy(np.array(Image.open(path).convert("RGB"))).movedim(-1, 0) / 255 for path in paths
+    ]
 
 
 def cameraman():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 import torchdeblur as td
+from torchdeblur.operators.centred import resized
 
 from . import cases
 
@@ -95,3 +96,16 @@ def blind_cases(half):
                 y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf), sigma=0.005, seed=generator)
             found.append(Case(name, blur, camera, td.simulate.visible(scene, psf), y, psf))
     return found
+
+
+def bursts(half, count=16):
+    """The truth, four frames and their PSFs, for natural scenes under shakes of 9 to 19 pixels."""
+    generator = torch.Generator().manual_seed(2 + (half == "reported"))
+    natural = [scene for name, scene, _ in scenes(half) if name == "bsd68"]
+    for index, whole in enumerate(natural[:: len(natural) // count][:count]):
+        lengths = (9 + 10 * torch.rand(4, generator=generator)).tolist()
+        kernels = [shake(length, generator, looping=index % 2 == 1) for length in lengths]
+        views = td.psf.Views(torch.cat([resized(kernel[None], (29, 29)) for kernel in kernels]))
+        scene = middle(whole, views.psfs)
+        frames = td.simulate.gaussian_noise(td.simulate.blur(scene, views), sigma=0.005, seed=generator)
+        yield td.simulate.visible(scene, views), frames, views.psfs

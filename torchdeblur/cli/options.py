@@ -63,7 +63,9 @@ def add_response(group: argparse._ActionsContainer) -> None:
         "--saturation", type=number, metavar="LEVEL", help="pixels at or above this level are not trusted"
     )
     group.add_argument(
-        "--linear", action="store_true", help="undo a photograph's sRGB gamma while deblurring"
+        "--linear",
+        action=argparse.BooleanOptionalAction,
+        help="undo the sRGB gamma while deblurring (default: if the file's EXIF names a camera)",
     )
 
 

@@ -11,6 +11,7 @@ from .image import Image
 _ORIENTATION = 0x0112
 _EXIF_DIRECTORY = 0x8769
 _WIDTH, _HEIGHT = 0xA002, 0xA003
+_MAKE, _MODEL, _EXPOSURE_TIME = 0x010F, 0x0110, 0x829A
 
 # For each EXIF orientation: whether to swap rows with columns, then the step along the rows and the columns.
 _TURNS = {
@@ -59,6 +60,21 @@ def upright(image: Image) -> Image:
             # Viewers show a picture whose EXIF is damaged, and so do we.
             del metadata["exif"]
     return turn(Image(image.data, image.axes, metadata=metadata), orientation)
+
+
+def is_from_camera(image: Image) -> bool:
+    """Whether an 8-bit picture's EXIF names a camera or an exposure time. Deeper files may be linear."""
+    if image.dtype != np.uint8 or not image.metadata.get("exif"):
+        return False
+    exif = Exif()
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            exif.load(image.metadata["exif"])
+            return bool(
+                exif.get(_MAKE) or exif.get(_MODEL) or _EXPOSURE_TIME in exif.get_ifd(_EXIF_DIRECTORY)
+            )
+        except Exception:
+            return False
 
 
 def check_picture(image: Image) -> None:

@@ -162,7 +162,7 @@ def fit_spectrum(image: Tensor, mask: Tensor, psf: Tensor) -> Spectrum:
     unit = torch.where(size > 0, size, 1)
     tapered, window = _tapered(image / unit, mask)
     values = _power(tapered, window) + _ROUNDING
-    gain, frequency = _windowed(power(transfer_function(psf, image.shape[1:]))), frequencies(image)
+    gain, frequency = windowed(power(transfer_function(psf, image.shape[1:]))), frequencies(image)
     counts, (values, gain, frequency) = _binned(values, gain, frequency)
 
     weakest = counts * (gain <= 10 * torch.where(counts > 0, gain, 1).amin(1, keepdim=True).clamp_min(1e-4))
@@ -207,7 +207,7 @@ def _smoothed(values: Tensor) -> Tensor:
     return values
 
 
-def _windowed(gain: Tensor) -> Tensor:
+def windowed(gain: Tensor) -> Tensor:
     """|OTF|² as a Hann window smears it over neighbouring frequencies."""
     for axis in range(1, gain.ndim):
         before, after = gain.roll(1, axis), gain.roll(-1, axis)
@@ -251,6 +251,7 @@ def _penalty(like: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
     """Each sample's Hessian of the priors on the parameters, and where they are least."""
     steps = torch.eye(2 + len(_KNOTS))[2:].diff(dim=0)
     shared = 2 * steps.T @ (torch.tensor(_STIFFNESS)[:, None] * steps) + 1e-3 * torch.eye(2 + len(_KNOTS))
-    hessian = shared.to(like).repeat(len(like), 1, 1)
-    hessian[:, 1, 1] += 2 * torch.where(points, _POINTS_STIFFNESS, _SLOPE_STIFFNESS)
+    of_slope = (torch.arange(len(shared), device=like.device) == 1).to(like).diag()
+    stiffness = torch.where(points, _POINTS_STIFFNESS, _SLOPE_STIFFNESS).to(like)
+    hessian = shared.to(like) + 2 * stiffness[:, None, None] * of_slope
     return hessian, like.new_tensor([0, _SLOPE, *[0] * len(_KNOTS)])

@@ -45,3 +45,12 @@ def conjugate_gradients(
     for _ in range(steps):
         search = advance(matrix, precondition, search)
     return search.image
+
+
+def projected_gradients(matrix: Map, target: Tensor, start: Tensor, steps: int, project: Map) -> Tensor:
+    """FISTA on ½ xᵀAx − bᵀx over the convex set that `project` maps onto, for an A of norm at most 1."""
+    ahead = found = start
+    for index in range(steps):
+        following = project(ahead - matrix(ahead) + target)
+        ahead, found = found.lerp(following, 1 + index / (index + 3)), following
+    return found

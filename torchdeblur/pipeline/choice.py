@@ -17,13 +17,14 @@ from ..core.unrolled import Iterations
 from ..priors.sparsifier import Sparsifier
 from ..serialization.checkpoint import load, pretrained
 from ..solvers.total_variation import TotalVariation
-from ..solvers.unrolled_net import UnrolledNet
+from ..solvers.unrolled_net import COLOUR, GREY, UnrolledNet
 from .options import Noise, Options, side
-from .scenes import SceneClass, classify_scenes
+from .scenes import SceneClass, classify_scenes, is_colour
 
 _SPARSIFIERS = {"corner": "corner", "tv": "tv", "none": None}
 _ALIASES = {"rl": "richardsonlucy", "tv": "totalvariation", "unrollednet": "unrolled"}
-
+_NETWORKS = {name.replace("-", ""): name for name in ("unrolled", GREY, COLOUR)}
+_BLIND_NETWORKS = {"solver": GREY, "colour_solver": COLOUR}
 
 _SCENES = {
     "photograph": "it looks like a photograph",
@@ -50,6 +51,7 @@ class Request(NamedTuple):
     iterations: Iterations
     measurement: bool
     settings: dict[str, Any]
+    linear: bool = False
 
     @staticmethod
     def of(noise: Noise, iterations: Iterations, measurement: bool, settings: dict[str, Any]) -> "Request":
@@ -70,7 +72,7 @@ class Request(NamedTuple):
             settings["kernel_size" if str(options.method).lower() == "qml" else "psf_size"] = side(
                 options.psf_size
             )
-        return Request(options.noise, options.iterations, measurement, settings)
+        return Request(options.noise, options.iterations, measurement, settings, bool(options.linear))
 
 
 def choose(
@@ -112,9 +114,11 @@ def choose(
     request = Request.of(noise, iterations, measurement, settings)
     choice = settled_choice(method, psf is not None, request)
     if choice is None:
-        batch, _ = prepare_inputs(y, psf, settings.get("spatial_dims"), mask=mask)
+        batch, layout = prepare_inputs(y, psf, settings.get("spatial_dims"), mask=mask)
         common = Counter(classify_scenes(batch)).most_common(1)
-        choice = best_for(common[0][0] if common else SceneClass("signal", False), request)
+        found = common[0][0] if common else SceneClass("signal", False)
+        colour = layout.axes[-1:] == (3,) and is_colour(batch)
+        choice = best_for(found._replace(colour=colour), request)
     return choice._replace(solver=choice.solver.to(y.device))
 
 
@@ -142,6 +146,12 @@ def settled_choice(method: Any, has_psf: bool, request: Request) -> Choice | Non
     return choice
 
 
+def takes_network(found: SceneClass, request: Request) -> bool:
+    """Whether the network is the choice. In linear light, many photographs pass for a dark field."""
+    photograph = found.scene == "photograph" or (found.scene == "objects" and request.linear)
+    return photograph and request.iterations == "auto" and not request.measurement
+
+
 def best_for(found: SceneClass, request: Request) -> Choice:
     """The solver for one kind of data; `benchmarks/quality.py` holds the comparison behind it."""
     poisson = found.poisson if request.noise == "auto" else request.noise == "poisson"
@@ -150,8 +160,8 @@ def best_for(found: SceneClass, request: Request) -> Choice:
         scene = "it is a measurement"
     if found.scene in ("points", "volume"):
         method, settings = "richardsonlucy", {"acceleration": "auto"} | settings
-    elif found.scene == "photograph" and request.iterations == "auto" and not request.measurement:
-        method = "unrolled"
+    elif takes_network(found, request):
+        method, scene = COLOUR if found.colour else GREY, _SCENES["photograph"]
     else:
         method = "waveletwiener" if poisson or found.scene == "signal" else "boa"
     choice = named_choice(
@@ -190,19 +200,30 @@ def named_choice(method: Any, request: Request) -> Choice:
     if key == "blindmotion" and request.measurement and settings.get("solver") is None:
         shared: Any = {name: settings[name] for name in ("boundary", "recompute") if name in settings}
         settings["solver"] = TotalVariation(**shared)
+    elif key == "blindmotion" and request.linear and settings.get("solver") is None:
+        shared = {name: settings[name] for name in ("boundary", "recompute") if name in settings}
+        networks = {name: _network(one, shared, request) for name, one in _BLIND_NETWORKS.items()}
+        settings = settings | {name: one for name, one in networks.items() if settings.get(name) is None}
     if kind := _solver_class(key):
         if request.noise != "auto" and "noise" in keywords(kind):
             settings["noise"] = request.noise
         solver = kind(**_known(settings, kind, key))
-    elif key == "unrolled":
-        noise = {} if request.noise == "auto" else {"noise": request.noise}
-        solver = load(key, **_known(settings, UnrolledNet, key), **noise).requires_grad_(False)
+    elif key in _NETWORKS:
+        key, solver = _NETWORKS[key], _network(_NETWORKS[key], settings, request)
     elif method in pretrained() or os.path.isfile(method):
         key, solver = str(method), _saved(method, settings).requires_grad_(False)
     else:
         names = ", ".join([*filter(_solver_class, map(_key, registry.names())), *pretrained()])
         raise ValueError(f"method must be one of {names}, or a checkpoint file, got {str(method)!r}")
     return Choice(solver, key, "it was asked for")
+
+
+def _network(name: str, settings: dict[str, Any], request: Request) -> nn.Module:
+    """A shipped network, frozen. A picture in linear light is taken to have a camera's noise."""
+    noise = (
+        {"noise": "camera"} if request.linear else {} if request.noise == "auto" else {"noise": request.noise}
+    )
+    return load(name, **_known(settings, UnrolledNet, name), **noise).requires_grad_(False)
 
 
 def _known(settings: dict[str, Any], kind: type[nn.Module], method: str) -> dict[str, Any]:

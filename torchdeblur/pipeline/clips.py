@@ -12,7 +12,7 @@ from .arrangement import Arrangement
 from .batches import as_paths, expanded
 from .options import Options, PathLike, side
 from .sensor import Sensor
-from .sources import open_source
+from .sources import open_source, with_settled_light
 
 # The axes of one frame. Whatever other axis a file has counts the frames.
 _FRAME_AXES = "CYXS"
@@ -43,6 +43,7 @@ class Clip:
         paths: The files.
         source: The first file, with its calibration.
         first: Its first frame.
+        options: The caller's, with `linear` settled by that file.
         sensor: The way from the files' values to the solver's.
     """
 
@@ -57,7 +58,8 @@ class Clip:
                 f"at least two frames are needed, but {self.paths[0]} is one, of axes {self.source.axes}; "
                 "use torchdeblur deblur on a single image, or --axes if these axes are wrong"
             )
-        self.sensor = Sensor.of(options, _arranged(self.first), torch.float32)
+        self.options = with_settled_light(options, open_source(self.source, Options()))
+        self.sensor = Sensor.of(self.options, _arranged(self.first), torch.float32)
 
     def _count(self, index: int) -> int:
         """How many frames a file holds, if they are like the first."""

@@ -27,7 +27,7 @@ from ..tiling.run import Progress, run_tiles
 from ..tiling.workers import cluster
 from .options import Options, side
 
-# A blind solver cannot be tiled, so it is only refused where this many copies of the image would not fit.
+# A solver that estimates its PSF cannot be tiled. It is refused if this many copies of the image do not fit.
 _BLIND_IMAGES = 25
 # No solver takes this many bytes for each pixel of its canvas, so an image that fits at that is not measured.
 _MOST_BYTES = 4000
@@ -61,7 +61,7 @@ def execute(job: Job, options: Options, dtype: torch.dtype, *, blind: bool) -> I
         too_large = limited and _BLIND_IMAGES * size > working_memory(memory_budget(options))
         if options.on_cluster or options.tile or too_large:
             raise ValueError(
-                "blind deblurring cannot be done in tiles; "
+                "this blind method cannot work in tiles; "
                 "find the PSF on a crop with --save-psf, then give it as --psf"
             )
         yield _estimating(_in_memory(job, options), options, blind)

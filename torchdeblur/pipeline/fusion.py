@@ -45,7 +45,8 @@ def fuse(frames: PathLike | Sequence[PathLike], **keywords: Any) -> Restored:
         ('YX', (3, 7, 7), True)
     """
     options, settings = clip_options(keywords, "save_psf")
-    clip = Clip(frames, options)
+    with collected_notes() as opening:
+        clip = Clip(frames, options)
     outputs.check_outputs([options.output, options.save_psf], clip.paths, options.overwrite)
     if options.output:
         io.check_writable(options.output, clip.first, dtype=outputs.output_dtype(options, clip.first))
@@ -56,13 +57,14 @@ def fuse(frames: PathLike | Sequence[PathLike], **keywords: Any) -> Restored:
     with collected_notes() as notes, torch.no_grad():
         burst = torch.stack([clip.observed(frame) for frame in clip]).to(device)
         result = solver.solve(burst, sigma=options.sigma, history=False)
+        steps = int(result.iterations)
         if result.shift.any():
             note(f"Registered the frames, which were up to {int(result.shift.abs().max())} pixels apart")
         image = clip.restored(clip.first, result.image)
 
         record = {"method": "multiframeblind", "frames": len(clip), "scheme": solver.scheme} | settings
-        record |= {"iterations": solver.steps, "psf_size": solver.psf_size, "sigma": options.sigma}
-        record |= {"linear": options.linear or None, "saturation": options.saturation}
+        record |= {"iterations": steps, "psf_size": solver.psf_size, "sigma": options.sigma}
+        record |= {"linear": clip.options.linear or None, "saturation": options.saturation}
         if options.output:
             outputs.save_image(options, image, clip.first, record)
             note(f"Wrote {options.output} from {len(clip)} frames")
@@ -74,7 +76,7 @@ def fuse(frames: PathLike | Sequence[PathLike], **keywords: Any) -> Restored:
                 options.overwrite,
             )
     return Restored(
-        image, result.psf, "multiframeblind", solver.steps, notes, result.reason, result.iterations
+        image, result.psf, "multiframeblind", steps, opening + notes, result.reason, result.iterations
     )
 
 

@@ -53,7 +53,7 @@ class Options:
     read_noise: float | None = None
     gain: float | None = None
     saturation: float | None = None
-    linear: bool = False
+    linear: bool | None = None
     keep_nan: bool = False
 
     device: Any = None

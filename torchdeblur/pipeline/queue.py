@@ -87,11 +87,11 @@ def restore_queue(
         files = read() if following is None else following
 
 
-def _settled(known: dict[bool, Choice | None], method: Any, has_psf: bool, request: Request) -> Choice | None:
-    """`settled_choice`, which may load a checkpoint, once for measurements and once for other files."""
-    if request.measurement not in known:
-        known[request.measurement] = settled_choice(method, has_psf, request)
-    return known[request.measurement]
+def _settled(known: dict[Any, Choice | None], method: Any, has_psf: bool, request: Request) -> Choice | None:
+    """`settled_choice`, which may load a checkpoint, once for each kind of file."""
+    if (kind := (request.measurement, request.linear)) not in known:
+        known[kind] = settled_choice(method, has_psf, request)
+    return known[kind]
 
 
 def _read(waiting: deque[_File], device: Any, budget: int) -> list[_File]:

@@ -76,7 +76,7 @@ def restore(image: Any, psf: Any = None, **keywords: Any) -> Restored:
         background (float): An offset or sky level, left out of the result: a number, an array or `"auto"`.
         read_noise (float): The noise of a dark frame. `gain` is the counts for each photon, if known.
         saturation (float): Pixels at or above this are not trusted.
-        linear (bool): Undo a photograph's sRGB curve while deblurring.
+        linear (bool): Undo the sRGB curve while deblurring; by default, if the file's EXIF names a camera.
         keep_nan (bool): Leave missing pixels missing.
         axes (str): Letters that replace the image's own. `part` picks one image of a file.
         voxel_size (tuple): Z, Y and X in micrometres, if no file states them.

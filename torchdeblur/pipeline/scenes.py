@@ -25,13 +25,19 @@ _POINTS = 0.7
 _DARK_FIELD = 0.1
 # A scene is signed if this share of its energy lies further below zero than its noise explains.
 _NEGATIVE = 0.01
+# Three planes are one picture if the differences over _LAG pixels of two of them correlate this well.
+_ALIKE, _LAG = 0.5, 6
 
 
 class SceneClass(NamedTuple):
-    """One sample's kind of scene, and whether its noise grows with the intensity."""
+    """One sample's kind of scene, and whether its noise grows with the intensity.
+
+    `colour` is whether it is the red, green or blue of a picture.
+    """
 
     scene: Scene
     poisson: bool
+    colour: bool = False
 
 
 @torch.no_grad()
@@ -66,6 +72,19 @@ def _classes(batch: Batch) -> list[SceneClass]:
         # A variance that is given says all about the noise.
         classes.append(SceneClass(scene, poisson and not signed and not batch.variance_given))
     return classes
+
+
+@torch.no_grad()
+def is_colour(batch: Batch) -> bool:
+    """Whether each three samples of a batch show one 2-D scene, as red, green and blue do."""
+    if batch.observed.ndim != 3 or len(batch.observed) % 3 or min(batch.observed.shape) == 0:
+        return False
+    valid = batch.mask.expand_as(batch.observed) > 0
+    planes = torch.where(valid, batch.observed, torch.nan)
+    # Differences over a few pixels: finer ones are noise, and coarser ones agree by chance.
+    down, across = planes[:, _LAG:] - planes[:, :-_LAG], planes[..., _LAG:] - planes[..., :-_LAG]
+    steps = torch.cat([down.flatten(1), across.flatten(1)], 1).nan_to_num(0).unflatten(0, (-1, 3))
+    return bool((torch.cosine_similarity(steps, steps.roll(1, 1), 2, TINY).amax(1) > _ALIKE).all())
 
 
 def _has_dark_field(plane: np.ndarray) -> bool:

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from .. import io
 from .._utils.checks import as_tensor
+from .._utils.messages import note
 from ..io.lazy import as_lazy
+from ..io.pictures import is_from_camera
 from .options import Options
 
 
@@ -60,6 +62,18 @@ class Source(NamedTuple):
             or self.image.spacing
         )
         return bool(by_file or options.measurement or options.read_noise or options.background is not None)
+
+
+def with_settled_light(options: Options, source: Source) -> Options:
+    """The options, with `linear` set for a camera's picture unless the caller has said otherwise.
+
+    A noise level, a variance or an offset that the caller gives is in the file's units, so it rules that out.
+    """
+    stated = options.linear is not None or options.sigma is not None or options.variance is not None
+    if stated or source.image is None or source.is_measurement(options) or not is_from_camera(source.image):
+        return options
+    note("The file is a camera's, so it is restored in linear light; --no-linear turns that off")
+    return replace(options, linear=True)
 
 
 def open_source(given: Any, options: Options) -> Source:

@@ -28,12 +28,13 @@ from .choice import Choice, Request, settled_choice
 from .delivery import check_writable, result_image, write_files
 from .execution import memory_budget
 from .inspection import Findings, inspect_job
+from .large_blind import needs_tiles, with_found_psf
 from .noise_levels import Fit, fit_samples, with_effective_noise
 from .options import Options
 from .psf_building import arrange, build_psf
 from .psf_sources import Kernels, PsfSource, parse_psf
 from .sensor import Sensor
-from .sources import Source
+from .sources import Source, with_settled_light
 
 # Pixels that take under this share of the memory are read once, and not again for each look at them.
 _HELD_SHARE = 1 / 64
@@ -72,7 +73,7 @@ def run_stages(
 
 def prepare(source: Source, psf: Any, options: Options, settle: Any = settled_choice) -> Prepared:
     """The stages before the inspection. `settle` stands for `settled_choice`."""
-    psfs = parse_psf(psf, options)
+    psfs, options = parse_psf(psf, options), with_settled_light(options, source)
     request = Request.from_options(options, source.is_measurement(options), psf)
     outputs.check_outputs(
         [options.output, options.report, options.save_psf],
@@ -102,7 +103,12 @@ def prepare(source: Source, psf: Any, options: Options, settle: Any = settled_ch
     check_writable(options, labelled, form)
     _note_psf(psfs, form, arranged, request.measurement, options)
     sensor, job = _job(arranged, form, options)
-    return Prepared(options, psfs, request, choice, arranged, form is not None, labelled, sensor, job)
+    tiled = needs_tiles(job, choice, options)
+    if tiled:
+        job, choice = with_found_psf(job, choice, options)
+    return Prepared(
+        options, psfs, request, choice, arranged, form is not None or tiled, labelled, sensor, job
+    )
 
 
 def plan(prepared: Prepared, job: Job, leading: str, transparent: Callable[[], Tensor | None]) -> Planned:

@@ -30,7 +30,12 @@ class Share(NamedTuple):
 def kind_of(prepared: Prepared) -> tuple[Any, ...] | None:
     """What images with the same options must share to join a batch; `None` if this one goes alone."""
     job, options, solver = prepared.job, prepared.options, prepared.choice and prepared.choice.solver
-    if not (prepared.has_psf and torch.is_tensor(job.y)) or options.report or options.tile:
+    if (
+        not (prepared.has_psf and torch.is_tensor(job.y))
+        or options.report
+        or options.tile
+        or not prepared.psfs
+    ):
         return None
     # Under one more batch axis, a solver might tie channels that it leaves apart in one image.
     if solver and (
@@ -45,6 +50,7 @@ def kind_of(prepared: Prepared) -> tuple[Any, ...] | None:
             arranged.leading,
             arranged.transparent() is None,
             prepared.request.measurement,
+            options.linear,
         ),
         (type(psf), repr(psf.arguments), psf.psfs.shape, psf.psfs.detach().cpu().double().numpy().tobytes()),
         tuple(getattr(values, "dtype", values is None) for values in job.maps.values()),

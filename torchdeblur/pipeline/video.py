@@ -52,7 +52,8 @@ def restore_video(
         Preset: camera (--preset chooses another). TYX
     """
     options, settings = clip_options(keywords | {"output": output})
-    frames, target = Clip(clip, options), Path(output)
+    with collected_notes() as opening:
+        frames, target = Clip(clip, options), Path(output)
     outputs.check_outputs([target], frames.paths, options.overwrite)
     shape, animated = (len(frames), *frames.first.shape), target.suffix.lower() == ".gif"
     whole = frames.source.with_data(np.broadcast_to(np.float32(0), shape), "T" + frames.first.axes)
@@ -88,12 +89,12 @@ def restore_video(
             record = {"method": "videodeblur", "preset": chosen, "before": before, "after": after}
             record |= {
                 "sigma": options.sigma,
-                "linear": options.linear or None,
+                "linear": frames.options.linear or None,
                 "saturation": options.saturation,
             }
             outputs.save_image(options, result, frames.first, record | settings)
         note(f"Wrote {target}: {len(frames)} frames")
-    return notes
+    return opening + notes
 
 
 def _guess_preset(clip: Clip) -> str:

@@ -183,6 +183,8 @@ def _construct(name: str, described: dict[str, Any], changes: dict[str, Any]) ->
     kind = registry.find(name)
     if kind is None:
         raise _UnknownClassError(name)
+    # A class may say what a setting was before files recorded it, where that is not today's default.
+    described = getattr(kind, "unrecorded_settings", {}) | described
     inner = described.get("solver") if "solver" not in changes else None
     theirs = {key: value for key, value in changes.items() if inner and key not in keywords(kind)}
     given = {key: _build(value, theirs if key == "solver" else {}) for key, value in described.items()}

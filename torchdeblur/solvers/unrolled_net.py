@@ -18,6 +18,8 @@ from ..priors.denoiser import Denoiser
 from .splitting import INNER_STEPS, span_of, with_wrap_around
 from .square_root import SquareRoot
 
+# The shipped checkpoints that are chosen by default.
+GREY, COLOUR = "unrolled", "unrolled-colour"
 # σ is at least this share of the contrast, below which the network was not trained. An estimate gets a
 # higher floor: it misses noise that the camera has smoothed, and the errors of a measured PSF.
 _LEAST_NOISE = {True: 0.004, False: 0.015}
@@ -42,7 +44,7 @@ class UnrolledNet(Solver[State]):
 
     The level falls geometrically from the image's contrast to its noise, and μₖ goes with
     σ² / levelₖ² (Zhang et al., 2021). A new one is untrained: `td.load("unrolled-colour")` and
-    `td.load("unrolled-grey")` give shipped weights. Like any network it can invent plausible detail, so it is
+    `td.load("unrolled")` give shipped weights. Like any network it can invent plausible detail, so it is
     for pictures, not measurements.
 
     Args:

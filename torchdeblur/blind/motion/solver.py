@@ -2,35 +2,40 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..._utils.batch import average, root
-from ..._utils.checks import as_module, odd_size, positive
+from ..._utils.checks import as_module, odd_size, one_of, positive
 from ..._utils.tracing import full_precision, readable
 from ...core import driver
 from ...core.method import Call
 from ...core.stacks import Stack
 from ...core.unrolled import Iterations
+from ...noise.spectrum import MARGIN, fit_spectrum, is_coloured
 from ...operators.canvas import Boundary
 from ...operators.centred import identity, resized
 from ...psf import gaussian
 from ...serialization.checkpoint import load
+from ...solvers.unrolled_net import COLOUR, GREY
 from ..single import Outcome, SingleImageBlind, for_caller, prepare_images, warn_unchanged
+from . import trials
 from .crops import SIDE, best_crops
+from .kernel_fit import plain_fit, refining_fit, searching_fit, spectra
 from .lights import restore_round, saturated, widened
-from .pyramid import Level, depth, enlarged, pyramid
-from .rounds import fitted_kernel, latent_image, without_edge_blur
-from .trust import assess_kernel
+from .pyramid import Level, enlarged, pyramid
+from .rounds import latent_image, without_edge_blur
+from .trust import assess_kernel, is_refuted
 
 # Without a size, the kernel is sought in a window of a fifth of the shorter side, up to this many pixels.
 _LARGEST_WINDOW = 151
-_ROUNDS_PER_SCALE = 5
-# The L0 prior's weight falls to this share of its first value, letting in weaker edges as the kernel
-# improves. It stays above this many times the noise's variance, or the latent image would keep the noise.
+# The rounds on each coarse scale, where a trail is found or lost and a round is cheap, and on each fine one.
+_ROUNDS = {"trials": (12, 5), "single": (5, 5)}
+# In a single search, the L0 prior's weight falls to this share of its first value.
 _LAST_WEIGHT = 0.15
+# The weight stays above this many times the noise's variance, or the latent image would keep the noise.
 _NOISE_WEIGHT = 8.0
 # The first kernel is a Gaussian of this width: from δ itself, δ is the answer.
 _FIRST_WIDTH = 0.8
@@ -49,11 +54,15 @@ class Problem(NamedTuple):
 
 
 class State(NamedTuple):
-    """The kernel at the last round's scale, the image with the unseen pixels it implies, and the edges."""
+    """The kernel at the last round's scale, the image with the unseen pixels it implies, and the edges.
+
+    On a coarse scale there is one of each for each trial. `factor` multiplies the L0 prior's weight.
+    """
 
     kernel: Tensor
     observed: Tensor
     edges: Tensor
+    factor: Tensor
 
 
 class BlindMotion(SingleImageBlind[Problem, State]):
@@ -63,7 +72,8 @@ class BlindMotion(SingleImageBlind[Problem, State]):
 
         x ← argmin ‖k ∗ x − y‖² + λ ‖∇x‖₀,    k ← argmin ‖k ∗ ∇x − ∇y‖² with k ≥ 0 and Σk = 1
 
-    after Cho and Lee (2009), and Xu, Zheng and Jia (2013). `solver` then restores the image. One kernel
+    after Cho and Lee (2009), and Xu, Zheng and Jia (2013). Three trials, of two sizes, run on the coarse
+    scales, and the kernel that best explains the picture's spectrum goes on. `solver` then restores the image. One kernel
     serves all channels and the whole frame; on a large photograph it is found on the crops with the most
     edges. An image that is sharp already, has too few edges or yields a kernel that cannot be trusted
     comes back unchanged, with δ for its `.psf` and a `DeblurWarning`.
@@ -72,12 +82,16 @@ class BlindMotion(SingleImageBlind[Problem, State]):
     found, so its callback gets the input in all calls but the last.
 
     Args:
-        iterations: The number of rounds over all scales; `"auto"` takes five at each.
+        iterations: The number of rounds over all scales; `"auto"` takes 12 at a coarse one and 5 at a
+            fine one.
         psf_size: The kernel's side, which must be odd. By default the search allows a fifth of the
             image's shorter side, at most 151, and the kernel is cut to what it needs.
         mismatch: The error that the kernel is expected to leave, as a share of the image's standard
             deviation. It is added to the noise: raise it against ringing, lower it for more detail.
-        solver: The solver that restores the image; the shipped network, frozen, by default.
+        solver: The solver that restores the image; the shipped grey network, frozen, by default.
+        colour_solver: The one for three channels: `solver` if that is given, or else the colour network.
+        search: `"single"` follows one kernel by plain least squares, five rounds at each scale. It is
+            faster, and fails more often. A checkpoint that does not record this setting gets it.
         boundary: `"open"`: the scene goes on outside the frame. `"periodic"`: it wraps round.
         learnable: Make parameters of λ, the kernel's smoothness and `mismatch`.
         recompute: Recompute the rounds in the backward pass instead of storing them.
@@ -98,6 +112,8 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         True
     """
 
+    unrecorded_settings: ClassVar = {"search": "single"}
+
     def __init__(
         self,
         iterations: Iterations = "auto",
@@ -105,52 +121,93 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         psf_size: int | None = None,
         mismatch: float = 0.035,
         solver: nn.Module | None = None,
+        colour_solver: nn.Module | None = None,
+        search: Literal["trials", "single"] = "trials",
         boundary: Boundary = "open",
         learnable: bool = False,
         recompute: bool = False,
     ) -> None:
         super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
         self.psf_size = None if psf_size is None else odd_size("psf_size", psf_size)
+        self.search = one_of("search", search, _ROUNDS)
         self.mismatch = self.constant(positive("mismatch", mismatch, or_zero=True))
         self.sparsity = self.constant(4e-3, each_step=True)
         self.smoothness = self.constant(0.015)
         if solver is None:
-            solver = load("unrolled", boundary=boundary, recompute=recompute).requires_grad_(False)
+            network = partial(load, boundary=boundary, recompute=recompute)
+            solver = network(GREY).requires_grad_(False)
+            colour_solver = network(COLOUR).requires_grad_(False) if colour_solver is None else colour_solver
         self.solver = as_module("solver", solver, "td.TotalVariation()")
+        self.colour_solver = (
+            None
+            if colour_solver is None
+            else as_module("colour_solver", colour_solver, "td.TotalVariation()")
+        )
 
     def init(self, problem: Problem) -> State:
         level = problem.levels[problem.plan[0]]
         observed = level.observed
         kernel = gaussian(observed.new_full((1,), _FIRST_WIDTH), level.size)
-        return State(kernel.expand(len(observed), -1, -1), observed, observed.new_zeros(()))
+        return State(
+            kernel.expand(len(observed), -1, -1),
+            observed,
+            observed.new_zeros(()),
+            torch.ones_like(level.variance),
+        )
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         level, last = (problem.levels[problem.plan[i]] for i in (index, max(index - 1, 0)))
-        kernel, observed = state.kernel, state.observed
+        kernel, observed, _, factor = state
+        if len(level.observed) < len(last.observed):
+            chosen = trials.best(last, kernel)
+            kernel, factor = kernel[chosen], factor[chosen]
         if level.scale != last.scale:
             kernel, observed = enlarged(kernel, level.scale / last.scale, level.size), level.observed
-        weight = self.sparsity(kernel, index) * _LAST_WEIGHT ** (index / max(len(problem.plan) - 1, 1))
+        weight = self.sparsity(kernel, index) * factor
+        if self.search == "single":
+            weight = weight * _LAST_WEIGHT ** (index / max(len(problem.plan) - 1, 1))
         scene = latent_image(level, observed, kernel, torch.maximum(weight, _NOISE_WEIGHT * level.variance))
         observed = scene.blurred.lerp(level.observed, level.mask)
-        kernel = fitted_kernel(level, observed, scene.edges, kernel, self.smoothness(kernel))
-        return State(kernel, observed, scene.edges)
+        found, smoothness = spectra(level, observed, scene.edges, kernel), self.smoothness(kernel)
+        if self.search == "single":
+            return State(plain_fit(level, found, kernel, smoothness), observed, scene.edges, factor)
+        window, share = trials.limits(level)
+        factor = trials.corrected(factor, scene.edges, found.seen, share)
+        # A small kernel has a single scale, so the first rounds search wherever they run.
+        if level.scale == 1 and index >= len(problem.plan) // 2:
+            kernel = refining_fit(level, found, kernel, smoothness)
+        else:
+            kernel = searching_fit(level, found, kernel, smoothness, window)
+        return State(kernel, observed, scene.edges, factor)
 
     def estimate(self, problem: Problem, state: State) -> Tensor:
         return problem.observed
 
     def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
-        return {"peak": state.kernel.amax((1, 2))}
+        return {"peak": state.kernel.reshape(len(problem.observed), -1).amax(1)}
 
     def find_psf(
         self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
     ) -> Tensor:
         """`solve(y).psf` without the restoration, which on a large photograph is most of the work."""
+        return self.find_blur(y, sigma=sigma, mask=mask)[0]
+
+    def find_blur(
+        self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`find_psf`, and for each plane the `sigma` to restore it with, which allows for `mismatch`."""
         with full_precision(y):
             images, layout = prepare_images(Call(y, None, sigma, mask))
             if not len(images.observed):
-                return for_caller(self._empty_outcome(images.observed).psf, layout)
+                psf = self._empty_outcome(images.observed).psf
+                return for_caller(psf, layout), psf.new_zeros(layout.axes)
             psf, _ = self._search(images, saturated(images.observed, images.mask), partial(driver.run, self))
-            return for_caller(self._trimmed(psf), layout)
+            noise = self._noise(images, psf) * images.scale
+            return for_caller(self._trimmed(psf), layout), noise.reshape(layout.axes)
+
+    def solver_for(self, channels: int) -> nn.Module:
+        """The solver that restores an image of this many channels."""
+        return self.solver if self.colour_solver is None or channels != 3 else self.colour_solver
 
     def _outcome(self, images: Stack, iterate: Callable[[Problem, int], State]) -> Outcome:
         lights = saturated(images.observed, images.mask)
@@ -158,7 +215,9 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         if readable(unchanged) and unchanged.all() and images.mask.all():
             image = images.observed
         else:
-            image = restore_round(self.solver, images, lights, psf, self._noise(images))
+            image = restore_round(
+                self.solver_for(images.observed.shape[1]), images, lights, psf, self._noise(images, psf)
+            )
         return Outcome(image, self._trimmed(psf), unchanged)
 
     def _empty_outcome(self, observed: Tensor) -> Outcome:
@@ -174,6 +233,11 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         assessment = assess_kernel(
             state.kernel, state.edges * finest.mask.unsqueeze(2), generous=self.psf_size is None
         )
+        if self.search == "trials":
+            refuted = (
+                is_refuted(finest._replace(observed=state.observed), state.kernel) & ~assessment.unchanged
+            )
+            assessment = assessment._replace(doubtful=assessment.doubtful | refuted)
         warn_unchanged(
             assessment.featureless, "there are too few edges, or too few pixels, to find a blur from"
         )
@@ -194,15 +258,26 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         glare = widened(lights.any(1, keepdim=True), _GLARE)
         crops, mask = best_crops(grey, images.mask.amin(1, keepdim=True) * ~glare, max(SIDE, 4 * size))
         levels = pyramid(crops, mask, sigma, size, self.boundary if crops is grey else "open")
-        rounds = _ROUNDS_PER_SCALE * depth(size) if self.iterations == "auto" else self.steps
-        plan = tuple(left * len(levels) // rounds for left in reversed(range(rounds)))
+        coarse, fine = _ROUNDS[self.search]
+        usual = [i for i, one in enumerate(levels) for _ in range(coarse if trials.is_coarse(one) else fine)]
+        rounds = len(usual) if self.iterations == "auto" else self.steps
+        plan = tuple(usual[left * len(usual) // rounds] for left in reversed(range(rounds)))
+        if self.search == "trials":
+            levels = tuple(trials.for_trials(one) if trials.is_coarse(one) else one for one in levels)
         return Problem(images.observed, levels, plan)
 
-    def _noise(self, images: Stack) -> Tensor:
+    def _noise(self, images: Stack, psf: Tensor) -> Tensor:
         """The noise that the solver is told of: the image's own, and the kernel's error."""
-        observed, mask = images.observed.flatten(0, 1), images.mask.flatten(0, 1)
-        variance = average((observed - average(observed, mask)).square(), mask).reshape(images.sigma.shape)
-        return root(images.sigma.square() + self.mismatch(variance).square() * variance)
+        observed, mask, sigma = images.observed.flatten(0, 1), images.mask.flatten(0, 1), images.sigma
+        variance = average((observed - average(observed, mask)).square(), mask).reshape(sigma.shape)
+        if self.search == "trials" and not images.sigma_given:
+            side = max(SIDE, 4 * psf.shape[-1])
+            middle = (..., *(slice(max(0, n - side) // 2, (n + side) // 2) for n in observed.shape[1:]))
+            kernels = psf.repeat_interleave(images.observed.shape[1], 0)
+            spectrum = fit_spectrum(observed[middle], mask[middle], kernels)
+            fitted = torch.where(is_coloured(spectrum), MARGIN * spectrum.sigma, 0)
+            sigma = torch.maximum(sigma, fitted.reshape(sigma.shape))
+        return root(sigma.square() + self.mismatch(variance).square() * variance)
 
     def _trimmed(self, psf: Tensor) -> Tensor:
         """Without the rim that is empty in every kernel, unless a size was asked for."""

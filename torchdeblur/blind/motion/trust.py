@@ -4,14 +4,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.fft import irfft2, rfft2
 from torch.nn import functional
 
-from ..._utils.batch import root, total
+from ..._utils.batch import TINY, average, root, total
+from ...operators import Gradient
+from ...operators.centred import identity
+from ...operators.fourier import power, transfer_function
 from ...psf.kernels import centre_of_mass
+from .likelihood import misfit
+from .pyramid import Level
 
 # Real edges are not ideal steps, so a sharp photograph yields a small peaked kernel. It counts as sharp if,
 # for one of these pairs, the peak is above the first value and the spread in pixels below the second.
-_SHARP = ((0.13, 1.4), (0.17, 2.0), (0.22, 3.0), (0.4, float("inf")))
+_SHARP = ((0.11, 1.4), (0.17, 2.0), (0.22, 3.0), (0.27, float("inf")))
 # The latent image needs this many pixels of non-zero gradient, and this ratio of the smaller to the larger
 # eigenvalue of its structure tensor.
 _LEAST_EDGES = 60
@@ -21,6 +27,11 @@ _MOST_SCATTER = 0.5
 # The automatic support is oversized. A kernel whose effective area, 1 / Σk², exceeds this fraction of it has
 # diverged.
 _MOST_AREA = 0.15
+# A shake is one trail and a defocus one disk, so this share of the mass must be in one piece.
+_LEAST_JOINED = 0.75
+# A trial restoration may spread the coarse gradients by this much, in the logarithm of their L1 over L2 norm.
+# They are taken on blocks of at least this side, after a filter with this weight on ‖∇x‖².
+_MOST_RIPPLE, _BLOCK, _SMOOTHING = 0.05, 8, 0.02
 
 
 class Assessment(NamedTuple):
@@ -57,6 +68,42 @@ def assess_kernel(kernel: Tensor, edges: Tensor, *, generous: bool) -> Assessmen
     if generous:
         doubtful = doubtful | (kernel.square().mean((1, 2)) * kernel.shape[-1] ** 4 * _MOST_AREA < 1)
     return Assessment(featureless, sharp, doubtful & ~sharp & ~featureless)
+
+
+def is_refuted(level: Level, kernel: Tensor) -> Tensor:
+    """Whether each kernel is in pieces, explains the spectrum no better than no blur, or leaves ripples."""
+    kernel = kernel.detach()
+    idle = misfit(level, kernel) > misfit(level, identity(level.size, kernel).expand_as(kernel))
+    return is_in_pieces(kernel) | idle | (_ripple(level, kernel) > _MOST_RIPPLE)
+
+
+def is_in_pieces(kernel: Tensor) -> Tensor:
+    """Whether too little of each kernel's mass is joined to its densest part."""
+    kernel = kernel.detach()[:, None]
+    dense = functional.avg_pool2d(kernel, 5, 1, 2) * (kernel > 0)
+    joined = (dense == dense.amax((2, 3), keepdim=True)).to(kernel.dtype)
+    for _ in range(2 * kernel.shape[-1]):
+        joined = functional.max_pool2d(joined, 3, 1, 1) * (kernel > 0)
+    return total(kernel * joined).flatten() < _LEAST_JOINED
+
+
+def _ripple(level: Level, kernel: Tensor) -> Tensor:
+    """The right kernel gathers gradients into edges. A wrong one adds ghosts, which spread them."""
+    observed, shape = level.observed.detach(), level.observed.shape[-2:]
+    transfer = transfer_function(kernel, shape)[:, None]
+    inverse = transfer.conj() / (power(transfer) + _SMOOTHING * level.laplacian)
+    block = min(max(_BLOCK, level.size // 6), *shape)
+
+    def coarse(image: Tensor) -> Tensor:
+        return functional.avg_pool2d(image, block, max(1, block // 2))
+
+    inside = (-functional.max_pool2d(-coarse(level.mask), 5, 1, 2) > 0.75).to(observed.dtype)
+
+    def spread(image: Tensor) -> Tensor:
+        steps = Gradient.forward(coarse(image).flatten(0, 1)).square().sum(1).view_as(inside)
+        return (average(steps.sqrt(), inside) / root(average(steps, inside)) + TINY).log().flatten()
+
+    return spread(irfft2(rfft2(observed) * inverse, shape)) - spread(observed)
 
 
 def _spread(kernel: Tensor) -> Tensor:

@@ -56,6 +56,7 @@ class Burst(NamedTuple):
         shift: What registration took out of each frame, `(B, T, 2)`.
         canvas: Where the reference frame lies.
         blind: Whether the PSFs are to be estimated.
+        steps: The length of this pass, over which the weights are annealed.
     """
 
     groups: tuple[Group, ...]
@@ -64,6 +65,7 @@ class Burst(NamedTuple):
     shift: Tensor
     canvas: Canvas
     blind: bool
+    steps: int = 1
 
 
 class Registration(NamedTuple):

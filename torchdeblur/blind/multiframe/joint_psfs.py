@@ -17,6 +17,7 @@ from torch.nn import functional
 from ..._utils.batch import TINY
 from ...operators.centred import crop_circular
 from ...operators.fourier import fast_size, power
+from ...operators.linear import projected_gradients
 from ...psf.kernels import project_simplex
 from .burst import Weights
 from .planes import laplacian, over_frames, over_plane
@@ -108,7 +109,15 @@ def solve_psfs(
     length = 1 / (own.real.amax((-2, -1), keepdim=True) + _LEAST_CURVATURE)
     diagonal = torch.eye(psf.shape[1], dtype=psf.dtype, device=psf.device)[:, :, None, None]
     matrix = (own.unsqueeze(2) * diagonal - shared) * length.unsqueeze(2)
-    return _minimise(matrix, target * length, psf, small)
+
+    def mapped(kernels: Tensor) -> Tensor:
+        spectra = (matrix * rfft2(kernels, s=small).unsqueeze(1)).sum(2)
+        return irfft2(spectra, s=small)[..., : support[0], : support[1]]
+
+    def project(kernels: Tensor) -> Tensor:
+        return project_simplex(kernels.flatten(0, 1)).view_as(kernels)
+
+    return projected_gradients(mapped, target * length, psf, _STEPS, project)
 
 
 def _penalty_gradient(psf: Tensor, ramp: float) -> Tensor:
@@ -118,14 +127,3 @@ def _penalty_gradient(psf: Tensor, ramp: float) -> Tensor:
     rows, columns = ((torch.arange(n, device=psf.device).to(psf) - n // 2) / n for n in psf.shape[-2:])
     moment = rows.square().unsqueeze(1) + columns.square()
     return height * (_SPARSITY * ramp / (1 + nearby / (_FAINT * height + TINY)) + _MOMENT * moment)
-
-
-def _minimise(matrix: Tensor, target: Tensor, psf: Tensor, grid: list[int]) -> Tensor:
-    """FISTA on ½ pᵀAp − bᵀp over the simplex, for an A of norm at most 1, given as spectra."""
-    height, width = psf.shape[-2:]
-    ahead = psf
-    for index in range(_STEPS):
-        mapped = irfft2((matrix * rfft2(ahead, s=grid).unsqueeze(1)).sum(2), s=grid)[..., :height, :width]
-        following = project_simplex((ahead - mapped + target).flatten(0, 1)).view_as(psf)
-        ahead, psf = psf.lerp(following, 1 + index / (index + 3)), following
-    return psf

@@ -23,6 +23,7 @@ from ...priors.lpa_ici import LPAICI
 from . import fourier, joint
 from .burst import Burst, Registration, Weights, build_problem
 from .frames import five_axes, frame_psfs, frame_sigmas, like_frame, stacked
+from .passes import until_converged
 from .planes import transfers, translated
 from .support import cropped, drift, impulse
 
@@ -62,8 +63,9 @@ class MultiFrameBlind(Unrolled[Burst, State]):
     non-negative and sum to 1. The last term vanishes for the true PSFs, whatever the image.
 
     Args:
-        iterations: How many times the PSFs and the image are updated. `"auto"` is 10 for the joint scheme
-            and 100 for the Fourier scheme.
+        iterations: How many times the PSFs and the image are updated. `"auto"` runs the joint scheme
+            in passes of 10, 20 and 40 until the PSFs stop changing; with a `psf` or a `guess`, for 10. The
+            Fourier scheme takes 100.
         psf_size: The side, or the shape, of the PSFs. It must cover the largest blur.
         scheme: `"joint"` puts total variation on the image and solves for all PSFs together, after
             Šroubek and Milanfar (2012). `"fourier"` is Rabbani's: Newton steps at each frequency, LPA-ICI
@@ -160,7 +162,7 @@ class MultiFrameBlind(Unrolled[Burst, State]):
             weight(state.image, index) for weight in (self.image_weight, self.psf_weight, self.cross_weight)
         )
         weights = Weights(
-            image, psf, cross, index / max(self.steps - 1, 1), index == 0, index == self.steps - 1
+            image, psf, cross, index / max(problem.steps - 1, 1), index == 0, index == problem.steps - 1
         )
         return _SCHEMES[self.scheme].step(problem, state, weights, self)
 
@@ -214,13 +216,25 @@ class MultiFrameBlind(Unrolled[Burst, State]):
 
     def _restore(self, call: Call) -> BurstResult:
         given, (guess, reference) = call.y, call.extra
-        axes = given.shape[:1] if given.ndim == 5 else ()
-        if 0 in axes:
+        if given.ndim == 5 and not len(given):
             return self._empty_result(given)
         frames, _ = prepare_stack(
             call._replace(sigma=frame_sigmas(call.sigma, given)), five_axes(given).shape[:3]
         )
-        burst = self._build_problem(frames, call.psf, guess, reference, call.sigma is not None)
+
+        def run(steps: int, before: int, start: Any) -> BurstResult:
+            burst = self._build_problem(frames, call.psf, start, reference, call.sigma is not None)
+            watch = call.callback
+            counted = call._replace(callback=watch and (lambda step, image: watch(before + step, image)))
+            return self._pass(burst._replace(steps=steps), frames, counted)
+
+        if self.iterations == "auto" and self.scheme == "joint" and call.psf is None and guess is None:
+            return until_converged(run)
+        return run(self.steps, 0, guess)
+
+    def _pass(self, burst: Burst, frames: Stack, call: Call) -> BurstResult:
+        given, (_, reference) = call.y, call.extra
+        axes = given.shape[:1] if given.ndim == 5 else ()
 
         def moved(state: State) -> Tensor:
             # The image and the PSFs can trade any shift. The reference frame's PSF is to be centred.
@@ -230,14 +244,14 @@ class MultiFrameBlind(Unrolled[Burst, State]):
             image = translated(state.image, moved(state), wrap=True) if burst.blind else state.image
             return like_frame(burst.canvas.crop(image) * frames.scale, given)
 
-        state, history = driver.run_recorded(self, burst, self.steps, present, call)
+        state, history = driver.run_recorded(self, burst, burst.steps, present, call)
         found, shift = torch.cat(list(state.psfs), 1), burst.shift
         if burst.blind:
             found, shift = cropped(found, shift - moved(state), self.psf_shape)
         return BurstResult(
             present(state),
             found.reshape(*axes, *found.shape[1:]),
-            torch.full(axes, self.steps, device=given.device),
+            torch.full(axes, burst.steps, device=given.device),
             {name: curve.reshape(len(curve), *axes) for name, curve in history.items()},
             reason=self.steps_reason,
             shift=shift.reshape(*axes, *shift.shape[1:]),
