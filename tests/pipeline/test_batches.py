@@ -56,9 +56,9 @@ def solved(monkeypatch):
     "keywords",
     [
         {"iterations": 4},
-        {"method": "aalr"},
+        {"method": "rl"},
         {"method": "tv", "iterations": 4, "background": "auto"},
-        {"method": "wiener", "sigma": 0.02, "inspect": False},
+        {"method": "wiener", "iterations": 3, "sigma": 0.02, "inspect": False},
     ],
     ids=str,
 )
@@ -78,7 +78,7 @@ def test_each_file_gets_the_pixels_and_the_notes_that_it_gets_alone(keywords, fo
             torch.as_tensor(td.io.read(place / path.name).data).float()
             for place in (tmp_path / "None", tmp_path)
         )
-        close(found, alone, 1e-3 if path.suffix == ".tif" else 1.01 / 255)
+        close(found, alone, 1e-3 if path.suffix == ".tif" else 1.01 / float(alone.max()))
 
 
 @pytest.fixture

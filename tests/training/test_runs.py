@@ -11,7 +11,7 @@ from torchdeblur.training.run import train
 from torchvision.datasets import FakeData
 
 import torchdeblur as td
-from tests.scenes import G, observed, photograph
+from tests.scenes import G, observed, photograph, photograph
 from torchdeblur.cli import main
 from torchdeblur.serialization import shipped
 
@@ -66,7 +66,14 @@ class Losses(pl.Callback):
 @pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
 @pytest.mark.parametrize("name", shipped.names("config"))
 def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypatch):
-    extra = ["--model.denoiser_share", "0", "--model.network_rate", "0.001"] if name == "unrolled" else []
+    extra = ["--model.denoiser_share", "0", "--model.network_rate", "0.001"] if "unrolled" in name else []
+    if name == "unrolled-colour":
+        (tmp_path / "colour").mkdir()
+        for index, scene in enumerate(photograph(240).unfold(0, 80, 80)):
+            colours = scene.clamp(0, 1) ** torch.tensor([0.8, 1.0, 1.5])[:, None, None]
+            td.io.write(tmp_path / "colour" / f"{index}.png", (255 * colours).byte().movedim(0, -1))
+        extra += ["--data", str(tmp_path / "colour"), "--from", "unrolled", "--data.camera_share", "0.6"]
+        extra += ["--trainer.max_steps", "6", "--model.network_rate", "0.0003"]
     extra += ["--data.crop", "126"] * name.startswith("sparsifier")
     # Gradients through QML are rough, and so short a run has no warm-up to speak of.
     extra += ["--model.learning_rate", "0.0005"] * name.endswith("end-to-end")

@@ -5,7 +5,7 @@ from torch.nn import functional
 
 import torchdeblur as td
 from benchmarks import cases, motion
-from torchdeblur.blind.motion import crops, lights, trust
+from torchdeblur.blind.motion import crops, lights, likelihood, pyramid, trust
 from torchdeblur.blind.single import prepare_images
 from torchdeblur.core import driver
 from torchdeblur.core.method import Call
@@ -74,6 +74,31 @@ def test_scattered_and_runaway_kernels_are_doubted():
     kernels[0, ::4, ::4], kernels[1], kernels[2] = 1 / 64, 1 / 31**2, td.psf.motion(15, 20, 31)
     assessment = trust.assess_kernel(kernels, torch.randn(3, 1, 2, 20, 20), generous=True)
     assert assessment.doubtful.tolist() == assessment.unchanged.tolist() == [True, True, False]
+
+
+def finest_level(y):
+    y = y[None, None]
+    return pyramid.pyramid(y, torch.ones_like(y), torch.full((1, 1, 1, 1), 0.004), 31, "open")[0]
+
+
+def test_the_spectrum_is_likeliest_under_the_true_kernel():
+    kernels = [td.psf.motion(length, angle, 31) for length, angle in ((13, 30), (9, 30), (17, 30), (13, 50))]
+    level = finest_level(cases.observe(SCENE, kernels[0], sigma=0.004)[1])
+    assert torch.cat([likelihood.misfit(level, kernel[None]) for kernel in kernels]).argmin() == 0
+
+
+def test_a_kernel_in_pieces_or_of_another_blur_is_refuted():
+    true, wrong = td.psf.motion(11, 30, 31), td.psf.motion(25, 120, 31)
+    level = finest_level(cases.observe(SCENE, true, sigma=0.004)[1])
+    split = 0.6 * true.roll(8, 0) + 0.4 * true.roll(-8, 0)
+    assert trust.is_in_pieces(torch.stack([true, wrong, split])).tolist() == [False, False, True]
+    assert [bool(trust.is_refuted(level, kernel[None])) for kernel in (true, wrong)] == [False, True]
+
+
+def test_a_solver_that_is_given_restores_colour_too():
+    given = td.TotalVariation()
+    assert td.BlindMotion(solver=given).solver_for(3) is given
+    assert [td.BlindMotion().solver_for(count).ties_channels for count in (1, 3, 4)] == [False, True, False]
 
 
 def test_saturated_lights_do_not_ring():

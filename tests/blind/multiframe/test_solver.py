@@ -9,6 +9,8 @@ import torchdeblur as td
 from benchmarks.measure import peak_bytes
 from tests.blind.multiframe.bursts import SHAKES, burst, score
 from tests.scenes import SKEWED, close
+from torchdeblur.blind.multiframe.passes import until_converged
+from torchdeblur.blind.multiframe.solver import BurstResult
 from torchdeblur.operators.centred import resized
 
 schemes = pytest.mark.parametrize("scheme", ["joint", "fourier"])
@@ -25,7 +27,7 @@ def quick(scheme, **keywords):
 # The Fourier scheme smooths thin trails, so it is held to this on broad PSFs only.
 @pytest.mark.parametrize(
     ("scheme", "iterations", "psfs"),
-    [("joint", "auto", SHAKES), ("joint", "auto", BROAD), ("fourier", 40, BROAD)],
+    [("joint", 10, SHAKES), ("joint", 10, BROAD), ("fourier", 40, BROAD)],
 )
 def test_the_result_beats_the_best_frame_and_the_psfs_are_the_true_ones(scheme, iterations, psfs, device):
     truth, frames = burst(80, psfs)
@@ -36,6 +38,31 @@ def test_the_result_beats_the_best_frame_and_the_psfs_are_the_true_ones(scheme, 
     torch.testing.assert_close(result.psf.sum((2, 3)).cpu(), torch.ones(1, 3))
     for found, true in zip(result.psf[0].cpu(), psfs, strict=True):
         assert np.corrcoef(found.ravel(), true.ravel())[0, 1] > 0.9
+
+
+def test_each_burst_runs_until_its_own_psfs_stop_changing():
+    truth, frames = burst(64, SHAKES)
+    both, seen = torch.stack([frames, truth.expand_as(frames)])[:, :, None], []
+    result = SOLVER.solve(both, callback=lambda step, _: seen.append(step))
+    assert set(result.iterations.tolist()) <= {30, 70} and result.reason in ("converged", "cap")
+    assert seen == list(range(1, result.iterations.max() + 1))
+    assert result.history["residual"].shape == (len(seen), 2)
+    assert score(result.image[0], truth) > score(frames, truth) + 10
+    alone = SOLVER.solve(both[1])
+    assert (alone.reason, alone.iterations) == ("converged", result.iterations[1])
+    torch.testing.assert_close(alone.image, result.image[1], rtol=0, atol=2e-3)
+
+
+def test_psfs_that_keep_moving_end_at_the_cap_and_settled_ones_are_kept():
+    def run(steps, before, guess):
+        psf = torch.eye(80)[[0, steps]].reshape(2, 1, 8, 10)
+        return BurstResult(
+            torch.full((2, 1), steps), psf, torch.full((2,), steps), shift=torch.zeros(2, 1, 2)
+        )
+
+    result = until_converged(run)
+    assert result.reason == "cap"
+    assert (result.iterations.tolist(), result.image.flatten().tolist()) == ([30, 70], [20, 40])
 
 
 def test_far_frames_are_registered_and_the_result_explains_each_of_them():

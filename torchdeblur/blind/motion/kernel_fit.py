@@ -82,11 +82,14 @@ def _whitened(level: Level, found: Spectra, start: Tensor, penalty: Tensor, proj
     residual = power(found.blurred - found.transfer[:, None, None] * found.sharp).sum((1, 2))
     texture = total(residual * gain) / total(gain.square())
     noise = (level.variance * total(level.mask))[:, 0] * level.laplacian
-    normal, target, _ = _normal_equations(level, found, 1 / (texture * (gain + _LEAST_GAIN) + noise + 1e-6))
+    normal, target, energy = _normal_equations(
+        level, found, 1 / (texture * (gain + _LEAST_GAIN) + noise + 1e-6)
+    )
     length = 1 / ((normal + penalty).amax((1, 2), keepdim=True) + 1e-3)
     matrix = _toeplitz((normal + penalty) * length, level.size)
     kernel = projected_gradients(matrix, target * length, start, _PROJECTED_STEPS, project)
-    return recentred(thresholded(torch.where(total(kernel) > 1e-3, kernel, start), level))
+    fits = (total(kernel) > 1e-3) & (energy > 1e-3)
+    return recentred(thresholded(torch.where(fits, kernel, start), level))
 
 
 def plain_fit(level: Level, found: Spectra, start: Tensor, smoothness: Tensor) -> Tensor:

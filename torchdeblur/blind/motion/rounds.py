@@ -71,6 +71,16 @@ def thresholded(kernel: Tensor, level: Level) -> Tensor:
     return normalised(kernel * ((kernel > _FAINT * typical(kernel)) & (around > _ISOLATED * typical(around))))
 
 
+def joined(kernel: Tensor, reach: int) -> Tensor:
+    """1 at the entries that steps of up to `reach` pixels join to the densest part of a kernel."""
+    kernel = kernel.detach()[:, None]
+    dense = functional.avg_pool2d(kernel, 5, 1, 2) * (kernel > 0)
+    found = (dense == dense.amax((2, 3), keepdim=True)).to(kernel.dtype)
+    for _ in range(2 * kernel.shape[-1] // reach):
+        found = functional.max_pool2d(found, 2 * reach + 1, 1, reach) * (kernel > 0)
+    return found[:, 0]
+
+
 def without_edge_blur(kernel: Tensor) -> Tensor:
     """Deconvolve kernels by the intrinsic blur of a sharp photograph, with Richardson-Lucy iterations.
 

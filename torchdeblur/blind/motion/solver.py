@@ -26,7 +26,7 @@ from .crops import SIDE, best_crops
 from .kernel_fit import plain_fit, refining_fit, searching_fit, spectra
 from .lights import restore_round, saturated, widened
 from .pyramid import Level, enlarged, pyramid
-from .rounds import latent_image, without_edge_blur
+from .rounds import joined, latent_image, without_edge_blur
 from .trust import assess_kernel, is_refuted
 
 # Without a size, the kernel is sought in a window of a fifth of the shorter side, up to this many pixels.
@@ -39,6 +39,8 @@ _LAST_WEIGHT = 0.15
 _NOISE_WEIGHT = 8.0
 # The first kernel is a Gaussian of this width: from δ itself, δ is the answer.
 _FIRST_WIDTH = 0.8
+# A speck that lies further than this many pixels from the rest of a kernel is dropped.
+_WIDEST_GAP = 3
 # The search keeps this many pixels away from a saturated light, whose rim looks sharp however it moved.
 _GLARE = 10
 # The weights of red, green and blue in the luma, which a JPEG keeps at full resolution.
@@ -73,10 +75,10 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         x ← argmin ‖k ∗ x − y‖² + λ ‖∇x‖₀,    k ← argmin ‖k ∗ ∇x − ∇y‖² with k ≥ 0 and Σk = 1
 
     after Cho and Lee (2009), and Xu, Zheng and Jia (2013). Three trials, of two sizes, run on the coarse
-    scales, and the kernel that best explains the picture's spectrum goes on. `solver` then restores the image. One kernel
-    serves all channels and the whole frame; on a large photograph it is found on the crops with the most
-    edges. An image that is sharp already, has too few edges or yields a kernel that cannot be trusted
-    comes back unchanged, with δ for its `.psf` and a `DeblurWarning`.
+    scales, and the kernel that best explains the picture's spectrum goes on. `solver` then restores the
+    image. One kernel serves all channels and the whole frame; on a large photograph it is found on the crops
+    with the most edges. An image that is sharp already, has too few edges or yields a kernel that cannot be
+    trusted comes back unchanged, with δ for its `.psf` and a `DeblurWarning`.
 
     `solve` gives the history of the kernel's `"peak"`. There is no restored image until the kernel is
     found, so its callback gets the input in all calls but the last.
@@ -238,6 +240,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
                 is_refuted(finest._replace(observed=state.observed), state.kernel) & ~assessment.unchanged
             )
             assessment = assessment._replace(doubtful=assessment.doubtful | refuted)
+            state = state._replace(kernel=state.kernel * joined(state.kernel, _WIDEST_GAP))
         warn_unchanged(
             assessment.featureless, "there are too few edges, or too few pixels, to find a blur from"
         )
@@ -272,9 +275,9 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         variance = average((observed - average(observed, mask)).square(), mask).reshape(sigma.shape)
         if self.search == "trials" and not images.sigma_given:
             side = max(SIDE, 4 * psf.shape[-1])
-            middle = (..., *(slice(max(0, n - side) // 2, (n + side) // 2) for n in observed.shape[1:]))
+            rows, columns = (slice(max(0, n - side) // 2, (n + side) // 2) for n in observed.shape[1:])
             kernels = psf.repeat_interleave(images.observed.shape[1], 0)
-            spectrum = fit_spectrum(observed[middle], mask[middle], kernels)
+            spectrum = fit_spectrum(observed[:, rows, columns], mask[:, rows, columns], kernels)
             fitted = torch.where(is_coloured(spectrum), MARGIN * spectrum.sigma, 0)
             sigma = torch.maximum(sigma, fitted.reshape(sigma.shape))
         return root(sigma.square() + self.mismatch(variance).square() * variance)

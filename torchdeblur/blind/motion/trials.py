@@ -13,8 +13,8 @@ from .trust import is_in_pieces
 TRIALS = ((1.0, 0.06), (1.0, 0.2), (0.6, 0.12))
 # The share of edges for the one kernel that goes on.
 _EDGE_SHARE = 0.22
-# A scene with large flat parts has fewer edges than that. Below this factor, ringing would make up the rest.
-_LEAST_FACTOR = 0.04
+# A scene with large flat parts has fewer edges than that. Below this factor, noise would make up the rest.
+_LEAST_FACTOR = 0.12
 # The trials end on the last scale below this.
 _FINE = 0.6
 

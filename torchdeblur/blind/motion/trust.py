@@ -14,6 +14,7 @@ from ...operators.fourier import power, transfer_function
 from ...psf.kernels import centre_of_mass
 from .likelihood import misfit
 from .pyramid import Level
+from .rounds import joined
 
 # Real edges are not ideal steps, so a sharp photograph yields a small peaked kernel. It counts as sharp if,
 # for one of these pairs, the peak is above the first value and the spread in pixels below the second.
@@ -79,12 +80,7 @@ def is_refuted(level: Level, kernel: Tensor) -> Tensor:
 
 def is_in_pieces(kernel: Tensor) -> Tensor:
     """Whether too little of each kernel's mass is joined to its densest part."""
-    kernel = kernel.detach()[:, None]
-    dense = functional.avg_pool2d(kernel, 5, 1, 2) * (kernel > 0)
-    joined = (dense == dense.amax((2, 3), keepdim=True)).to(kernel.dtype)
-    for _ in range(2 * kernel.shape[-1]):
-        joined = functional.max_pool2d(joined, 3, 1, 1) * (kernel > 0)
-    return total(kernel * joined).flatten() < _LEAST_JOINED
+    return total(kernel.detach() * joined(kernel, 1)).flatten() < _LEAST_JOINED
 
 
 def _ripple(level: Level, kernel: Tensor) -> Tensor:

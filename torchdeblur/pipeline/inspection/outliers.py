@@ -30,6 +30,8 @@ _DEAD_LINE = 0.3
 # Lines are banded if their offsets are this many times what the noise would give. The offsets are removed
 # wherever |OTF|² is below the second figure.
 _BANDED, _BANDING_STOP_BAND = 4.0, 0.1
+# The offsets of the two halves of the lines correlate at least this well.
+_COHERENT = 0.5
 # Offsets below this share of the noise do no harm.
 _FAINT = 0.5
 
@@ -128,6 +130,10 @@ def find_banding(planes: Tensor, valid: Tensor, psf: Tensor) -> Tensor:
         noise = robust_deviation(forbidden - lines, valid)
         least = torch.maximum(max(_BANDED * 1.25 / planes.shape[axis] ** 0.5, _FAINT) * noise, rounding)
         banded = sample_median(lines.abs(), lines.isfinite()) * 1.4826 > least
+        # An offset holds along its whole line. JPEG's blocks also streak the stop band, but only in places.
+        halves = zip(forbidden.chunk(2, axis), valid.chunk(2, axis), strict=True)
+        first, second = (_medians(values, good, axis).flatten(1) for values, good in halves)
+        banded = banded & (torch.cosine_similarity(first, second, 1, 1e-30) > _COHERENT).view_as(banded)
         if banded.any():
             offsets = offsets + banded * _medians(stop_band(planes, psf, _BANDING_STOP_BAND)[0], valid, axis)
     return offsets

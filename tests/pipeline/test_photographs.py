@@ -1,0 +1,102 @@
+"""Colour pictures and cameras' files: the choice of network, linear light, and blind deblurring in tiles."""
+
+import numpy as np
+import pytest
+import pywt.data
+import torch
+from PIL import Image
+
+import torchdeblur as td
+from benchmarks.photographs import camera_file
+from torchdeblur._utils import srgb
+from torchdeblur.cli import main
+
+GREY = torch.from_numpy(pywt.data.camera()[::2, ::2] / 510 + pywt.data.camera()[1::2, 1::2] / 510).float()
+SCENE = 0.1 + 0.8 * GREY ** torch.tensor([0.8, 1.0, 1.5])[:, None, None]
+PART, SHAKE = SCENE[:, 40:140, 80:180], td.psf.motion(9, 30)
+
+
+def shot(path, scene=PART, psf=SHAKE):
+    light = td.simulate.poisson_noise(td.simulate.blur(srgb.decode(scene), psf), photons=4000, seed=0)
+    return camera_file(srgb.encode(light), path, 92)
+
+
+def psnr(pixels, scene=PART):
+    image = torch.as_tensor(np.array(pixels)).movedim(-1, 0) / 255
+    return float(td.metrics.aligned_psnr(image, td.simulate.visible(scene, SHAKE), margin=8).mean())
+
+
+def test_a_cameras_file_is_restored_in_linear_light_by_the_colour_network(tmp_path):
+    path = shot(tmp_path / "photo.jpg")
+    done, encoded = td.restore(path, SHAKE), td.restore(path, SHAKE, linear=False)
+    assert done.method == encoded.method == "unrolled-colour"
+    assert "linear light" in done.notes[0] and "linear" not in " ".join(encoded.notes)
+    assert psnr(done.image.data) > max(psnr(td.io.read(path).data) + 4, psnr(encoded.image.data) + 1)
+    np.testing.assert_array_equal(done.image.data, td.deblur(td.io.read(path).data, SHAKE, linear=True))
+
+
+def test_a_jpegs_blocks_are_not_taken_for_banding(tmp_path):
+    done = td.restore(shot(tmp_path / "photo.jpg", SCENE[:, 20:200, 50:230]), SHAKE, method="wiener")
+    assert "Offsets" not in " ".join(done.notes)
+
+
+def test_the_command_can_turn_linear_light_off(tmp_path):
+    path, output = shot(tmp_path / "photo.jpg"), tmp_path / "out.tif"
+    arguments = ["--psf", "motion:9,30", "--method", "wiener", "--dtype", "float32", "--no-linear"]
+    assert main(["deblur", str(path), "-o", str(output), *arguments]) == 0
+    expected = td.deblur(td.io.read(path).data, "motion:9,30", method="wiener")
+    np.testing.assert_allclose(td.io.read(output).data, expected, atol=0.01)
+
+
+@pytest.mark.parametrize("keywords", [{"sigma": 2.0}, {"measurement": True}, {"background": 3}])
+def test_numbers_in_the_files_units_keep_it_as_it_is(keywords, tmp_path):
+    done = td.restore(shot(tmp_path / "photo.jpg"), SHAKE, method="wiener", **keywords)
+    assert "linear" not in " ".join(done.notes)
+
+
+def test_a_batch_tells_a_cameras_file_from_one_that_does_not_say(tmp_path):
+    (folder := tmp_path / "in").mkdir()
+    Image.open(shot(folder / "camera.jpg")).save(folder / "drawn.jpg", quality=95)
+    td.restore_files(folder, SHAKE, output=tmp_path / "out", method="wiener")
+    for name, linear in (("camera", True), ("drawn", False)):
+        td.restore(
+            folder / f"{name}.jpg", SHAKE, output=tmp_path / f"{name}.jpg", method="wiener", linear=linear
+        )
+        together, alone = (
+            td.io.read(next(place.glob(f"{name}.*"))).data for place in (tmp_path / "out", tmp_path)
+        )
+        assert np.abs(together.astype(float) - alone).mean() < 1.5
+
+
+def test_three_unrelated_planes_are_not_taken_for_colour():
+    planes = torch.stack([PART[1], PART[1].T, PART[1].flip(0)])
+    colour, unrelated = (td.simulate.blur(scene, SHAKE) for scene in (PART, planes))
+    assert [td.choose(y, SHAKE).method for y in (colour, unrelated)] == ["unrolled-colour", "unrolled"]
+    with pytest.warns(td.DeblurWarning, match="different methods"):
+        both = td.restore(torch.stack([colour, unrelated]), SHAKE)
+    assert both.method == "unrolled-colour, unrolled"
+
+
+def test_a_burst_of_cameras_files_is_fused_in_linear_light(tmp_path):
+    paths = [
+        shot(tmp_path / f"{angle}.jpg", PART[:, :60, :60], td.psf.motion(5, angle, 7)) for angle in (0, 90)
+    ]
+    done, asked = (td.fuse(paths, psf_size=7, iterations=3, linear=linear) for linear in (None, True))
+    assert "linear light" in done.notes[0]
+    np.testing.assert_array_equal(done.image.data, asked.image.data)
+
+
+def test_a_large_photograph_is_deblurred_blindly_in_tiles(tmp_path):
+    scene = SCENE[:, 20:200, 50:230]
+    path = shot(tmp_path / "photo.jpg", scene)
+    whole, tiled = (td.restore(path, psf_size=15, tile=tile) for tile in (None, 100))
+    assert tiled.method == "blindmotion" and any(line.startswith("Tiles: ") for line in tiled.notes)
+    torch.testing.assert_close(tiled.psf, whole.psf, rtol=0, atol=1e-3)
+    assert psnr(whole.image.data, scene) > psnr(td.io.read(path).data, scene) + 3
+    assert psnr(tiled.image.data, scene) == pytest.approx(psnr(whole.image.data, scene), abs=0.3)
+
+
+def test_sharp_pictures_come_back_from_their_tiles_as_they_were():
+    y = torch.stack([GREY[:128, 64:192], GREY[100:228, 64:192]])[:, None]
+    with pytest.warns(td.DeblurWarning, match="unchanged"):
+        torch.testing.assert_close(td.deblur(y, psf_size=9, tile=64), y, rtol=0, atol=1e-4)
