@@ -55,7 +55,7 @@ def test_help_needs_no_torch():
         ("deblur in.tif --psf disk:2 -o out.tif --max-memory lots", "2GB"),
         ("deblur in.tif --psf disk:2 -o out.tif --max-memory 1kB --method aalr", "raise --max-memory"),
         ("deblur in.tif --psf disk:2 -o out.tif --family lorentzian", "--method qml"),
-        ("deblur in.tif -o out.tif --tile 20", "blind"),
+        ("deblur in.tif -o out.tif --tile 20 --method qml", "blind"),
         ("psf make stars -o out.tif", "no PSF model"),
     ],
 )

@@ -35,7 +35,7 @@ def test_a_cameras_file_is_restored_in_linear_light_by_the_colour_network(tmp_pa
     np.testing.assert_array_equal(done.image.data, td.deblur(td.io.read(path).data, SHAKE, linear=True))
 
 
-def test_a_jpegs_blocks_are_not_taken_for_banding(tmp_path):
+def test_a_dark_side_and_a_bright_one_are_not_taken_for_banding(tmp_path):
     done = td.restore(shot(tmp_path / "photo.jpg", SCENE[:, 20:200, 50:230]), SHAKE, method="wiener")
     assert "Offsets" not in " ".join(done.notes)
 

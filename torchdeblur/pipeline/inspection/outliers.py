@@ -30,8 +30,6 @@ _DEAD_LINE = 0.3
 # Lines are banded if their offsets are this many times what the noise would give. The offsets are removed
 # wherever |OTF|² is below the second figure.
 _BANDED, _BANDING_STOP_BAND = 4.0, 0.1
-# The offsets of the two halves of the lines correlate at least this well.
-_COHERENT = 0.5
 # Offsets below this share of the noise do no harm.
 _FAINT = 0.5
 
@@ -42,6 +40,12 @@ def stop_band(planes: Tensor, psf: Tensor, level: float = _STOP_BAND) -> tuple[T
     padded = functional.pad(planes.flatten(0, 1), (reach,) * 4, "reflect")
     more = [fast_size(n) - n for n in padded.shape[1:]]
     padded = functional.pad(padded, (0, more[1], 0, more[0]), "replicate")
+    # Where opposite edges differ in level, the FFT sees a step, whose ringing would pass for banding.
+    for axis, other in ((1, 2), (2, 1)):
+        profile = padded.mean(other, keepdim=True)
+        step = profile.narrow(axis, -1, 1) - profile.narrow(axis, 0, 1)
+        ramp = torch.linspace(0, 1, padded.shape[axis], dtype=padded.dtype, device=padded.device)
+        padded = padded - step * ramp.unsqueeze(other - 1)
     gain = power(transfer_function(psf[None], padded.shape[1:]))
     response = (1 - gain).relu() / (1 + (gain / level) ** 4)
     found = filtered(padded, response)[:, reach : reach + height, reach : reach + width]
@@ -130,10 +134,6 @@ def find_banding(planes: Tensor, valid: Tensor, psf: Tensor) -> Tensor:
         noise = robust_deviation(forbidden - lines, valid)
         least = torch.maximum(max(_BANDED * 1.25 / planes.shape[axis] ** 0.5, _FAINT) * noise, rounding)
         banded = sample_median(lines.abs(), lines.isfinite()) * 1.4826 > least
-        # An offset holds along its whole line. JPEG's blocks also streak the stop band, but only in places.
-        halves = zip(forbidden.chunk(2, axis), valid.chunk(2, axis), strict=True)
-        first, second = (_medians(values, good, axis).flatten(1) for values, good in halves)
-        banded = banded & (torch.cosine_similarity(first, second, 1, 1e-30) > _COHERENT).view_as(banded)
         if banded.any():
             offsets = offsets + banded * _medians(stop_band(planes, psf, _BANDING_STOP_BAND)[0], valid, axis)
     return offsets
