@@ -30,6 +30,8 @@ _MOST_SCATTER = 0.5
 _MOST_AREA = 0.15
 # A shake is one trail and a defocus one disk, so this share of the mass must be in one piece.
 _LEAST_JOINED = 0.75
+# At full resolution a fast trail has gaps of a pixel. They are allowed if they join this share of the mass.
+_ALL = 0.99
 # A trial restoration may spread the coarse gradients by this much, in the logarithm of their L1 over L2 norm.
 # They are taken on blocks of at least this side, after a filter with this weight on ‖∇x‖².
 _MOST_RIPPLE, _BLOCK, _SMOOTHING = 0.05, 8, 0.02
@@ -75,7 +77,8 @@ def is_refuted(level: Level, kernel: Tensor) -> Tensor:
     """Whether each kernel is in pieces, explains the spectrum no better than no blur, or leaves ripples."""
     kernel = kernel.detach()
     idle = misfit(level, kernel) > misfit(level, identity(level.size, kernel).expand_as(kernel))
-    return is_in_pieces(kernel) | idle | (_ripple(level, kernel) > _MOST_RIPPLE)
+    dotted = total(kernel * joined(kernel, 2)).flatten() > _ALL
+    return (is_in_pieces(kernel) & ~dotted) | idle | (_ripple(level, kernel) > _MOST_RIPPLE)
 
 
 def is_in_pieces(kernel: Tensor) -> Tensor:
