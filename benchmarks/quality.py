@@ -58,7 +58,8 @@ def open_borders():
         "kernel i mod 8, keeping the valid part, and gets Gaussian noise of the σ shown, which no solver is told. "
         "scikit-image gets edge-padded input and the best of six settings of its two filters. Published on Set12 "
         "with these kernels, under other border protocols: EPLL 27.61 and 25.24, IRCNN 30.53 and 27.09, FDN 31.43 "
-        "and 27.89, VEM 31.93 and 28.47. Those cover every image under every kernel, 96 cases, where ours cover 12.\n\n"
+        "and 27.89, VEM 31.93 and 28.47. Those cover every image under every kernel, "
+        "96 cases, where ours cover 12.\n\n"
         + table(["Method", "Set12, 0.01", "Set12, 0.03", "BSD68, 0.01", "BSD68, 0.03", "Aerial, 0.01"], rows)
     )
 

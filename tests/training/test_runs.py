@@ -11,7 +11,7 @@ from torchdeblur.training.run import train
 from torchvision.datasets import FakeData
 
 import torchdeblur as td
-from tests.scenes import G, observed, photograph, photograph
+from tests.scenes import G, observed, photograph
 from torchdeblur.cli import main
 from torchdeblur.serialization import shipped
 
