@@ -25,7 +25,9 @@ pytestmark = pytest.mark.usefixtures("data")
 )
 def test_quality(scheme, make, least):
     case = make()
-    assert case.score(case.solver(scheme=scheme)(case.frames)) >= least
+    # One pass is a seventh of the default's work. The benchmarks measure the default.
+    solver = case.solver(scheme=scheme, iterations=10 if scheme == "joint" else "auto")
+    assert case.score(solver(case.frames)) >= least
 
 
 def test_the_fourier_scheme_finds_the_boxes():

@@ -18,7 +18,7 @@ from .rounds import joined
 
 # Real edges are not ideal steps, so a sharp photograph yields a small peaked kernel. It counts as sharp if,
 # for one of these pairs, the peak is above the first value and the spread in pixels below the second.
-_SHARP = ((0.11, 1.4), (0.17, 2.0), (0.22, 3.0), (0.27, float("inf")))
+_SHARP = ((0.11, 1.4), (0.16, 2.0), (0.22, 3.0), (0.27, float("inf")))
 # The latent image needs this many pixels of non-zero gradient, and this ratio of the smaller to the larger
 # eigenvalue of its structure tensor.
 _LEAST_EDGES = 60
