@@ -35,7 +35,7 @@ deepinv.Trainer(
     optimizer=torch.optim.Adam(model.parameters(), 0.003),
     train_dataloader=DataLoader(deepinv.datasets.TensorDataset(x=tiles), 4, shuffle=True),
     online_measurements=True,
-    epochs=3,
+    epochs=5,
     device="cpu",
     save_path=None,
     verbose=False,

@@ -1,7 +1,7 @@
 """Training on pictures as cameras save them, restored the way that the pipeline restores such a file."""
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,22 +13,15 @@ from torchdeblur.noise.spectrum import MARGIN, fit_spectrum, is_coloured
 
 from .kernels import uniform
 
-# How a batch is restored: as it is; as a picture that is clipped and compressed; or that, in linear light.
-Treatment = Literal["plain", "picture", "linear"]
-
 _QUALITIES = (70, 100)
-# The share of a camera's files that say so, and are restored in linear light.
-_LABELLED = 0.75
 # The share of the scenes that are overexposed, and by how much at most.
 _OVEREXPOSED, _MOST_EXPOSURE = 0.3, 2.0
 # The share of the kernels that are wrong, and the largest relative error of an entry.
 _MISTAKEN, _MOST_ERROR = 0.4, 0.2
 
 
-def photographed(
-    scene: Tensor, psf: Tensor, photons: list[float]
-) -> tuple[Tensor, Tensor, Tensor, Treatment]:
-    """The pictures, the scenes as the camera would record them, the kernels as known, and the treatment."""
+def photographed(scene: Tensor, psf: Tensor, photons: list[float]) -> tuple[Tensor, Tensor, Tensor]:
+    """The pictures, the scenes as the camera would record them, and the kernels as known."""
     pictures, scenes, kernels = [], [], []
     for one, kernel in zip(scene, psf, strict=True):
         exposure = uniform(1, _MOST_EXPOSURE) if uniform(0, 1) < _OVEREXPOSED else 1
@@ -36,8 +29,7 @@ def photographed(
         count, quality = math.exp(uniform(*map(math.log, photons))), round(uniform(*_QUALITIES))
         pictures.append(simulate.photograph(scenes[-1], kernel[0], photons=count, quality=quality))
         kernels.append(_mistaken(kernel) if uniform(0, 1) < _MISTAKEN else kernel)
-    treatment: Treatment = "linear" if uniform(0, 1) < _LABELLED else "picture"
-    return torch.stack(pictures), torch.stack(scenes).clamp_max(1), torch.stack(kernels), treatment
+    return torch.stack(pictures), torch.stack(scenes).clamp_max(1), torch.stack(kernels)
 
 
 def restored_picture(solver: Any, picture: Tensor, psf: Tensor, *, linear: bool) -> Tensor:

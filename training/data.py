@@ -16,8 +16,11 @@ from torchdeblur import io, simulate
 from torchdeblur._utils.checks import flag, one_of, positive, whole_number
 
 from . import sources
-from .camera import Treatment, photographed
+from .camera import photographed
 from .kernels import Family, random_kernel, uniform
+
+# The share of a camera's files that say so.
+_LABELLED = 0.75
 
 
 class Example(NamedTuple):
@@ -29,7 +32,6 @@ class Example(NamedTuple):
         psf: Each frame's kernel.
         scene: The whole sharp crops, which are larger than the frames.
         noise: The noise in the frames; zeros for real pairs.
-        treatment: How the frames are to be restored; see `camera_share`.
     """
 
     observed: Tensor
@@ -37,7 +39,14 @@ class Example(NamedTuple):
     psf: Tensor
     scene: Tensor
     noise: Tensor
-    treatment: Treatment = "plain"
+
+
+class Pictures(Example):
+    """A batch of `camera_share`, which is clipped and compressed."""
+
+
+class CameraPictures(Pictures):
+    """Such a batch whose files would say that they are a camera's, and so is restored in linear light."""
 
 
 class ImageData(pl.LightningDataModule):
@@ -262,9 +271,10 @@ class ImageData(pl.LightningDataModule):
         if self.blurred is not None or not self.sharp:
             return Example(versions[:, -1], scene, psf, scene, torch.zeros_like(scene))
         if self.camera_share and uniform(0, 1) < self.camera_share:
-            observed, scene, known, treatment = photographed(scene, psf, self.photons)
+            observed, scene, known = photographed(scene, psf, self.photons)
             noise = observed - simulate.blur(scene, psf)
-            return Example(observed, simulate.visible(scene, psf), known, scene, noise, treatment)
+            kind = CameraPictures if uniform(0, 1) < _LABELLED else Pictures
+            return kind(observed, simulate.visible(scene, psf), known, scene, noise)
         blurred = simulate.blur(scene, psf)
         observed = torch.stack([self._noisy(*one) for one in zip(blurred, steps, strict=True)])
         return Example(observed, simulate.visible(scene, psf), psf, scene, observed - blurred)

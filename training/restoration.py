@@ -12,7 +12,7 @@ from torchdeblur._utils.checks import positive
 from torchdeblur.noise import scale_of
 
 from .camera import restored_picture
-from .data import Example
+from .data import CameraPictures, Example, Pictures
 from .losses import LossName, criterion, decibels
 from .tasks import SolverTask
 
@@ -93,9 +93,11 @@ class Restoration(SolverTask):
         return images, -self.criterion(images, batch.truth)
 
     def _restored(self, batch: Example) -> Tensor:
-        if batch.treatment == "plain":
+        if not isinstance(batch, Pictures):
             return self(batch.observed, batch.psf)
-        return restored_picture(self.solver, batch.observed, batch.psf, linear=batch.treatment == "linear")
+        return restored_picture(
+            self.solver, batch.observed, batch.psf, linear=isinstance(batch, CameraPictures)
+        )
 
     def _denoising_loss(self, denoiser: nn.Module, scene: Tensor) -> Tensor:
         generator = torch.Generator().manual_seed(

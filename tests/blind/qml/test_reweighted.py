@@ -70,7 +70,8 @@ def test_the_papers_form_runs_each_image_until_it_has_converged(newton):
     for scene in scenes:
         for top, left, height, width in (torch.rand(40, 4) * torch.tensor([95, 95, 40, 40])).long() + 3:
             scene[0, top : top + height, left : left + width] = torch.rand(())
-    y, steps = td.simulate.blur(scenes, td.psf.lorentzian(0.6)), []
+    # Newton's steps amplify rounding errors, which on some processors differ between a batch and one image.
+    y, steps = td.simulate.blur(scenes, td.psf.lorentzian(0.6)).double(), []
     result = td.QML(newton=newton).solve(y, callback=lambda step, _: steps.append(step))
     assert result.reason == "converged"
     assert steps == list(range(1, int(result.iterations.max()) + 1))
