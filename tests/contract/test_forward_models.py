@@ -69,7 +69,8 @@ def test_a_start_is_used_or_refused(row):
 
 @rows()
 def test_one_view_and_a_factor_of_one_are_the_plain_psf(row):
-    solver, y = row.make(3).double(), observed(24, SKEWED)[1].double()
+    # With less noise, conjugate gradients amplify rounding errors to near the tolerance.
+    solver, y = row.make(3).double(), observed(24, SKEWED, sigma=0.04)[1].double()
     expected = solver(y, SKEWED)
     close(solver(y[None], td.psf.Views(SKEWED[None])), expected, 1e-6)
     close(solver(y, td.psf.Oversampled(SKEWED, 1)), expected, 1e-6)
