@@ -133,11 +133,12 @@ def run(device):
         speed = _speed(blind.to(device), device)
     return f"""\
 Real camera shake: 16 photographs of Levin et al. (2009). PSNR in dB at the best quarter-pixel shift, less a
-16-pixel rim. `BlindMotion`'s constants were chosen on these files and on blurred BSD68 images.
+16-pixel rim. `BlindMotion`'s constants were chosen on these files and on the tuning half
+of the generated cases.
 
 {shake}
 
-Sharp pictures, which `BlindMotion` should leave alone:
+Sharp pictures, which `BlindMotion` should leave alone. Its thresholds for that were set with these in view:
 
 {sharp}
 

@@ -174,7 +174,10 @@ recovered resolution: the control narrows it too.
 def _time_ratio(device):
     case = real_shake(1)
     frames, psfs = case.frames.to(device), case.psfs.to(device)
-    jobs = (lambda: case.solver()(frames), lambda: td.TotalVariation()(frames[:, None], psfs[:, None]))
+    jobs = (
+        lambda: case.solver(iterations=10)(frames),
+        lambda: td.TotalVariation()(frames[:, None], psfs[:, None]),
+    )
     if device != "cpu":
         return seconds(*jobs)
     times = [[], []]
@@ -202,14 +205,15 @@ def run(device: str) -> str:
             cases[f"Real shake, scene {scene}, frames {str(numbers)[1:-1]}"] = real_shake(scene, numbers)
     rows = []
     for name, case in cases.items():
-        frames, solver = case.frames.to(device), case.solver()
+        frames, solver = case.frames.to(device), case.solver(iterations=10)
         images = (frames, solver(frames), solver(frames, case.psfs))
         rows.append([name, *(f"{case.score(image):.1f}" for image in images)])
     blind, known = _time_ratio(device)
     memory = [[count, f"{_memory(count, device) / 1e6:.0f} MB"] for count in (10, 100)]
     return f"""### Multi-frame blind deconvolution
 
-`MultiFrameBlind` with only `psf_size` and, for the three periodic cases, `boundary` given. The cases and the
+One pass of `MultiFrameBlind(10)`, with `psf_size` and, for the three periodic cases, `boundary` given. The default
+makes up to three passes, and takes up to seven times as long. The cases and the
 score, in dB, are those of the [paper's experiments](papers.md). The defaults were tuned on these cases among
 others. The last column gives the same solver the true PSFs; those of the photographs were measured, and hold
 errors of their own.
