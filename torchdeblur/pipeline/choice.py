@@ -24,7 +24,6 @@ from .scenes import SceneClass, classify_scenes, is_colour
 _SPARSIFIERS = {"corner": "corner", "tv": "tv", "none": None}
 _ALIASES = {"rl": "richardsonlucy", "tv": "totalvariation", "unrollednet": "unrolled"}
 _NETWORKS = {name.replace("-", ""): name for name in ("unrolled", GREY, COLOUR)}
-_BLIND_NETWORKS = {"solver": GREY, "colour_solver": COLOUR}
 
 _SCENES = {
     "photograph": "it looks like a photograph",
@@ -197,13 +196,14 @@ def named_choice(method: Any, request: Request) -> Choice:
         )
     settings = request.settings | ({} if request.iterations == "auto" else {"iterations": request.iterations})
     key = _ALIASES.get(_key(method), _key(method))
-    if key == "blindmotion" and request.measurement and settings.get("solver") is None:
+    if key == "blindmotion" and settings.get("solver") is None:
         shared: Any = {name: settings[name] for name in ("boundary", "recompute") if name in settings}
-        settings["solver"] = TotalVariation(**shared)
-    elif key == "blindmotion" and request.linear and settings.get("solver") is None:
-        shared = {name: settings[name] for name in ("boundary", "recompute") if name in settings}
-        networks = {name: _network(one, shared, request) for name, one in _BLIND_NETWORKS.items()}
-        settings = settings | {name: one for name, one in networks.items() if settings.get(name) is None}
+        if request.measurement:
+            settings["solver"] = TotalVariation(**shared)
+        elif request.linear:
+            settings["solver"] = _network(GREY, shared, request)
+            if settings.get("colour_solver") is None:
+                settings["colour_solver"] = _network(COLOUR, shared, request)
     if kind := _solver_class(key):
         if request.noise != "auto" and "noise" in keywords(kind):
             settings["noise"] = request.noise
@@ -220,9 +220,8 @@ def named_choice(method: Any, request: Request) -> Choice:
 
 def _network(name: str, settings: dict[str, Any], request: Request) -> nn.Module:
     """A shipped network, frozen. A picture in linear light is taken to have a camera's noise."""
-    noise = (
-        {"noise": "camera"} if request.linear else {} if request.noise == "auto" else {"noise": request.noise}
-    )
+    kind = "camera" if request.linear else request.noise
+    noise = {} if kind == "auto" else {"noise": kind}
     return load(name, **_known(settings, UnrolledNet, name), **noise).requires_grad_(False)
 
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
-from torch.nn import functional
 
 from ..._utils.batch import total
 from ...operators import Gradient
@@ -17,6 +16,7 @@ from ...operators.centred import crop_circular
 from ...operators.fourier import fast_size, laplacian_response, power, transfer_function
 from ...operators.linear import Map, conjugate_gradients, projected_gradients
 from ...psf.kernels import project_simplex, recentred
+from .lights import widened
 from .pyramid import Level
 from .rounds import thresholded
 
@@ -29,6 +29,7 @@ _LEAST_GAIN = 0.1
 _PROJECTED_STEPS = 20
 
 # The first release's fit lowers the weight of frequencies with |ω|² below _LOW_BAND, to _LOW_SHARE at zero.
+# Shading and soft shadows dominate there, and would add a broad, low pedestal to the kernel.
 _LOW_SHARE = 0.1
 _LOW_BAND = 0.3
 _CONJUGATE_STEPS = 8
@@ -68,7 +69,7 @@ def searching_fit(level: Level, found: Spectra, start: Tensor, smoothness: Tenso
 
 def refining_fit(level: Level, found: Spectra, start: Tensor, smoothness: Tensor) -> Tensor:
     """The kernel within a pixel of `start`, and of any sum: a fixed one would cut off a faint trail."""
-    near = _dilated(start, 1)
+    near = widened(start > 0, 1)
     return _whitened(level, found, start, smoothness * _laplacian(level, start), lambda k: k.relu() * near)
 
 
@@ -108,11 +109,7 @@ def plain_fit(level: Level, found: Spectra, start: Tensor, smoothness: Tensor) -
         return torch.where(fits, thresholded(kernel, level), guess)
 
     kernel = fitted(torch.ones_like(start), start)
-    return recentred(fitted(_dilated(kernel, _DILATION), kernel))
-
-
-def _dilated(kernel: Tensor, reach: int) -> Tensor:
-    return functional.max_pool2d(kernel[:, None].detach(), 2 * reach + 1, 1, reach)[:, 0] > 0
+    return recentred(fitted(widened(kernel > 0, _DILATION), kernel))
 
 
 def _normal_equations(level: Level, found: Spectra, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -192,7 +192,11 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
     ) -> Tensor:
         """`solve(y).psf` without the restoration, which on a large photograph is most of the work."""
-        return self.find_blur(y, sigma=sigma, mask=mask)[0]
+        with full_precision(y):
+            images, layout = prepare_images(Call(y, None, sigma, mask))
+            if not len(images.observed):
+                return for_caller(self._empty_outcome(images.observed).psf, layout)
+            return for_caller(self._trimmed(self._kernels(images)), layout)
 
     def find_blur(
         self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
@@ -203,13 +207,16 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             if not len(images.observed):
                 psf = self._empty_outcome(images.observed).psf
                 return for_caller(psf, layout), psf.new_zeros(layout.axes)
-            psf, _ = self._search(images, saturated(images.observed, images.mask), partial(driver.run, self))
+            psf = self._kernels(images)
             noise = self._noise(images, psf) * images.scale
             return for_caller(self._trimmed(psf), layout), noise.reshape(layout.axes)
 
     def solver_for(self, channels: int) -> nn.Module:
         """The solver that restores an image of this many channels."""
         return self.solver if self.colour_solver is None or channels != 3 else self.colour_solver
+
+    def _kernels(self, images: Stack) -> Tensor:
+        return self._search(images, saturated(images.observed, images.mask), partial(driver.run, self))[0]
 
     def _outcome(self, images: Stack, iterate: Callable[[Problem, int], State]) -> Outcome:
         lights = saturated(images.observed, images.mask)
