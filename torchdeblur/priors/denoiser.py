@@ -14,6 +14,9 @@ from .._utils.tracing import readable
 # the memory that the features take, and on a CPU they stay in the cache.
 _LARGE = 2**22
 _TILE = 768
+# Orthonormal colour axes: grey, red against blue, and green against magenta. Independent noise keeps its level
+# along each, and the weak chroma has weights of its own, which Adam trains as fast as those of the luma.
+_OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
 
 
 class Convolution(nn.Module):
@@ -114,10 +117,9 @@ class Denoiser(nn.Module):
             raise ValueError("this denoiser is a colour one already")
         weights = self.state_dict()
         head = weights["head.weight"].unflatten(1, (9, 5))
-        # The grey axis is (1, 1, 1) / √3, along which independent noise keeps its level.
-        pixels = head[..., :4].repeat(1, 1, 3) / math.sqrt(3)
+        pixels = functional.pad(head[..., :4], (0, 8))
         weights["head.weight"] = torch.cat([pixels, head[..., 4:]], -1).flatten(1)
-        weights["tail.weight"] = weights["tail.weight"].repeat(3, 1) / math.sqrt(3)
+        weights["tail.weight"] = functional.pad(weights["tail.weight"], (0, 0, 0, 8))
         colour = Denoiser(self.widths, self.blocks, channels=3).to(head)
         colour.load_state_dict(weights)
         return colour
@@ -150,7 +152,7 @@ class Denoiser(nn.Module):
         height, width = image.shape[-2:]
         block, dtype = 2 ** len(self.widths), self.precision or image.dtype
         padded = functional.pad(image, (0, -width % block, 0, -height % block), mode="replicate")
-        features = functional.pixel_unshuffle(padded, 2)
+        features = functional.pixel_unshuffle(self._turned(padded), 2)
         # Scale up the noise level, which is small relative to the image, so that its weights train faster.
         levels = 4 * level.reshape(-1, 1, 1, 1).expand_as(features[:, :1])
         features = torch.cat([features, levels], 1).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
@@ -162,7 +164,13 @@ class Denoiser(nn.Module):
         for decoder, up in zip(self.decoders[::-1], self.ups[::-1], strict=True):
             features = _residual(decoder, _unfold(up(features)) + skips.pop())
         change = functional.pixel_shuffle(self.tail(features).to(image.dtype), 2)
-        return image + change[..., :height, :width]
+        return image + self._turned(change, back=True)[..., :height, :width]
+
+    def _turned(self, image: Tensor, *, back: bool = False) -> Tensor:
+        if self.channels == 1:
+            return image
+        axes = image.new_tensor(_OPPONENT)
+        return ((axes.T if back else axes) @ image.flatten(2)).reshape(image.shape)
 
 
 def _residual(stage: nn.Module, features: Tensor) -> Tensor:
