@@ -32,19 +32,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--psf",
         action="append",
         metavar="PSF",
-        help="a file; stars, to measure it from stars or beads; or a model, in pixels: "
+        help="a file; stars, to measure it from stars or beads; or a model: "
         + FORMS
         + ". Repeat it to give each channel its own",
     )
     group.add_argument("--save-psf", type=Path, metavar="FILE", help="write the PSF that was used or found")
     group.add_argument(
-        "--psf-size", type=options.counts, metavar="N", help="side of a PSF to model, measure or find"
+        "--psf-size",
+        type=options.counts,
+        metavar="Z,Y,X",
+        help="shape, or one side, of a PSF to model, measure or find (default: chosen)",
     )
     group.add_argument(
         "--psf-grid", type=options.counts, metavar="ROWS,COLUMNS", help="with stars: a PSF for each cell"
     )
     options.add_psf_file(group)
     options.add_voxel_size(group)
+    options.add_sample(group)
 
     group = parser.add_argument_group("method")
     group.add_argument(

@@ -26,7 +26,7 @@ def add_output(
 def add_reading(parser: argparse.ArgumentParser) -> None:
     """Add `--axes` and `--part`, for `td.io.read`."""
     parser.add_argument("--axes", help="the input's axes, such as ZYX or TCYX (default: from the file)")
-    parser.add_argument("--part", help="which image of a file: a FITS extension, a TIFF series, an NPZ array")
+    parser.add_argument("--part", help="which image of a file: a series, a FITS extension, an NPZ array")
 
 
 def add_device(parser: argparse._ActionsContainer) -> None:
@@ -54,6 +54,29 @@ def add_voxel_size(group: argparse._ActionsContainer) -> None:
     """Add `--voxel-size`."""
     group.add_argument(
         "--voxel-size", type=positives, metavar="Z,Y,X", help="in micrometres, if no file states it"
+    )
+
+
+def add_sample(group: argparse._ActionsContainer) -> None:
+    """Add the options of a microscope's model that no file states."""
+    group.add_argument(
+        "--sample-index",
+        type=positive,
+        metavar="N",
+        help="refractive index of the sample: 1.38 for a live cell",
+    )
+    group.add_argument(
+        "--depth",
+        type=numbers,
+        metavar="MICROMETRES",
+        help="distance of the sample from the coverslip; FIRST,LAST for a PSF that changes from the first "
+        "plane to the last",
+    )
+    group.add_argument(
+        "--vectorial",
+        action="store_true",
+        default=None,
+        help="follow the polarisation, which matters above NA 1",
     )
 
 
@@ -131,6 +154,11 @@ def number(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"needs a number, got {text!r}")
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    """Finite numbers, as in 2,12."""
+    return tuple(map(number, text.split(",")))
 
 
 def positive(text: str) -> float:

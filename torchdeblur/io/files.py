@@ -32,8 +32,15 @@ _SUFFIXES = {
     "dicom": ".dcm .dicom",
     "zarr": ".zarr",
     "text": ".txt .csv .tsv",
+    "nd2": ".nd2",
+    "czi": ".czi",
+    "lif": ".lif",
+    "mrc": ".mrc .mrcs .dv .r3d",
 }
-_READ_ONLY = (".lsm", ".stk", ".bmp", ".webp", ".npz", ".dcm", ".dicom")
+_READ_ONLY = (
+    *(".lsm", ".stk", ".bmp", ".webp", ".npz"),
+    *(suffix for kind in ("dicom", "nd2", "czi", "lif", "mrc") for suffix in _SUFFIXES[kind].split()),
+)
 
 # The signature takes precedence over the suffix, which can be wrong: a PNG saved from the web is often named
 # .jpg.
@@ -44,6 +51,8 @@ _SIGNATURES = {
     "photo": rb"\xff\xd8\xff|BM.{4}\0{4}|RIFF.{4}WEBP",
     "fits": rb"SIMPLE  =",
     "npy": rb"\x93NUMPY",
+    "nd2": rb"\xda\xce\xbe\x0a",
+    "czi": rb"ZISRAWFILE",
 }
 
 
@@ -142,12 +151,12 @@ def read(
     """Read an image as a viewer shows it, with its axes and calibration.
 
     Args:
-        path: A TIFF (plain, ImageJ or OME), PNG, JPEG, BMP, WebP, FITS, NPY, NPZ or DICOM file, a Zarr or
-            OME-Zarr store, or a text table.
+        path: A TIFF (plain, ImageJ or OME), PNG, JPEG, BMP, WebP, FITS, NPY, NPZ, DICOM, ND2, CZI, LIF, DV
+            or MRC file, a Zarr or OME-Zarr store, or a text table.
         axes: Letters that replace the file's own, such as "ZYX".
-        part: Which image, in a file that holds several: a FITS extension, a TIFF series, or an array of an
-            NPZ file or a Zarr group, by number or name.
-        lazy: Defer reading the pixels of a TIFF, FITS, NPY, DICOM or Zarr file. `.data` is then a
+        part: Which image, in a file that holds several: a FITS extension, a microscope's series, scene or
+            position, or an array of an NPZ file or a Zarr group, by number or name.
+        lazy: Defer reading the pixels, except those of a picture, a table or an NPZ file. `.data` is then a
             `LazyArray`, which reads the frames or tiles that it is indexed with.
 
     Returns:

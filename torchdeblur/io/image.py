@@ -113,7 +113,8 @@ class Image:
         spacing: The pixel size on each axis for which the file states one, with its unit.
         channels: The names of the channels on axis C, if it has any.
         metadata: Format-specific data that a writer preserves: a FITS header, EXIF, a colour profile, the
-            TIFF variant.
+            TIFF variant. Under `"optics"` a microscope's file has a dictionary for each channel, with those
+            of na, index, excitation and emission (nm), and pinhole (Airy units) that it states.
         format: The format that it was read from, such as `"fits"`, `"dicom"` or `"text"`; otherwise empty.
 
     Raises:

@@ -44,4 +44,8 @@ def draw(job: Job, arranged: Arrangement, result: Result, title: str, findings: 
     origin: Any = "lower" if arranged.source.has("fits_header") else "upper"
     kernels = psf.replace(psf.psfs.detach().cpu()).for_caller()
     title = ". ".join([title, *findings.sentences])
-    return report.restoration(before.float(), after.float(), kernels, history, title=title, origin=origin)
+    deep, wide = (arranged.source.spacing.get(axis) for axis in "ZX")
+    aspect = (deep.to(wide.unit) or wide.size) / wide.size if deep and wide else 1
+    return report.restoration(
+        before.float(), after.float(), kernels, history, title=title, origin=origin, aspect=aspect
+    )

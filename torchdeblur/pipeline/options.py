@@ -15,8 +15,8 @@ PathLike = str | os.PathLike[str]
 
 # The options and settings that decide the result, and so are recorded in it.
 _RECORDED = (
-    "psf_oversampling psf_raw psf_size psf_grid noise sigma boundary sparsifier family "
-    "background read_noise gain saturation linear"
+    "psf_oversampling psf_raw psf_size psf_grid sample_index depth vectorial noise sigma boundary "
+    "sparsifier family background read_noise gain saturation linear"
 )
 
 
@@ -38,6 +38,9 @@ class Options:
     psf_axes: str | None = None
     psf_oversampling: tuple[float, ...] | None = None
     psf_raw: bool = False
+    sample_index: float | None = None
+    depth: tuple[float, ...] | None = None
+    vectorial: bool = False
 
     method: Any = None
     iterations: Any = "auto"
@@ -109,13 +112,19 @@ def side(sizes: Sequence[int] | None) -> Any:
 def _checked(name: str, value: Any) -> Any:
     if name in ("output", "report", "save_psf"):
         return Path(value)
-    if name in ("overwrite", "psf_raw", "measurement", "inspect", "linear", "keep_nan"):
+    if name in ("overwrite", "psf_raw", "vectorial", "measurement", "inspect", "linear", "keep_nan"):
         return flag(name, value)
     if name in ("psf_size", "psf_grid", "tile"):
         return tuple(whole_number(name, one) for one in np.ravel(value).tolist())
     if name in ("psf_oversampling", "voxel_size"):
         return tuple(positive(name, one) for one in np.ravel(value).tolist())
-    if name in ("read_noise", "gain"):
+    if name == "depth":
+        if np.size(value) not in (1, 2):
+            raise ValueError(
+                f"depth takes one distance, or those of the first and last planes; got {value!r}"
+            )
+        return tuple(positive(name, one, or_zero=True) for one in np.ravel(value).tolist())
+    if name in ("read_noise", "gain", "sample_index"):
         return positive(name, value)
     if name == "background" and isinstance(value, str) and value != "auto":
         raise ValueError(f'background must be a level, an array or "auto", got {value!r}')

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from .._utils.checks import broadcasts
+from .._utils.messages import warn
 from ..core.ambiguities import warn_of_colour_last, warn_of_kernel_stack
 from ..psf.forms import Form, Plain
 from .arrangement import Arrangement
 from .options import Options
-from .psf_sources import File, Kernels, Plan, PsfSource, Stars, stacked
+from .psf_sources import File, Kernels, Microscope, Plan, PsfSource, Stars, stacked
 from .sources import Source, depth_axis
 
 
@@ -43,10 +44,26 @@ def arrange(source: Source, psfs: Sequence[PsfSource]) -> tuple[Arrangement, Pla
     return Arrangement(source, *plan), plan
 
 
+def check_sample_options(psfs: Sequence[PsfSource], options: Options) -> None:
+    """Refuse what only a microscope's model uses, where it would be ignored."""
+    stated = options.sample_index or options.depth or options.vectorial
+    if stated and not any(isinstance(psf, Microscope) for psf in psfs):
+        raise ValueError(
+            "--sample-index, --depth and --vectorial go with a widefield, confocal or lightsheet model"
+        )
+    if any(options.depth or ()) and not options.sample_index:
+        raise ValueError("--depth needs --sample-index: the depth matters only where the indices differ")
+    if options.sample_index and not options.depth:
+        warn(
+            "--sample-index changes little at the coverslip; give the sample's distance from it with --depth"
+        )
+
+
 def build_psf(psfs: Sequence[PsfSource], arranged: Arrangement, plan: Plan, options: Options) -> Form | None:
     """The PSF for the arranged pixels; `None` if there is none."""
     if options.psf_grid and not (len(psfs) == 1 and isinstance(psfs[0], Stars)):
         raise ValueError("--psf-grid goes with --psf stars")
+    check_sample_options(psfs, options)
     forms = [psf.build(arranged, options, plan) for psf in psfs]
     if not forms:
         return None

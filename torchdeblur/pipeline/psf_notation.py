@@ -1,6 +1,8 @@
 """PSF models as they are written in text, such as `gaussian:2`. This needs no torch."""
 
 import math
+import re
+from typing import NamedTuple
 
 # Each model with how it is written, and the least and most numbers that it takes.
 MODELS = {
@@ -11,27 +13,68 @@ MODELS = {
     "lorentzian": ("lorentzian:GAMMA", 1, 3),
     "moffat": ("moffat:FWHM,BETA", 1, 2),
     "airy": ("airy:RADIUS", 1, 1),
-    "widefield": ("widefield:NA,NANOMETRES,INDEX", 3, 3),
 }
-FORMS = "; ".join(form for form, _, _ in MODELS.values())
+# Each microscope with its numbers in order. Any may be given by name, or left for the image's file to state.
+MICROSCOPES = {
+    "widefield": ("na", "emission", "index"),
+    "confocal": ("na", "excitation", "emission", "index", "pinhole"),
+    "lightsheet": ("na", "emission", "index", "thickness"),
+}
+FORMS = (
+    "; ".join(form for form, _, _ in MODELS.values())
+    + ". A width is in pixels, or has a unit, and may be a full width at half maximum: gaussian:fwhm=0.25um. "
+    + "; ".join(f"{name}:{','.join(keys).upper()}" for name, keys in MICROSCOPES.items())
+    + ", with wavelengths in nm, the pinhole in Airy units and the sheet's thickness in micrometres. "
+    "What the image's file states may be left out: widefield, or confocal:pinhole=1"
+)
+
+_WORD = re.compile(r"(?:([a-z]+)\s*=)?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([^\W\d]*)")
+
+
+class Word(NamedTuple):
+    """A number in a model, with the name before it and the unit after it; either may be empty."""
+
+    key: str
+    value: float
+    unit: str
+
+
+def model_name(text: str) -> str:
+    """The name that a model's text starts with."""
+    return (
+        text.partition(":")[0]
+        .lower()
+        .replace("light_sheet", "lightsheet")
+        .replace("light-sheet", "lightsheet")
+    )
 
 
 def looks_like_model(text: str) -> bool:
     """Whether a text is meant as a model, perhaps a misspelt one, and not as a path."""
-    name, colon, _ = text.partition(":")
-    return name.lower() in MODELS or bool(colon and len(name) > 1 and name.isalpha())
+    name = model_name(text)
+    return name in MODELS | MICROSCOPES or (":" in text and len(name) > 1 and name.isalpha())
 
 
-def parse_model(text: str) -> tuple[str, list[float]]:
-    """A model's name and numbers."""
-    name, _, words = text.lower().partition(":")
-    if name not in MODELS:
-        raise ValueError(f"{text} is no PSF model; the models are {', '.join(MODELS)}, as in gaussian:2")
-    form, least, most = MODELS[name]
-    try:
-        numbers = [float(word) for word in words.split(",")]
-    except ValueError:
-        numbers = []
-    if not least <= len(numbers) <= most or not all(map(math.isfinite, numbers)):
+def parse_model(text: str) -> tuple[str, list[Word]]:
+    """A model's name and numbers. Each of a microscope's gets its name."""
+    name, rest = model_name(text), text.lower().partition(":")[2]
+    if name not in MODELS | MICROSCOPES:
+        names = ", ".join(MODELS | MICROSCOPES)
+        raise ValueError(f"{text} is no PSF model; the models are {names}, as in gaussian:2")
+    matches = [_WORD.fullmatch(word.strip()) for word in rest.split(",")] if rest else []
+    words = [Word(match[1] or "", float(match[2]), match[3]) for match in matches if match]
+    valid = len(words) == len(matches) and all(math.isfinite(word.value) for word in words)
+    if name in MODELS:
+        form, least, most = MODELS[name]
+        keys = [word.key for word in words]
+        valid = valid and least <= len(words) <= most and (not any(keys) or keys[0] == "fwhm")
+        valid = valid and set(keys) <= {"", "fwhm"}
+    else:
+        order = MICROSCOPES[name]
+        form = f"{name}:{','.join(order).upper()}, or with names, as in {name}:na=1.4"
+        valid = valid and len(words) <= len(order)
+        words = [word._replace(key=word.key or key) for word, key in zip(words, order, strict=False)]
+        valid = valid and len({word.key for word in words} & set(order)) == len(words)
+    if not valid:
         raise ValueError(f"the PSF {text} must be written {form}")
-    return name, numbers
+    return name, words

@@ -1,6 +1,7 @@
 """What `torchdeblur psf` does: make, measure or inspect a PSF, and then describe, write and draw it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +10,30 @@ from .._utils.messages import note
 from ..psf import Grid
 from ..psf.forms import Form, Plain
 from . import outputs, psf_files
-from .options import Options, side
-from .psf_building import arrange, build_psf
-from .psf_sources import File, Model, Stars
+from .options import Options
+from .psf_building import arrange, check_sample_options
+from .psf_sources import File, Model, Stars, model_source
 from .sources import open_source, voxel_spacing
 
 Found = tuple[Form, Mapping[str, io.Step]]
 
 
 def _make(text: str, options: Options) -> Found:
-    model, spacing = Model(text), voxel_spacing(options.voxel_size)
-    return Plain(model.kernel(spacing, side(options.psf_size)), model.dims), spacing
+    model, spacing = model_source(text), voxel_spacing(options.voxel_size)
+    check_sample_options([model], options)
+    return model.alone(spacing, options), spacing
 
 
 def _measure(path: str, options: Options) -> Found:
     source, stars = open_source(path, options), [Stars()]
-    psf = build_psf(stars, *arrange(source, stars), options)
-    assert psf is not None
-    return psf, source.spacing
+    arranged, plan = arrange(source, stars)
+    model = model_source(options.settings["fit"]) if "fit" in options.settings else None
+    if isinstance(model, Model):
+        raise ValueError(f"--fit takes a widefield, confocal or lightsheet model; got {model.text}")
+    check_sample_options([model] if model else [], options)
+    # With a fit, the size is the model's.
+    psf = stars[0].build(arranged, replace(options, psf_size=None) if model else options, plan)
+    return model.fitted(psf, arranged, options) if model else psf, source.spacing
 
 
 def _inspect(path: str, options: Options) -> Found:

@@ -82,6 +82,8 @@ def restore(image: Any, psf: Any = None, **keywords: Any) -> Restored:
         voxel_size (tuple): Z, Y and X in micrometres, if no file states them.
         psf_size (int): The side of a PSF to model, measure or find. `psf_grid`, `psf_axes`,
             `psf_oversampling` and `psf_raw` are as in the command.
+        sample_index (float): For a microscope's model, with `depth`: the distance from the coverslip in
+            micrometres, or a pair for the first and last planes. `vectorial` follows the polarisation.
         output (path): Write the result here, as `dtype`. `save_psf` and `report` name more files. None is
             replaced without `overwrite`.
         device (str): Where to work; `"auto"` for a GPU if there is one. By default, where the pixels are.

@@ -14,8 +14,9 @@ from .._utils.tracing import readable
 # the memory that the features take, and on a CPU they stay in the cache.
 _LARGE = 2**22
 _TILE = 768
-# Orthonormal colour axes: grey, red against blue, and green against magenta. Independent noise keeps its level
-# along each, and the weak chroma has weights of its own, which Adam trains as fast as those of the luma.
+# Orthonormal colour axes: grey, red against blue, and green against magenta. Independent noise keeps its
+# level along each, and the weak chroma has weights of its own, which Adam trains as fast as those of the
+# luma.
 _OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
 
 

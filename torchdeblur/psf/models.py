@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -227,7 +228,7 @@ def moffat(
 def airy(
     radius: Width, size: Size | None = None, *, dtype: torch.dtype | None = None, device: Device = None
 ) -> Tensor:
-    """The Airy pattern of a perfect circular aperture, (2 J₁(v) / v)², in two dimensions.
+    """The Airy pattern of a perfect circular aperture, (2 J₁(v) / v)², integrated over each pixel.
 
     Args:
         radius: Radius of the first dark ring: 0.61 λ / NA in a microscope, 1.22 λ / D in a telescope. The
@@ -250,22 +251,29 @@ def airy(
         Born and Wolf (1999), [Principles of Optics](https://doi.org/10.1017/CBO9781139644181).
 
     Examples:
-        The profile is zero at `radius`, and the first bright ring has 1.7% of the peak.
+        The profile is dark at `radius`, and the first bright ring has 1.7% of the peak.
 
-        >>> profile = airy(3.0)[18, 18:23]
+        >>> profile = airy(9.0)[54, 54:67:3]
         >>> [round(float(value), 3) for value in profile / profile[0]]
-        [1.0, 0.655, 0.143, 0.0, 0.017]
+        [1.0, 0.656, 0.145, 0.001, 0.017]
     """
     at = _sample("radius", radius, size, lambda width: 6 * width, 2, dtype, device)
     if len(at.offsets) != 2:
         raise ValueError("the Airy pattern has two axes; widefield is the model with three")
-    rows, columns = (AIRY_ZERO * offset / width for offset, width in zip(at.offsets, at.widths, strict=True))
+    # Gauss-Legendre nodes in each pixel: two are enough for a pattern that is known to be wide.
+    parts = 2 if not isinstance(radius, Tensor) and np.min(radius) >= 8 else 5
+    nodes, weights = (
+        at.offsets[0].new_tensor(values / 2) for values in np.polynomial.legendre.leggauss(parts)
+    )
+    down, along = ((offset.reshape(-1, 1) + nodes).flatten() for offset in at.offsets)
+    rows, columns = AIRY_ZERO * down[:, None] / at.widths[0], AIRY_ZERO * along / at.widths[1]
     # The amplitude is the Fourier transform of a disk, computed by quadrature over its chords. Unlike torch's
     # Bessel function, this is differentiable. It is exact to rounding for radii above half a pixel.
-    chords = 2 * (rows.shape[-2] + columns.shape[-1]) + 16
+    chords = 2 * (len(down) + len(along)) // parts + 16
     angle = (torch.arange(chords, dtype=rows.dtype, device=rows.device) + 0.5) * (math.pi / chords)
     across = angle.sin()[:, None] ** 2 * torch.sinc(angle.sin()[:, None] * columns / math.pi)
-    return at.normalise((torch.cos(rows * angle.cos()) @ across) ** 2)
+    fine = ((torch.cos(rows * angle.cos()) @ across) ** 2).unflatten(-1, (-1, parts)) @ weights
+    return at.normalise(weights @ fine.unflatten(-2, (-1, parts)))
 
 
 def disk(

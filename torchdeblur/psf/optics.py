@@ -1,44 +1,136 @@
-"""The 3-D PSF of a widefield fluorescence microscope."""
+"""The 3-D PSFs of fluorescence microscopes: widefield, confocal and light-sheet."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.checks import per_axis, positive
-from .models import Device, Size, check_default_size
+from .._utils.checks import flag, per_axis, positive, whole_number
+from .models import AIRY_ZERO, Device, Size, check_default_size
+from .pupil import Polar, Pupil, intensity, number, over_pixels
+
+Number = float | Tensor
+Zernike = Mapping[int, Number] | Sequence[float] | Tensor
 
 # The default size reaches this many axial widths from the focus.
 _AXIAL_REACH = 3
-# Samples of the radial profile per Nyquist interval. Linear interpolation is then accurate to 0.1%.
-_TABLE_DENSITY = 32
+# Beyond these, a number is in another unit than was meant: a pinhole in Airy units, a depth in wavelengths,
+# and a Zernike term in radians.
+_MOST = {"pinhole": 20, "depth": 10_000, "zernike": 20}
+_MOST_TERMS = 66
+
+
+class Sampling(NamedTuple):
+    """The centres of a kernel's voxels along each axis, and the sides of a pixel."""
+
+    z: Tensor
+    y: Tensor
+    x: Tensor
+    sides: tuple[float, float]
+
+    @staticmethod
+    def of(shape: Sequence[int], voxel: Sequence[float], like: Tensor) -> "Sampling":
+        """Voxels round the one at index `shape // 2`."""
+        z, y, x = ((torch.arange(n).to(like) - n // 2) * step for n, step in zip(shape, voxel, strict=True))
+        return Sampling(z, y, x, (voxel[1], voxel[2]))
+
+    @property
+    def reach(self) -> float:
+        """The distance from the axis to the farthest corner of a pixel."""
+        return math.hypot(
+            number(self.y.abs().max()) + self.sides[0], number(self.x.abs().max()) + self.sides[1]
+        )
+
+    def kernel(self, image: Polar) -> Tensor:
+        """An image integrated over the pixels, with a sum of 1."""
+        values = over_pixels(image, self.y, self.x, self.sides)
+        return values / values.sum()
+
+
+class Microscope(NamedTuple):
+    """One microscope of a batch: the pupil at the emission, and the numbers that only some kinds have."""
+
+    pupil: Pupil
+    own: Mapping[str, Tensor]
+
+    def kernel(self, at: Sampling) -> Tensor:
+        """Its PSF."""
+        pupil, own = self.pupil, self.own
+        if "pinhole" in own:
+            # A path difference is a larger phase at a shorter wavelength.
+            terms = {
+                index: size * pupil.wavelength / own["excitation"] for index, size in pupil.terms.items()
+            }
+            laser = pupil._replace(wavelength=own["excitation"], terms=terms)
+            reach = at.reach + number(AIRY_ZERO * own["pinhole"] / pupil.scale)
+            emission, excitation = (
+                intensity(pupil, at.z, reach),
+                intensity(laser, at.z, at.reach, follows=pupil),
+            )
+            return at.kernel(excitation.behind_pinhole(emission, own["pinhole"]))
+        image = intensity(pupil, at.z, at.reach)
+        if "thickness" in own:
+            sheet = torch.exp(-4 * math.log(2) * (at.z / own["thickness"]) ** 2)
+            image = image._replace(values=image.values * sheet[:, None, None])
+        return at.kernel(image)
+
+    def axial_reach(self) -> float:
+        """How far from the focus the default size goes."""
+        if "thickness" in self.own:
+            return 1.5 * number(self.own["thickness"])
+        na, wavelength, index, sample, depth = map(number, self.pupil[:5])
+        width = 0.88 * wavelength / (index - math.sqrt(index**2 - na**2))
+        opened = max(1.0, number(self.own["pinhole"])) if "pinhole" in self.own else 1
+        return _AXIAL_REACH * (width * opened + abs(depth * (index / sample - 1)))
+
+    def shape(self, voxel: Sequence[float], reach: float | None = None) -> list[int]:
+        """A size that holds the cone of light as far as `reach` from the focus."""
+        na, wavelength, index = map(number, self.pupil[:3])
+        reach = self.axial_reach() if reach is None else reach
+        radius = reach * na / math.sqrt(index**2 - na**2) + 1.5 * wavelength / na
+        return [
+            2 * math.ceil(span / step) + 1 for span, step in zip((reach, radius, radius), voxel, strict=True)
+        ]
 
 
 def widefield(
-    na: float,
-    wavelength: float,
-    refractive_index: float,
+    na: Number,
+    wavelength: Number,
+    refractive_index: Number,
     voxel_size: Sequence[float],
     size: Size | None = None,
     *,
+    sample_index: Number | None = None,
+    depth: Number = 0.0,
+    zernike: Zernike | None = None,
+    vectorial: bool = False,
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """An aberration-free widefield PSF, by the scalar Debye integral, shaped (depth, height, width).
+    """The PSF of a widefield microscope, integrated over each pixel and shaped (depth, height, width).
 
-    Its full widths at half maximum are close to 0.51 λ / NA across and 0.88 λ / (n − √(n² − NA²)) in depth.
-    It has no spherical aberration, so for a sample far from the immersion medium's index, measure beads
-    instead. It is not differentiable in its arguments.
+    Without aberration its full widths at half maximum are close to 0.51 λ / NA across and
+    0.88 λ / (n − √(n² − NA²)) in depth. Any number but the voxel's size may be a tensor: the result is
+    differentiable in it, and its axes become batch axes.
 
     Args:
         na: Numerical aperture of the objective.
         wavelength: Emission wavelength in vacuum, in the unit of `voxel_size`.
         refractive_index: Index of the immersion medium: 1 for air, 1.33 for water, 1.515 for oil.
-        voxel_size: Depth, height and width of a voxel; or its depth and one lateral size.
+        voxel_size: Depth, height and width of a voxel; or its depth and one lateral size. The depth is the
+            step of the stage.
         size: Side, or shape. By default it reaches three axial widths from the focus, and is wide enough
-            for the cone of light at that depth.
+            for the cone of light at that depth. To remove a stack's haze, give twice the stack's depth.
+        sample_index: Index of the sample; by default the immersion medium's.
+        depth: The point's distance from the coverslip, in the unit of `voxel_size`. Later planes are focused
+            deeper; for a stack that runs the other way, flip the result. The brightest plane is the middle
+            one.
+        zernike: Aberrations in radians RMS: a dictionary by Noll's index, such as `{11: 0.3}` for spherical
+            aberration, or all the terms in his order from 1.
+        vectorial: Follow the polarisation, for freely turning dipoles. At NA 1.4 that is wider by a tenth.
         dtype: Type of the result.
         device: Device of the result.
 
@@ -46,64 +138,266 @@ def widefield(
         The PSF, of sum 1, centred at index `size // 2`.
 
     Raises:
-        ValueError: A value is not positive, `na` is not below `refractive_index`, `voxel_size` has another
-            length than 2 or 3, or it and `wavelength` appear to be in different units.
+        ValueError: A value is outside its range, `na` is not below `refractive_index`, `voxel_size` has
+            another length than 2 or 3, or it and `wavelength` appear to be in different units.
 
     Shape:
-        - Output: `(D, H, W)`.
+        - Each number: `()` or `(*batch,)`; zernike: `(terms,)` or `(*batch, terms)`.
+        - Output: `(*batch, D, H, W)`.
 
     References:
-        Born and Wolf (1999), [Principles of Optics](https://doi.org/10.1017/CBO9781139644181).
+        - [Gibson and Lanni (1992)](https://doi.org/10.1364/JOSAA.9.000154), for the scalar model.
+        - [Török and Varga (1997)](https://doi.org/10.1364/AO.36.002305), for the vectorial one.
+        - [Noll (1976)](https://doi.org/10.1364/JOSA.66.000207)
 
     Examples:
-        At this high aperture, the lateral width in µm is just below the paraxial 0.51 λ / NA = 0.19.
+        The lateral width in µm is near 0.51 λ / NA = 0.19. PSFs at several depths make a `Grid`.
 
-        >>> import torchdeblur as td
+        >>> import torch, torchdeblur as td
         >>> psf = widefield(1.4, 0.52, 1.515, voxel_size=(0.2, 0.05, 0.05), size=(15, 31, 31))
         >>> round(0.05 * td.psf.fwhm(psf)[-1], 2)
-        0.18
+        0.19
+        >>> depths = torch.tensor([2.0, 6.0, 10.0]).reshape(3, 1, 1)
+        >>> td.psf.Grid(widefield(1.4, 0.52, 1.515, (0.2, 0.1), 15, sample_index=1.38, depth=depths))
+        Grid(nodes=(3, 1, 1), kernel=(15, 15, 15))
     """
-    from scipy import special
+    numbers = _shared(na, wavelength, refractive_index, sample_index, depth)
+    return _kernels(numbers, zernike, vectorial, voxel_size, size, dtype, device)
 
-    na, wavelength = positive("na", na), positive("wavelength", wavelength)
-    index = positive("refractive_index", refractive_index)
-    if na >= index:
-        raise ValueError(f"na must be below the refractive index; got {na} and {index}")
-    if np.shape(voxel_size) not in ((2,), (3,)):
-        raise ValueError(f"voxel_size must be (depth, height, width); got {voxel_size!r}")
-    dz, dy, dx = (positive("voxel_size", voxel_size[axis]) for axis in (0, 1, -1))
-    nyquist = wavelength / (4 * na)
-    if not 0.01 < dx / nyquist < 100:
-        raise ValueError(f"wavelength {wavelength} and voxel_size {voxel_size} must be in the same unit")
 
-    aperture = math.asin(na / index)
+def confocal(
+    na: Number,
+    excitation: Number,
+    wavelength: Number,
+    refractive_index: Number,
+    voxel_size: Sequence[float],
+    size: Size | None = None,
+    *,
+    pinhole: Number = 1.0,
+    sample_index: Number | None = None,
+    depth: Number = 0.0,
+    zernike: Zernike | None = None,
+    vectorial: bool = False,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """The PSF of a point-scanning confocal microscope: the laser's spot, times what passes the pinhole.
+
+    The laser fills the pupil and is circularly polarised. A spinning disk's crosstalk is left out.
+
+    Args:
+        na: Numerical aperture of the objective.
+        excitation: The laser's wavelength, in the unit of `voxel_size`.
+        wavelength: Emission wavelength.
+        refractive_index: Index of the immersion medium.
+        voxel_size: Depth, height and width of a voxel; or its depth and one lateral size.
+        size: Side, or shape. By default it reaches three widefield widths in depth, more for a wide pinhole.
+        pinhole: Its diameter in Airy units, which are 1.22 `wavelength` / `na` in the sample.
+        sample_index: As for `widefield`.
+        depth: As for `widefield`.
+        zernike: As for `widefield`, in radians at the emission wavelength.
+        vectorial: As for `widefield`.
+        dtype: Type of the result.
+        device: Device of the result.
+
+    Returns:
+        The PSF, of sum 1, centred at index `size // 2`.
+
+    Raises:
+        ValueError: As for `widefield`.
+
+    Shape:
+        As for `widefield`.
+
+    References:
+        [Wilson (2011)](https://doi.org/10.1111/j.1365-2818.2011.03549.x)
+
+    Examples:
+        Closing the pinhole narrows the PSF; these are widths in µm.
+
+        >>> import torch, torchdeblur as td
+        >>> psfs = confocal(1.4, 0.488, 0.52, 1.515, (0.1, 0.03), 21, pinhole=torch.tensor([2.0, 0.2]))
+        >>> [round(0.03 * td.psf.fwhm(psf)[-1], 2) for psf in psfs]
+        [0.18, 0.13]
+    """
+    numbers = _shared(na, wavelength, refractive_index, sample_index, depth)
+    numbers |= {"excitation": excitation, "pinhole": pinhole}
+    return _kernels(numbers, zernike, vectorial, voxel_size, size, dtype, device)
+
+
+def light_sheet(
+    na: Number,
+    wavelength: Number,
+    refractive_index: Number,
+    voxel_size: Sequence[float],
+    size: Size | None = None,
+    *,
+    thickness: Number,
+    sample_index: Number | None = None,
+    depth: Number = 0.0,
+    zernike: Zernike | None = None,
+    vectorial: bool = False,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """The PSF of a light-sheet microscope: that of its detection, under a Gaussian sheet in the focal plane.
+
+    The sheet is as thick everywhere, and has no side lobes. A skewed stack must be deskewed first.
+
+    Args:
+        na: Numerical aperture of the detection objective.
+        wavelength: Emission wavelength, in the unit of `voxel_size`.
+        refractive_index: Index of the immersion medium.
+        voxel_size: Depth, height and width of a voxel; or its depth and one lateral size.
+        size: Side, or shape. By default it is three times as deep as the sheet is thick.
+        thickness: The sheet's full width at half maximum, in the unit of `voxel_size`.
+        sample_index: As for `widefield`.
+        depth: As for `widefield`.
+        zernike: As for `widefield`.
+        vectorial: As for `widefield`.
+        dtype: Type of the result.
+        device: Device of the result.
+
+    Returns:
+        The PSF, of sum 1, centred at index `size // 2`.
+
+    Raises:
+        ValueError: As for `widefield`.
+
+    Shape:
+        As for `widefield`.
+
+    References:
+        [Engelbrecht and Stelzer (2006)](https://doi.org/10.1364/OL.31.001477)
+
+    Examples:
+        At a low aperture, the sheet sets the width in depth.
+
+        >>> import torchdeblur as td
+        >>> round(0.5 * td.psf.fwhm(light_sheet(0.3, 0.52, 1.33, (0.5, 0.3), thickness=3.0))[0], 1)
+        2.9
+    """
+    numbers = _shared(na, wavelength, refractive_index, sample_index, depth) | {"thickness": thickness}
+    return _kernels(numbers, zernike, vectorial, voxel_size, size, dtype, device)
+
+
+def _shared(na: Any, wavelength: Any, index: Any, sample_index: Any, depth: Any) -> dict[str, Any]:
+    sample = index if sample_index is None else sample_index
+    return {
+        "na": na,
+        "wavelength": wavelength,
+        "refractive_index": index,
+        "sample_index": sample,
+        "depth": depth,
+    }
+
+
+def _kernels(
+    numbers: Mapping[str, Any],
+    zernike: Zernike | None,
+    vectorial: bool,
+    voxel_size: Sequence[float],
+    size: Size | None,
+    dtype: torch.dtype | None,
+    device: Device,
+) -> Tensor:
+    values: dict[Any, Any] = {**numbers, **_terms(zernike)}
+    given = [value for value in values.values() if isinstance(value, Tensor) and value.is_floating_point()]
+    dtype = dtype or (given[0].dtype if given else torch.get_default_dtype())
+    like = torch.empty(0, dtype=torch.promote_types(dtype, torch.float32), device=device)
+    like = like.to(given[0].device) if given and device is None else like
+    voxel = voxel_of(voxel_size)
+    each, batch = _microscopes(values, vectorial, voxel, like)
     if size is None:
-        depth = _AXIAL_REACH * 0.88 * wavelength / (index * (1 - math.cos(aperture)))
-        radius = depth * math.tan(aperture) + 6 * nyquist
-        size = [2 * math.ceil(reach) + 1 for reach in (depth / dz, radius / dy, radius / dx)]
+        size = np.max([one.shape(voxel) for one in each], axis=0).tolist()
         check_default_size("voxel_size", voxel_size, size)
     shape = per_axis("size", size, 3)
-
-    # Integrate over pixels wider than the Nyquist interval. With point sampling, aliasing would make the flux
-    # differ between planes.
-    z = (np.arange(shape[0]) - shape[0] // 2) * dz
-    y, x = (
-        _subpixels(n, step, math.ceil(step / nyquist)) for n, step in zip(shape[1:], (dy, dx), strict=True)
-    )
-    distance = np.hypot(y[:, :, None, None], x)
-    radii = np.arange(0, distance.max() + nyquist, nyquist / _TABLE_DENSITY)
-
-    wavenumber = 2 * math.pi * index / wavelength
-    phase = wavenumber * (radii[-1] * math.sin(aperture) + np.abs(z).max() * (1 - math.cos(aperture)))
-    nodes, weights = special.roots_legendre(32 + math.ceil(phase / 2))
-    angle = (nodes + 1) * aperture / 2
-    pupil = weights * np.sqrt(np.cos(angle)) * np.sin(angle)
-    rings = special.j0(wavenumber * np.outer(np.sin(angle), radii))
-    profiles = np.abs((pupil * np.exp(1j * wavenumber * np.outer(z, np.cos(angle)))) @ rings) ** 2
-    planes = np.stack([np.interp(distance, radii, profile).mean((1, 3)) for profile in profiles])
-    return torch.as_tensor(planes / planes.sum(), dtype=dtype or torch.get_default_dtype(), device=device)
+    at = Sampling.of(shape, voxel, like)
+    return torch.stack([one.kernel(at) for one in each]).reshape(*batch, *shape).to(dtype)
 
 
-def _subpixels(length: int, step: float, parts: int) -> np.ndarray:
-    """Positions `(length, parts)` spread evenly over each pixel."""
-    return (np.arange(length)[:, None] - length // 2 + (np.arange(parts) + 0.5) / parts - 0.5) * step
+def voxel_of(voxel_size: Sequence[float]) -> list[float]:
+    """A voxel's three sides, checked."""
+    if np.shape(voxel_size) not in ((2,), (3,)):
+        raise ValueError(f"voxel_size must be (depth, height, width); got {voxel_size!r}")
+    return [positive("voxel_size", voxel_size[axis]) for axis in (0, 1, -1)]
+
+
+def _terms(zernike: Zernike | None) -> dict[int, Any]:
+    if zernike is None or isinstance(zernike, Mapping):
+        terms = {whole_number("an index of zernike", index): size for index, size in (zernike or {}).items()}
+    elif isinstance(zernike, Tensor):
+        terms = dict(enumerate(torch.atleast_1d(zernike).unbind(-1), 1))
+    else:
+        terms = dict(enumerate(np.moveaxis(np.atleast_1d(zernike), -1, 0), 1))
+    if max(terms, default=0) > _MOST_TERMS:
+        raise ValueError(f"zernike goes up to Noll's index {_MOST_TERMS}; got {max(terms)}")
+    return terms
+
+
+def microscope(
+    voxel: Sequence[float],
+    na: float,
+    wavelength: float,
+    refractive_index: float,
+    *,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+    vectorial: bool = False,
+    **own: float,
+) -> Microscope:
+    """One checked microscope in double precision, from the keywords of any of the three models."""
+    if set(own) not in (set(), {"excitation", "pinhole"}, {"thickness"}):
+        raise TypeError(f"the optics take excitation with pinhole, or thickness; got {', '.join(own)}")
+    numbers = _shared(na, wavelength, refractive_index, sample_index, depth) | own
+    return _microscopes(numbers, vectorial, voxel, torch.empty(0, dtype=torch.float64, device="cpu"))[0][0]
+
+
+def _microscopes(
+    values: Mapping[Any, Any], vectorial: bool, voxel: Sequence[float], like: Tensor
+) -> tuple[list[Microscope], torch.Size]:
+    """Each microscope of a batch, checked, and the batch's shape. A whole number as a key is Noll's index."""
+    tensors = [_tensor(name, value, like) for name, value in values.items()]
+    try:
+        tensors = list(torch.broadcast_tensors(*tensors))
+    except RuntimeError:
+        shapes = {name: tuple(one.shape) for name, one in zip(values, tensors, strict=True) if one.ndim}
+        raise ValueError(f"the batch shapes of the optics must broadcast together; got {shapes}") from None
+    if not tensors[0].numel():
+        raise ValueError("the batch of optics is empty")
+    found = []
+    for row in torch.stack(tensors, -1).reshape(-1, len(tensors)):
+        _check(dict(zip(values, row.tolist(), strict=True)), voxel)
+        own = dict(zip(values, row, strict=True))
+        shared = [own.pop(name) for name in ("na", "wavelength", "refractive_index", "sample_index", "depth")]
+        terms = {index: own.pop(index) for index in values if isinstance(index, int)}
+        found.append(Microscope(Pupil._make([*shared, terms, flag("vectorial", vectorial)]), own))
+    return found, tensors[0].shape
+
+
+def _tensor(name: Any, value: Any, like: Tensor) -> Tensor:
+    try:
+        return (value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=like.dtype)).to(like)
+    except (TypeError, ValueError, RuntimeError):
+        label = name if isinstance(name, str) else "zernike"
+        raise TypeError(f"{label} must be a number or a tensor; got {value!r}") from None
+
+
+def _check(numbers: Mapping[Any, float], voxel: Sequence[float]) -> None:
+    for name, value in numbers.items():
+        if isinstance(name, str):
+            positive(name, value, or_zero=name == "depth")
+        kind = name if isinstance(name, str) else "zernike"
+        most = _MOST.get(kind, math.inf) * (numbers["wavelength"] if kind == "depth" else 1)
+        if not abs(value) <= most:
+            raise ValueError(f"{kind} = {value:g} is beyond {most:g}; check its unit")
+    na, index = numbers["na"], numbers["refractive_index"]
+    if na >= index:
+        raise ValueError(f"na must be below the refractive index; got {na:g} and {index:g}")
+    if not 1 <= numbers["sample_index"] < 4:
+        raise ValueError(f"the refractive indices must be from 1 to 4; got {numbers['sample_index']:g}")
+    for name in {"wavelength", "excitation"} & numbers.keys():
+        if not 0.01 < 4 * na * voxel[-1] / numbers[name] < 100:
+            raise ValueError(
+                f"{name} {numbers[name]:g} and voxel_size {tuple(voxel)} must be in the same unit"
+            )

@@ -1,27 +1,37 @@
 """A parametric PSF with learnable parameters."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._utils.checks import one_of
-from . import models
+from . import models, optics
 
-_FAMILIES = ("airy", "disk", "gaussian", "lorentzian", "moffat", "motion")
+_FAMILIES: dict[str, Any] = {
+    **{
+        name: getattr(models, name) for name in ("airy", "disk", "gaussian", "lorentzian", "moffat", "motion")
+    },
+    **{name: getattr(optics, name) for name in ("widefield", "confocal", "light_sheet")},
+}
+_NEVER_LEARNED = ("voxel_size", "vectorial")
 
 
 class PSFModel(nn.Module):
     """One of the models of `td.psf`, with learnable parameters. Calling it gives the kernel.
 
     Args:
-        family: `"gaussian"`, `"disk"`, `"lorentzian"`, `"moffat"`, `"airy"` or `"motion"`.
+        family: `"gaussian"`, `"disk"`, `"lorentzian"`, `"moffat"`, `"airy"` or `"motion"`; or a
+            microscope's `"widefield"`, `"confocal"` or `"light_sheet"`.
         size: The kernel's size, which stays fixed; by default 1.5 times the initial model's default size.
         start: The starting values by name, as a dictionary.
+        learn: The names of the values to learn; by default all but `voxel_size` and `vectorial`. A `depth` is
+            learned as a ratio, so it must start above zero.
         **values: The same as keywords, such as `sigma=2.0`, or `sigma=(3.0, 1.0, 1.0)` for a volume.
 
     Raises:
-        ValueError: `family` is unknown, or a value is outside its range.
+        ValueError: `family` is unknown, a value is outside its range, or `learn` names one that has no start.
         TypeError: A value that the family needs is missing, or a name is not one of its arguments.
 
     Shape:
@@ -46,30 +56,46 @@ class PSFModel(nn.Module):
     """
 
     def __init__(
-        self, family: str, size: Any = None, start: dict[str, Any] | None = None, **values: Any
+        self,
+        family: str,
+        size: Any = None,
+        start: dict[str, Any] | None = None,
+        *,
+        learn: Sequence[str] | None = None,
+        **values: Any,
     ) -> None:
         super().__init__()
-        self.family = one_of("family", family, _FAMILIES)
+        self.family = one_of("family", family, tuple(_FAMILIES))
         self.start = {
-            name: torch.as_tensor(value).tolist() for name, value in ((start or {}) | values).items()
+            name: _plain(value) for name, value in ((start or {}) | values).items() if value is not None
         }
-        shape = getattr(models, family)(**self.start, size=size).shape
+        self.learn = None if learn is None else [learn] if isinstance(learn, str) else list(learn)
+        free = [name for name in self.start if name not in _NEVER_LEARNED]
+        for name in self.learn or ():
+            one_of("learn", name, free)
+        shape = _FAMILIES[family](**self.start, size=size).shape
         self.size = tuple(length * 3 // 2 | 1 for length in shape) if size is None else tuple(shape)
-        # Each parameter is an offset from the start: in radians for an angle, otherwise a log ratio.
+        # Each parameter is an offset from the start: in radians for an angle or a phase, otherwise a log
+        # ratio.
+        learned = free if self.learn is None else self.learn
         self.changes = nn.ParameterDict(
-            {name: nn.Parameter(torch.zeros(torch.tensor(value).shape)) for name, value in self.start.items()}
+            {name: nn.Parameter(torch.zeros(torch.tensor(self.start[name]).shape)) for name in learned}
         )
 
     def values(self) -> dict[str, Tensor]:
         """The current values of the model's arguments.
 
         Returns:
-            A differentiable tensor for each name in `start`, in pixels for a width and degrees for an angle.
+            A differentiable tensor for each value that is learned, in pixels for a width and degrees for an
+            angle.
         """
         found = {}
         for name, change in self.changes.items():
             start = change.new_tensor(self.start[name])
-            found[name] = start + change.rad2deg() if name == "angle" else start * change.exp()
+            if name in ("angle", "zernike"):
+                found[name] = start + (change.rad2deg() if name == "angle" else change)
+            else:
+                found[name] = start * change.exp()
         return found
 
     def forward(self) -> Tensor:
@@ -78,4 +104,11 @@ class PSFModel(nn.Module):
         Returns:
             The kernel, of shape `size` and sum 1.
         """
-        return getattr(models, self.family)(**self.values(), size=self.size)
+        return _FAMILIES[self.family](**(self.start | self.values()), size=self.size)
+
+
+def _plain(value: Any) -> Any:
+    """A starting value as numbers that can be saved. Zernike terms by index become all up to the last."""
+    if isinstance(value, Mapping):
+        value = [float(value.get(index, 0)) for index in range(1, max(value, default=1) + 1)]
+    return torch.as_tensor(value).tolist()

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from ..core.inputs import prepare_inputs
 from ..psf.forms import as_form
 from ..psf.spots import line_through, peak_of
+from .residual import residual_of
 
 Origin = Literal["upper", "lower"]
 
@@ -64,15 +64,6 @@ def _spectrum(plane: np.ndarray) -> np.ndarray:
     return 20 * np.log10(np.abs(np.fft.fftshift(np.fft.fft2(plane * window))) + 1e-30)
 
 
-def _residual(observed: Tensor, restored: Tensor, psf: Any) -> Tensor:
-    """y − Hx. The result ends at the frame, so beyond it Hx repeats the outermost pixels."""
-    batch, _ = prepare_inputs(restored, psf, observed.ndim - 1)
-    canvas, scene = batch.form.canvases(batch.frame, "open")[0], restored
-    for axis, (length, offset) in enumerate(zip(canvas.shape, canvas.offset, strict=True), start=1):
-        scene = scene.index_select(axis, (torch.arange(length) - offset).clamp(0, restored.shape[axis] - 1))
-    return observed - canvas.crop(batch.form.operator(batch.psf, canvas, canvas).forward(scene))
-
-
 def _mosaic(psf: Any, dims: int) -> np.ndarray:
     """All kernels side by side, each as its brightest projection in depth."""
     kernels = _array(as_form(psf, dims).psfs)
@@ -81,7 +72,7 @@ def _mosaic(psf: Any, dims: int) -> np.ndarray:
     return np.block([list(row) for row in kernels.reshape(-1, columns, *kernels.shape[-2:])])
 
 
-def _show_psf(axes: Axes, plane: np.ndarray, title: str, origin: Origin = "upper") -> None:
+def _show_psf(axes: Axes, plane: np.ndarray, title: str, origin: Origin = "upper", aspect: float = 1) -> None:
     norm = PowerNorm(0.5, 0, plane.max(), clip=True)
     _show(
         axes,
@@ -90,6 +81,7 @@ def _show_psf(axes: Axes, plane: np.ndarray, title: str, origin: Origin = "upper
         cmap="magma",
         norm=norm,
         origin=origin,
+        aspect=aspect,
         interpolation="nearest",
     )
 
@@ -136,6 +128,7 @@ def restoration(
     *,
     title: str = "",
     origin: Origin = "upper",
+    aspect: float = 1.0,
 ) -> Figure:
     """The input, the result and the residual, their spectra, the PSF and the curves of the iteration.
 
@@ -147,10 +140,11 @@ def restoration(
         history: `Result.history`, for these channels.
         title: Shown as plain text.
         origin: Where row 0 is drawn; astronomers put it at the bottom.
+        aspect: A voxel's depth over its width, so that the view from the side is to scale.
     """
     observed, restored = observed.detach().cpu(), restored.detach().cpu()
     dims = observed.ndim - 1
-    volumes = [_array(x) for x in (observed, restored, _residual(observed, restored, psf))]
+    volumes = [_array(x) for x in (observed, restored, residual_of(observed, restored, psf))]
     if dims == 1:
         return _lines(volumes, _array(as_form(psf, 1).psfs), history or {}, title)
     cuts = {"": volumes}
@@ -158,8 +152,8 @@ def restoration(
         light = np.nan_to_num(volumes[0][0], posinf=0, neginf=0)
         depth, row = light.var((1, 2)).argmax(), light.var((0, 2)).argmax()
         cuts = {
-            f", plane {depth}": [v[:, depth] for v in volumes],
-            f", row {row}": [v[:, :, row] for v in volumes],
+            f", xy at z = {depth}": [v[:, depth] for v in volumes],
+            f", xz at y = {row}": [v[:, :, row] for v in volumes],
         }
 
     figure, grid = _figure(
@@ -170,6 +164,7 @@ def restoration(
     scales = [_stretch(first[0]), _stretch(first[1 if dims == 3 else 0])]
     scales[1][0].vmax = max(norm.vmax or 0 for norm, _ in scales)
     for line, (where, (before, after, residual)) in enumerate(cuts.items()):
+        view: Any = {"origin": origin, "aspect": aspect if line else 1}
         for column, (name, planes) in enumerate({"Input": before, "Result": after}.items()):
             norm, note = scales[column]
             picture = np.moveaxis(norm(np.nan_to_num(planes).ravel()).reshape(planes.shape), 0, -1)
@@ -180,16 +175,14 @@ def restoration(
                 name + where + note,
                 vmin=0,
                 vmax=1,
-                origin=origin,
+                **view,
             )
         residual = np.ma.masked_invalid(residual.mean(0))
         # The border's larger errors must not set the scale.
         inner = residual[tuple(slice(n // 8, n - n // 8) for n in residual.shape)]
         limit = np.percentile(np.abs(inner.filled(0)), 99) or 1
         axes = figure.add_subplot(grid[line, 2])
-        drawn = _show(
-            axes, residual, "Residual" + where, cmap="RdBu_r", vmin=-limit, vmax=limit, origin=origin
-        )
+        drawn = _show(axes, residual, "Residual" + where, cmap="RdBu_r", vmin=-limit, vmax=limit, **view)
         figure.colorbar(drawn, ax=axes, shrink=0.7)
 
     kernels = (
@@ -201,7 +194,7 @@ def restoration(
     if dims == 3:
         side = _array(as_form(psf, dims).psfs)
         side = side.reshape(-1, *side.shape[-3:]).mean(0).max(1)
-        _show_psf(figure.add_subplot(grid[1, 3]), side, "PSF from the side", origin)
+        _show_psf(figure.add_subplot(grid[1, 3]), side, "PSF, xz", origin, aspect)
 
     spectra = [_spectrum(planes.mean(0)) for planes in first]
     top = max(spectra[0].max(), spectra[1].max())

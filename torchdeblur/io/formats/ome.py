@@ -6,6 +6,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..image import Image, Step, all_labelled
+from ..optics import channel_optics
 
 _TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float32", "float64")
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
@@ -14,7 +15,8 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 def calibration(xml: str, series: int) -> tuple[dict[str, Any], tuple[str, ...], dict[str, Any]]:
     """Spacing, channel names and the other metadata of one image in an OME-XML document."""
-    image = ElementTree.fromstring(xml).findall("{*}Image")[series]
+    document = ElementTree.fromstring(xml)
+    image = document.findall("{*}Image")[series]
     pixels = image.findall("{*}Pixels")[0]
     # Micrometres and seconds are the schema's own defaults.
     spacing = {
@@ -30,7 +32,32 @@ def calibration(xml: str, series: int) -> tuple[dict[str, Any], tuple[str, ...],
         "planes": [dict(plane.attrib) for plane in pixels.findall("{*}Plane")],
     }
     names = tuple(channel.get("Name", "") for channel in channels)
-    return spacing, names if any(names) else (), {"flavour": "ome", "ome": kept}
+    optics = tuple(_optics(document, image, channel) for channel in channels)
+    return spacing, names if any(names) else (), {"flavour": "ome", "ome": kept, "optics": optics}
+
+
+def _optics(
+    document: ElementTree.Element, image: ElementTree.Element, channel: dict[str, str]
+) -> dict[str, float]:
+    settings = next((one.attrib for one in image.iterfind("{*}ObjectiveSettings")), {})
+    objectives = [one.attrib for one in document.iterfind("{*}Instrument/{*}Objective")]
+    chosen = [one for one in objectives if one.get("ID") == settings.get("ID")] or objectives
+    objective = chosen[0] if len(chosen) == 1 else {}
+
+    def length(key: str, unit: str) -> float | None:
+        """An attribute in the unit that is also the schema's default for it."""
+        step = Step.parse(channel.get(key), channel.get(key + "Unit", unit))
+        return step.to(unit) if step else None
+
+    return channel_optics(
+        na=objective.get("LensNA"),
+        index=settings.get("RefractiveIndex"),
+        medium=f"{objective.get('Immersion', '')} {settings.get('Medium', '')}",
+        excitation=length("ExcitationWavelength", "nm"),
+        emission=length("EmissionWavelength", "nm"),
+        pinhole_micrometres=length("PinholeSize", "µm"),
+        magnification=objective.get("NominalMagnification"),
+    )
 
 
 def _axes(image: Image) -> str:

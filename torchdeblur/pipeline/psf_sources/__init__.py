@@ -1,4 +1,4 @@
-"""What a PSF can be given as: kernels, a model, a file, or the stars in the image.
+"""What a PSF can be given as: kernels, a model, a microscope, a file, or the stars in the image.
 
 Each says how it would have a source arranged, and then gives the PSF for that arrangement.
 """
@@ -9,16 +9,33 @@ from typing import Any
 
 from ... import io
 from ..options import Options
-from ..psf_notation import looks_like_model
+from ..psf_notation import MICROSCOPES, looks_like_model, model_name
 from .file import File
 from .kernels import Kernels
+from .microscope import Microscope
 from .model import Model
 from .plan import Plan, stacked
 from .stars import Stars
 
-__all__ = ["File", "Kernels", "Model", "Plan", "PsfSource", "Stars", "parse_psf", "stacked"]
+__all__ = [
+    "File",
+    "Kernels",
+    "Microscope",
+    "Model",
+    "Plan",
+    "PsfSource",
+    "Stars",
+    "model_source",
+    "parse_psf",
+    "stacked",
+]
 
-PsfSource = Kernels | Model | File | Stars
+PsfSource = Kernels | Microscope | Model | File | Stars
+
+
+def model_source(text: str, channel: int | None = None) -> Microscope | Model:
+    """The model that a text spells."""
+    return Microscope(text, channel) if model_name(text) in MICROSCOPES else Model(text)
 
 
 def parse_psf(psf: Any, options: Options) -> list[PsfSource]:
@@ -29,6 +46,7 @@ def parse_psf(psf: Any, options: Options) -> list[PsfSource]:
     several = isinstance(psf, list | tuple) and any(isinstance(one, named) for one in psf)
     sources: list[PsfSource] = []
     for index, one in enumerate(psf if several else [psf]):
+        channel = index if several and len(psf) > 1 else None
         if isinstance(one, PsfSource):
             sources.append(one)
         elif not isinstance(one, str | os.PathLike | io.Image):
@@ -36,7 +54,7 @@ def parse_psf(psf: Any, options: Options) -> list[PsfSource]:
         elif not isinstance(one, str) or Path(one).exists():
             sources.append(File(one, options.psf_axes))
         elif one.lower() in ("stars", "beads"):
-            sources.append(Stars(index if several and len(psf) > 1 else None))
+            sources.append(Stars(channel))
         else:
-            sources.append(Model(one) if looks_like_model(one) else File(one))
+            sources.append(model_source(one, channel) if looks_like_model(one) else File(one))
     return sources

@@ -1,5 +1,6 @@
 """A PSF that is given by its formula."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,10 +11,15 @@ from ... import psf as psfs
 from ...psf.forms import Form, Plain
 from ..arrangement import Arrangement
 from ..options import Options, side
-from ..psf_notation import parse_model
+from ..psf_notation import Word, parse_model
 from ..sources import Source
 from ..spectra import find_line
 from .plan import Plan
+
+# Each model's full width at half maximum, over its own measure of width.
+_FWHM = {"gaussian": math.sqrt(8 * math.log(2)), "disk": 2, "lorentzian": 2, "airy": 0.8436}
+# The second number of these is no width.
+_ONE_WIDTH = ("moffat", "motion")
 
 
 class Model:
@@ -21,8 +27,8 @@ class Model:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.name, self.numbers = parse_model(text)
-        self.dims = 3 if len(self.numbers) == 3 else 2
+        self.name, self.words = parse_model(text)
+        self.dims = 3 if len(self.words) == 3 else 2
 
     def plan(self, source: Source) -> Plan:
         """A 2-D model acts on 1-D data as its projection."""
@@ -31,29 +37,48 @@ class Model:
 
     def build(self, arranged: Arrangement, options: Options, plan: Plan) -> Form:
         """The kernel."""
-        kernel = self.kernel(arranged.source.spacing, side(options.psf_size))
+        kernel = self.alone(arranged.source.spacing, options).psfs
         if plan.line is not None:
             # Along whichever axis it is wider, so that a motion blur suits a row and a column.
             kernel = min(kernel.sum(0), kernel.sum(1), key=lambda profile: float(profile.square().sum()))
         return Plain(kernel, plan.dims)
 
-    def kernel(self, spacing: Mapping[str, io.Step], size: Any = None) -> torch.Tensor:
-        """The kernel. Only the widefield model needs the spacing."""
-        numbers: list[Any] = self.numbers
-        if self.name == "widefield":
-            voxel = [spacing[axis].to("nm") if axis in spacing else None for axis in "ZYX"]
-            if None in voxel:
-                raise ValueError(
-                    "the widefield model needs the voxel size; give --voxel-size Z,Y,X in micrometres"
-                )
-            # No light has a wavelength under 10 nm, so such a number is in micrometres.
-            numbers = [numbers[0], numbers[1] * (1000 if numbers[1] < 10 else 1), numbers[2], voxel]
-        elif self.name == "box":
-            numbers = [int(n) if n.is_integer() else n for n in numbers]
-        if self.name in ("gaussian", "disk", "lorentzian", "box") and len(numbers) > 1:
-            numbers = [numbers]
-        sized = {} if self.name == "box" else {"size": size}
+    def alone(self, spacing: Mapping[str, io.Step], options: Options) -> Form:
+        """The kernel, for no image in particular. Only a width with a unit needs the spacing."""
+        widths, others = (self.words[:1], self.words[1:]) if self.name in _ONE_WIDTH else (self.words, [])
+        sized = {} if self.name == "box" else {"size": side(options.psf_size)}
         try:
-            return getattr(psfs, self.name)(*numbers, **sized, dtype=torch.float64)
+            if any(word.unit for word in others):
+                raise ValueError("its second number takes no unit")
+            numbers = [self._pixels(widths, spacing), *(word.value for word in others)]
+            return Plain(getattr(psfs, self.name)(*numbers, **sized, dtype=torch.float64), self.dims)
         except ValueError as error:
             raise ValueError(f"the PSF {self.text}: {error}") from error
+
+    def _pixels(self, widths: list[Word], spacing: Mapping[str, io.Step]) -> Any:
+        """The widths as the model's function takes them. A unit on the last holds for those without one."""
+        ratio = _FWHM.get(self.name, 1) if widths[0].key else 1
+        found = []
+        for axis, word in zip("ZYX"[-self.dims :], widths * self.dims, strict=False):
+            unit = word.unit or widths[-1].unit
+            pixels = word.value if unit in ("", "px") else _in_pixels(word.value, unit, spacing.get(axis))
+            whole = self.name == "box" and (pixels.is_integer() or unit not in ("", "px"))
+            found.append(round(pixels) if whole else pixels / ratio)
+        if len(widths) == 1 and math.isclose(min(found), max(found), rel_tol=1e-3):
+            return found[0]
+        if self.name == "motion":
+            raise ValueError("the pixels are not square, so give its length in pixels")
+        return found
+
+
+def _in_pixels(value: float, unit: str, pixel: io.Step | None) -> float:
+    one = io.Step.parse(1, unit)
+    if one is None:
+        raise ValueError(f"{unit} is no unit; use one such as um, nm or arcsec")
+    if pixel is None:
+        raise ValueError(
+            f"a width in {unit} needs the pixel size; give --voxel-size Z,Y,X, or a width in pixels"
+        )
+    if one.quantity != pixel.quantity:
+        raise ValueError(f"its width is in {unit}, but the pixels are {pixel} wide")
+    return value * (one.to(pixel.unit) or 0) / pixel.size
