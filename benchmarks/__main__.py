@@ -19,6 +19,7 @@ PAGES = {
             "quality",
             "flawed",
             "forward_models",
+            "microscopy",
             "learned",
             "fine_tuning",
             "plug_and_play",

@@ -20,4 +20,4 @@ def test_an_example(script, tmp_path, monkeypatch):
     assert last > max(others)
     assert (tmp_path / f"{script.stem}.jpg").is_file()
     page = (ROOT / "docs" / "examples.md").read_text("utf-8")
-    assert f"examples/{script.name}" in page and f"pictures/{script.stem}.jpg" in page
+    assert f'--8<-- "examples/{script.name}"' in page and f"pictures/{script.stem}.jpg" in page

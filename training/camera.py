@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdeblur import UnrolledNet, simulate
 from torchdeblur._utils import srgb
 from torchdeblur.noise import estimate_sigma
-from torchdeblur.noise.spectrum import MARGIN, fit_spectrum, is_coloured
+from torchdeblur.noise.spectrum import coloured_sigma, fit_spectrum
 
 from .kernels import uniform
 
@@ -39,7 +39,7 @@ def restored_picture(solver: Any, picture: Tensor, psf: Tensor, *, linear: bool)
     valid = valid | (valid.float().mean((-2, -1), keepdim=True) < 0.25)
     kernels = psf.expand(-1, y.shape[1], -1, -1).flatten(0, 1)
     spectrum = fit_spectrum((y * valid).flatten(0, 1), valid.flatten(0, 1).to(y), kernels)
-    sigma = torch.where(is_coloured(spectrum), MARGIN * spectrum.sigma, estimate_sigma(y, valid).flatten())
+    sigma = coloured_sigma(spectrum, estimate_sigma(y, valid).flatten())
     own = getattr(solver, "noise", None)
     if linear and isinstance(solver, UnrolledNet):
         solver.noise = "camera"

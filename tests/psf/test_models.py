@@ -52,14 +52,21 @@ def test_gaussian_matches_scipy():
 
 
 def test_airy_matches_the_bessel_function():
-    v = special.jn_zeros(1, 1)[0] * np.hypot(*np.mgrid[-20:21, -20:21]).clip(1e-12) / 2.0
-    expected = (special.j1(v) / v) ** 2
-    np.testing.assert_allclose(psf.airy(2.0, 41, dtype=torch.float64), expected / expected.sum(), atol=1e-12)
+    nodes, weights = special.roots_legendre(12)
+    x = (np.arange(-20, 21)[:, None] + nodes / 2).ravel()
+    v = special.jn_zeros(1, 1)[0] * np.hypot(x[:, None], x) / 2.0
+    expected = weights @ (((special.j1(v) / v) ** 2).reshape(41, 12, 41, 12) @ weights)
+    np.testing.assert_allclose(psf.airy(2.0, 41, dtype=torch.float64), expected / expected.sum(), atol=1e-7)
 
 
 @pytest.mark.parametrize(
     ("kernel", "half_width"),
-    [(psf.moffat(6, 2.5), 3), (psf.moffat(6, 4.7), 3), (psf.lorentzian(2), 2), (psf.airy(4 / 0.4218), 4)],
+    [
+        (psf.moffat(6, 2.5), 3),
+        (psf.moffat(6, 4.7), 3),
+        (psf.lorentzian(2), 2),
+        (psf.airy(12 / 0.4218, 25), 12),
+    ],
 )
 def test_falls_to_half_at_the_textbook_width(kernel, half_width):
     centre = len(kernel) // 2

@@ -33,7 +33,7 @@ _SCENE_ERROR = 0.3
 # White noise, fitted, stays within this ratio of its two levels.
 _COLOURED = 1.3
 # Nonlinear solvers do best at this many times the level that suits a Wiener filter.
-MARGIN = 1.2
+_MARGIN = 1.2
 # Added to the periodogram of an image of variance 1: the rounding errors of noise-free data.
 _ROUNDING = 1e-9
 
@@ -119,6 +119,11 @@ def is_coloured(spectrum: Spectrum) -> Tensor:
     return spectrum.sigma > _COLOURED * spectrum.white
 
 
+def coloured_sigma(spectrum: Spectrum, otherwise: Tensor | float) -> Tensor:
+    """The σ to give a solver where the noise is coloured, and `otherwise` where it is white."""
+    return torch.where(is_coloured(spectrum), _MARGIN * spectrum.sigma, otherwise)
+
+
 def frequencies(like: Tensor) -> Tensor:
     """|f| in cycles a pixel on the real FFT of a batch, with a first axis of 1."""
     squares = like.new_zeros([1] * like.ndim)
@@ -174,8 +179,18 @@ def fit_spectrum(image: Tensor, mask: Tensor, psf: Tensor) -> Spectrum:
 
     amplification = counts * (blurred / (blurred + noise + _ROUNDING)).square() / gain
     sigma, white = (average(noise, weight).sqrt().flatten() for weight in (amplification * 1e3, weakest))
+    if image.ndim == 4:
+        # A volume's scene is seldom an isotropic power law, and the fit then takes it for noise. But noise
+        # cannot vary more than most voxels do.
+        sigma = torch.where(sigma > _typical_spread(image / unit, mask), white, sigma)
     shift = 2 * unit.reshape(-1, 1).log() * (torch.arange(parameters.shape[1], device=unit.device) != 1)
     return Spectrum(parameters + shift, sigma * unit.flatten(), white * unit.flatten())
+
+
+def _typical_spread(image: Tensor, mask: Tensor) -> Tensor:
+    """Each sample's standard deviation, from the median absolute deviation of its valid pixels."""
+    values = image.where(mask > 0, torch.nan).flatten(1)
+    return 1.4826 * (values - values.nanmedian(1, keepdim=True).values).abs().nanmedian(1).values
 
 
 def _fit(

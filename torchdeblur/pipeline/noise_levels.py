@@ -13,7 +13,7 @@ from .._utils.batch import average
 from .._utils.messages import each_image, note
 from ..core.batch import Batch
 from ..io.lazy import Box
-from ..noise.spectrum import MARGIN, Spectrum, fit_spectrum, is_coloured
+from ..noise.spectrum import Spectrum, coloured_sigma, fit_spectrum
 from ..tiling.job import Job, Sample
 from .crops import looks
 from .inspection import plain_kernel
@@ -57,11 +57,11 @@ def with_effective_noise(job: Job, fits: Sequence[Fit]) -> Job:
     sigma = np.full(job.axes, np.nan)
     for samples, _, batch, spectrum in fits:
         spread = average((batch.signal - average(batch.signal, batch.mask)).abs(), batch.mask).flatten()
-        matters = is_coloured(spectrum) & (MARGIN * spectrum.sigma > _NEGLIGIBLE * spread)
+        fitted = coloured_sigma(spectrum, 0)
         for sample, level in zip(
-            samples, torch.where(matters, spectrum.sigma, torch.nan).tolist(), strict=True
+            samples, fitted.where(fitted > _NEGLIGIBLE * spread, torch.nan).tolist(), strict=True
         ):
-            sigma[sample] = MARGIN * level
+            sigma[sample] = level
     for image in each_image():
         levels = np.ravel(sigma[image])
         if found := levels[np.isfinite(levels)].tolist():

@@ -133,7 +133,7 @@ def over_pixels(image: Polar, y: Tensor, x: Tensor, sides: tuple[float, float]) 
     """The mean over each pixel, for pixels of these sides whose centres are at `y` and `x`."""
     nyquist = math.pi / 2 / number(image.scale)
     (down, rows), (across, columns) = (
-        [torch.from_numpy(part).to(y) for part in _gauss(1 + math.ceil(0.8 * side / nyquist))]
+        [torch.from_numpy(part).to(y) for part in _gauss(1 + math.ceil(0.9 * side / nyquist))]
         for side in sides
     )
     y = (y[:, None] + (down - 0.5) * sides[0]).reshape(-1, 1)

@@ -14,7 +14,7 @@ from ...core import driver
 from ...core.method import Call
 from ...core.stacks import Stack
 from ...core.unrolled import Iterations
-from ...noise.spectrum import MARGIN, fit_spectrum, is_coloured
+from ...noise.spectrum import coloured_sigma, fit_spectrum
 from ...operators.canvas import Boundary
 from ...operators.centred import identity, resized
 from ...psf import gaussian
@@ -285,8 +285,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             rows, columns = (slice(max(0, n - side) // 2, (n + side) // 2) for n in observed.shape[1:])
             kernels = psf.repeat_interleave(images.observed.shape[1], 0)
             spectrum = fit_spectrum(observed[:, rows, columns], mask[:, rows, columns], kernels)
-            fitted = torch.where(is_coloured(spectrum), MARGIN * spectrum.sigma, 0)
-            sigma = torch.maximum(sigma, fitted.reshape(sigma.shape))
+            sigma = torch.maximum(sigma, coloured_sigma(spectrum, 0).reshape(sigma.shape))
         return root(sigma.square() + self.mismatch(variance).square() * variance)
 
     def _trimmed(self, psf: Tensor) -> Tensor:
