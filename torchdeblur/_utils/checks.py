@@ -95,3 +95,12 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         raise ValueError(f"{name} must be finite and {'at least' if or_zero else 'above'} 0, got {value}")
     return number
+
+
+def as_echoes(name: str, value: Any) -> Tensor:
+    """A real or complex array as a tensor of single or double precision."""
+    if isinstance(value, Tensor) and value.is_complex():
+        return value.to(torch.promote_types(value.dtype, torch.complex64)).resolve_conj()
+    if not isinstance(value, Tensor) and np.iscomplexobj(value):
+        return torch.complex(as_tensor(name, np.real(value)), as_tensor(name, np.imag(value)))
+    return as_float(name, as_tensor(name, value))

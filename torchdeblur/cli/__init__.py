@@ -15,7 +15,7 @@ from .._utils.messages import error_line, is_bad_input
 from .._version import __version__
 from . import console
 
-COMMANDS = ("demo", "deblur", "fuse", "video", "psf", "train", "evaluate")
+COMMANDS = ("demo", "deblur", "fuse", "video", "ultrasound", "psf", "train", "evaluate")
 
 
 class _Parser(argparse.ArgumentParser):

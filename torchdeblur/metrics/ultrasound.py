@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_float, as_tensor, positive
+from .._utils.checks import as_float, as_tensor, positive, whole_number
 from .._utils.tracing import readable
 from ..operators.fourier import filtered, power, spectrum
 
@@ -62,7 +62,7 @@ def speckle_width(image: Any, *, smoothing: float | None = 4.0) -> Tensor:
     doubled = [2 * length for length in shape]
     padded = torch.nn.functional.pad(patch, (0, shape[1], 0, shape[0]))
     lags = torch.fft.irfft2(power(spectrum(padded)), s=doubled)
-    widths = [_full_width(lags[:, : shape[0], 0]), _full_width(lags[:, 0, : shape[1]])]
+    widths = [full_width(lags[:, : shape[0], 0]), full_width(lags[:, 0, : shape[1]])]
     return torch.stack(widths, 1).reshape(*axes, 2)
 
 
@@ -103,6 +103,47 @@ def contrast_to_noise(image: Any, target: Region, background: Region) -> Tensor:
     return (first.mean(-1) - second.mean(-1)).abs() / spread.sqrt()
 
 
+def gcnr(image: Any, target: Region, background: Region, *, bins: int = 32) -> Tensor:
+    """The generalised contrast-to-noise ratio: one minus the overlap of two regions' histograms.
+
+    The bins hold equal shares of the two regions together, so no grey map changes the result.
+
+    Args:
+        image: An envelope, on any scale.
+        target: A boolean mask, or a pair of slices.
+        background: The region to compare with, in either form.
+        bins: The number of bins. Each should get many independent speckles.
+
+    Returns:
+        From 0 for regions that look alike to 1 for those that a threshold separates. It has no gradient.
+
+    Raises:
+        ValueError: As for `contrast_to_noise`.
+
+    Shape:
+        As for `contrast_to_noise`.
+
+    References:
+        [Rodriguez-Molares et al. (2020)](https://doi.org/10.1109/TUFFC.2019.2956855)
+
+    Examples:
+        Half of each row lies among the other's values.
+
+        >>> from numpy import s_
+        >>> float(gcnr([[1, 2, 3, 4], [3, 4, 5, 6]], s_[:1, :], s_[1:, :]))
+        0.5
+    """
+    image = _image(image).detach()
+    regions = [
+        _pixels(*named).sort(-1).values
+        for named in (("target", image, target), ("background", image, background))
+    ]
+    pooled = torch.cat(regions, -1).sort(-1).values
+    edges = pooled[..., torch.linspace(0, pooled.shape[-1] - 1, whole_number("bins", bins) + 1).long()[1:]]
+    first, second = (torch.searchsorted(one, edges, right=True).to(image) / one.shape[-1] for one in regions)
+    return (first - second).diff(prepend=torch.zeros_like(first[..., :1])).abs().sum(-1) / 2
+
+
 def _image(image: Any) -> Tensor:
     image = as_float("image", as_tensor("image", image))
     if image.ndim < 2:
@@ -136,7 +177,7 @@ def _blurred(patch: Tensor, sigma: float) -> Tensor:
     return filtered(patch, response)[:, :height, :width]
 
 
-def _full_width(lags: Tensor) -> Tensor:
+def full_width(lags: Tensor) -> Tensor:
     """Twice the lag at which each curve first falls to half its start, linear between lags."""
     curve = lags / lags[:, :1]
     below = curve < 0.5

@@ -47,6 +47,7 @@ def speckle_phantom(
     lateral: float = 2.5,
     correlation: float = 0.95,
     dynamic_range: float | None = 50.0,
+    iq: bool = False,
     seed: Seed = None,
 ) -> Phantom:
     """Fully developed speckle in tissue that holds a dark cyst and a bright lesion.
@@ -61,6 +62,7 @@ def speckle_phantom(
         lateral: The same along the horizontal axis.
         correlation: The correlation of the scatterers between consecutive frames, from 0 to 1.
         dynamic_range: The decibels that are compressed into [0, 1], or `None` for the linear envelope.
+        iq: Give the complex echoes as the frames, in place of their envelope.
         seed: A number or a CPU generator; without one, torch's global generator is used.
 
     Returns:
@@ -118,4 +120,10 @@ def speckle_phantom(
     )
     rim = min(2 * max(axial, lateral), radius / 2)
     tissue = torch.minimum(to_cyst, to_lesion) > radius + rim
-    return Phantom(envelope, amplitude, to_cyst < radius - rim, to_lesion < radius - rim, tissue)
+    return Phantom(
+        torch.complex(*echoes.unbind(1)) if iq else envelope,
+        amplitude,
+        to_cyst < radius - rim,
+        to_lesion < radius - rim,
+        tissue,
+    )

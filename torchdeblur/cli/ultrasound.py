@@ -1,0 +1,58 @@
+"""Deconvolve beamformed ultrasound RF or IQ data: one frame, or a cine.
+
+The PSF is found from the speckle. A B-mode picture has lost what this needs; see torchdeblur video for those.
+This is not a medical device.
+
+examples:
+  torchdeblur ultrasound scan.npz -o sharp.png --report report.png
+  torchdeblur ultrasound cine.mat --key data/rf --pixel-size 0.02,0.3 -o sharp.gif
+  torchdeblur ultrasound scan.h5 --wire phantom.h5 -o sharp.h5
+"""
+
+import argparse
+from pathlib import Path
+
+from . import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the command's options."""
+    parser.add_argument("source", type=Path, metavar="IN", help="an NPY, NPZ, MAT or HDF5 file")
+    options.add_output(parser, "IQ data in one of those formats, a B-mode picture, or a GIF", dtype=False)
+    parser.add_argument(
+        "--report", type=Path, metavar="FIGURE.png", help="draw before and after, side by side"
+    )
+    parser.add_argument("--key", help="the array's name (default: iq, rf, or the only one)")
+    parser.add_argument(
+        "--axes", help="order of depth Z, line X and frame T (default: TZX, or ZXT in a MAT file)"
+    )
+
+    group = parser.add_argument_group("method")
+    group.add_argument("--wire", type=Path, metavar="FILE", help="a frame with a wire, for the PSF's phase")
+    group.add_argument(
+        "--wire-at", type=options.numbers, metavar="ROW,LINE", help="where that wire is, or one in the input"
+    )
+    group.add_argument(
+        "--noise", type=options.positive, metavar="SHARE", help="less sharpens more (default: 0.05)"
+    )
+    group.add_argument("--bands", type=options.count, metavar="N", help="PSFs over the depth (default: 4)")
+    group.add_argument("--iterations", type=options.count, metavar="N", help="(default: 30)")
+    group.add_argument("--checkpoint", type=Path, metavar="FILE", help="a trained EchoDeconvolution")
+    options.add_device(group)
+
+    group = parser.add_argument_group("pictures")
+    group.add_argument(
+        "--pixel-size",
+        type=options.positives,
+        metavar="DEPTH,LINE",
+        help="in mm (default: the file's dz_mm, dx_mm)",
+    )
+    group.add_argument("--dynamic-range", type=options.positive, metavar="DB", help="(default: 60)")
+    group.add_argument("--despeckle", action="store_true", help="smooth the speckle, at a cost in resolution")
+
+
+def run(args: argparse.Namespace) -> None:
+    """Restore the echoes."""
+    from ..pipeline.echoes import restore_echoes
+
+    restore_echoes(**options.keywords(args))
