@@ -20,6 +20,8 @@ PAGES = {
             "flawed",
             "forward_models",
             "microscopy",
+            "astronomy",
+            "ultrasound",
             "learned",
             "fine_tuning",
             "plug_and_play",

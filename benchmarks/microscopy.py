@@ -101,9 +101,9 @@ def run(device):
         ]
         y, psf, truth = _volumes("micro_bars")
         results = []
-        before, now = seconds(
-            *(lambda one=one: results.append(one.deblur(y, psf)) for one in (old, td)), repeats=2
-        )
+        # The release's `deblur` cannot run under another name, so this is the solver that it chooses.
+        calls = old.RichardsonLucy(acceleration="auto"), td.deblur
+        before, now = seconds(*(lambda call=call: results.append(call(y, psf)) for call in calls), repeats=2)
         figures = f"{_correlation(results[1], truth):.3f} ({_correlation(results[0], truth):.3f}), {before / now:.1f}× as fast"
         rows.append(
             (

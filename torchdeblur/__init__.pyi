@@ -7,6 +7,7 @@ from . import priors as priors
 from . import psf as psf
 from . import simulate as simulate
 from . import transforms as transforms
+from . import ultrasound as ultrasound
 from . import wavelets as wavelets
 from ._utils.messages import DeblurWarning as DeblurWarning
 from ._utils.tracing import no_host_reads as no_host_reads
@@ -27,6 +28,7 @@ from .core.solver import Solver as Solver
 from .pipeline.batches import Tally as Tally
 from .pipeline.batches import restore_files as restore_files
 from .pipeline.choice import choose as choose
+from .pipeline.echoes import restore_echoes as restore_echoes
 from .pipeline.evaluation import evaluate as evaluate
 from .pipeline.fusion import fuse as fuse
 from .pipeline.restoration import Restored as Restored
@@ -40,9 +42,11 @@ from .serialization.checkpoint import pretrained as pretrained
 from .serialization.checkpoint import save as save
 from .solvers.aalr import AALR as AALR
 from .solvers.boa import BOA as BOA
+from .solvers.clean_beam import CleanBeam as CleanBeam
 from .solvers.exponent import AdaptiveExponent as AdaptiveExponent
 from .solvers.mape import AAMAPE as AAMAPE
 from .solvers.mape import MAPE as MAPE
+from .solvers.matching import PSFMatching as PSFMatching
 from .solvers.plug_and_play import PlugAndPlay as PlugAndPlay
 from .solvers.richardson_lucy import RichardsonLucy as RichardsonLucy
 from .solvers.total_variation import TotalVariation as TotalVariation

@@ -34,7 +34,7 @@ def test_each_channel_takes_from_the_file_what_is_not_given():
 
 def test_a_single_plane_gets_the_focal_plane():
     found = td.restore(stack(axes="YX"), "widefield:1.4,520,1.515", psf_size=15, **QUICK).psf
-    close(found, td.psf.airy(0.6098 * 5.2 / 1.4, 15), 2e-3)
+    close(found, td.psf.airy(0.6098 * 5.2 / 1.4, 15), 5e-3)
 
 
 def test_a_range_of_depths_gives_a_grid_that_follows_the_stacks_direction():

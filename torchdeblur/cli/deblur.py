@@ -88,12 +88,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--mask", type=Path, metavar="FILE", help="an image that is zero at the pixels to leave out"
     )
     group.add_argument(
+        "--variance",
+        type=Path,
+        metavar="FILE",
+        help="the noise's variance at each pixel (default: a FITS file's own)",
+    )
+    group.add_argument(
         "--no-inspect",
         dest="inspect",
         action="store_false",
         help="take the data as they are: mask no flaws, take the noise as white, and do not check the result",
     )
     group.add_argument("--keep-nan", action="store_true", help="leave missing pixels missing, not filled in")
+
+    options.add_photometry(parser)
 
     group = parser.add_argument_group("large data")
     options.add_device(group)

@@ -1,11 +1,14 @@
 """Make one sharp image from several blurred frames of a scene.
 
-Each frame's blur is found from the frames themselves. The result lies where the first frame does.
+A burst's blurs are found from the frames themselves. With --psf, or on FITS files or a star field, the frames
+are registered and restored to a target PSF, which keeps their photometry. The result lies where the first
+does.
 
 examples:
   torchdeblur fuse shot1.jpg shot2.jpg shot3.jpg -o sharp.jpg
   torchdeblur fuse burst/ --psf-size 41 -o sharp.png --save-psf psfs.tif
   torchdeblur fuse stack.tif -o sharp.tif
+  torchdeblur fuse m13_*.fits --psf stars --errors errors.fits -o deep.fits
 """
 
 import argparse
@@ -21,7 +24,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--save-psf", type=Path, metavar="FILE", help="write the PSFs: a stack, or side by side in a picture"
     )
-    options.add_multi_frame(parser)
+    group = options.add_multi_frame(parser)
+    group.add_argument(
+        "--psf",
+        action="append",
+        metavar="PSF",
+        help="stars, a model or a file, as for deblur; or one for each frame",
+    )
+    group.add_argument("--psf-oversampling", type=options.positives, metavar="N", help="as for deblur")
+    group.add_argument("--method", metavar="NAME", help="for exposures (default: psfmatching)")
+    options.add_photometry(parser)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -80,6 +80,22 @@ def add_sample(group: argparse._ActionsContainer) -> None:
     )
 
 
+def add_photometry(parser: argparse.ArgumentParser) -> None:
+    """Add the options for results that are to be measured."""
+    group = parser.add_argument_group("photometry")
+    group.add_argument(
+        "--target-fwhm",
+        metavar="W",
+        help="restore to a Gaussian PSF of this width, in pixels or as 0.5arcsec, with a linear filter "
+        "that is unbiased in flux; auto takes the narrowest that the noise allows",
+    )
+    group.add_argument("--errors", type=Path, metavar="FILE", help="write each pixel's standard deviation")
+    group.add_argument("--error-draws", type=count, metavar="N", help="runs that measure it (default: 100)")
+    group.add_argument(
+        "--oversample", type=count, metavar="N", help="interpolate the result on a grid N times as fine"
+    )
+
+
 def add_response(group: argparse._ActionsContainer) -> None:
     """Add the options for where the sensor's response clips, and how it bends."""
     group.add_argument(

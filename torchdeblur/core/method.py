@@ -44,6 +44,7 @@ class Method(nn.Module):
     Attributes:
         psf_use: Whether the call takes a PSF: `"required"`, `"optional"` or `"never"`.
         multi_frame: Whether it takes the frames of a burst or a clip, and not single images.
+        takes_echoes: Whether it takes ultrasound's RF or IQ data, and not images.
         estimates_psf: Whether it finds or refines a PSF. It then needs the whole image, and cannot be tiled.
         weighs_pixels: Whether it takes `variance`, and weights in `mask`.
         takes_start: Whether it takes `start`.
@@ -56,6 +57,7 @@ class Method(nn.Module):
 
     psf_use: ClassVar[Literal["required", "optional", "never"]] = "required"
     multi_frame: ClassVar[bool] = False
+    takes_echoes: ClassVar[bool] = False
     estimates_psf: ClassVar[bool] = False
     weighs_pixels: bool = True
     takes_start: bool = True

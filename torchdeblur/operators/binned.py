@@ -109,6 +109,19 @@ def enlarged(image: Tensor, factors: Sequence[int]) -> Tensor:
     return image
 
 
+def interpolated(image: Tensor, factors: Sequence[int]) -> Tensor:
+    """An image on a finer grid over the same area, by its cosine series, on the last axes."""
+    for axis, factor in enumerate(factors, start=-len(factors)):
+        lines, length = image.movedim(axis, -1), image.shape[axis]
+        # The first fine pixel lies this far before the first coarse one.
+        phase = -math.pi / length * (0.5 - 0.5 / factor) * torch.arange(length + 1).to(image)
+        spectrum = torch.fft.rfft(torch.cat([lines, lines.flip(-1)], -1)) * torch.exp(1j * phase)
+        image = (factor * torch.fft.irfft(spectrum, 2 * length * factor)[..., : length * factor]).movedim(
+            -1, axis
+        )
+    return image
+
+
 def _aliased(response: Tensor, shape: Sequence[int], factors: Sequence[int]) -> Tensor:
     """A real, even response summed over each set of aliases, at every frequency of the fine grid."""
     half = response.shape[-1]

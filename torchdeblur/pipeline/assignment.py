@@ -31,7 +31,7 @@ def assign_solvers(job: Job, leading: str, request: Request) -> tuple[list[Choic
     groups = list(voting_groups(job.axes, tied, _VOTERS))
     found: dict[Sample, SceneClass] = {}
     for look in looks(job, [sample for _, voters in groups for sample in voters], _CHOICE_PIXELS):
-        found |= zip(look.samples, classify_scenes(look.batch), strict=True)
+        found |= zip(look.samples, classify_scenes(look.batch, request.astronomical), strict=True)
     for members, voters in groups:
         if votes := Counter(found[sample] for sample in voters if sample in found):
             kinds |= dict.fromkeys(members, votes.most_common(1)[0][0])

@@ -9,12 +9,13 @@ import torch
 
 from .._utils.messages import note, warn
 from ..core.result import Result
+from ..solvers.matching import PSFMatching
 from ..tiling.job import Job, Sample
 from .counts import stops_itself, with_counts, with_series_counts
 from .execution import execute
 from .noise_levels import Fit, fitted_sigmas
 from .options import Options
-from .verification import RESIDUAL, doubts
+from .verification import FLUX, RESIDUAL, doubts
 
 _RETRIES = 2
 # Each retry takes the noise to be this many times larger, and a count to be as many times smaller.
@@ -28,7 +29,8 @@ def checked_result(
     """`execute`, with a warning if the result cannot be believed. The caller's settings always stand."""
     counted = np.array([stops_itself(one) for one in job.solvers])[np.broadcast_to(job.assignment, job.axes)]
     # A fit rests on the PSF as it was given, and says nothing of a result for which that was only a start.
-    fits = [] if job.solvers[0].estimates_psf else fits
+    # A linear filter to a target is judged before it runs.
+    fits = [] if job.solvers[0].estimates_psf or isinstance(job.solvers[0], PSFMatching) else fits
     free_noise, first = options.sigma is None and not job.weighted, with_series_counts(job, leading)
     ours, job = first is not job, first
     for left in reversed(range(_RETRIES + 1)):
@@ -38,7 +40,8 @@ def checked_result(
             mendable = [
                 sample
                 for sample, reason in failed.items()
-                if reason != RESIDUAL and (counted[sample] or (free_noise and _reads_noise(job, sample)))
+                if reason not in (RESIDUAL, FLUX)
+                and (counted[sample] or (free_noise and _reads_noise(job, sample)))
             ]
             if not (mendable and left):
                 for reason in dict.fromkeys(failed.values()):

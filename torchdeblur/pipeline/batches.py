@@ -43,8 +43,8 @@ def restore_files(
     """`restore` for several files or folders, as `torchdeblur deblur` does it.
 
     Each result goes into the folder `output` under its input's name, and is skipped if it exists, unless
-    `overwrite` is set. A `report` or `save_psf` gets the input's name in front. Errors in a batch go to the
-    `"torchdeblur"` logger. One input with a file's name as `output` is simply restored.
+    `overwrite` is set. A `report`, `save_psf` or `errors` gets the input's name in front. Errors in a batch
+    go to the `"torchdeblur"` logger. One input with a file's name as `output` is simply restored.
 
     Small files of one shape are restored in batches of at most `batch_size`, each with the result that it
     would get alone.
@@ -136,15 +136,17 @@ def _tasks(
     for source in dict.fromkeys(inputs):
         stem = Path(source.name.removesuffix(".gz").removesuffix(".fz")).stem.removesuffix(".ome")
         output = folder / (f"{stem}.{suffix.lstrip('.')}" if suffix else writable_name(source.name))
-        report, psf = (
-            path and path.with_name(f"{stem}-{path.name}") for path in (options.report, options.save_psf)
+        report, psf, errors = (
+            path and path.with_name(f"{stem}-{path.name}")
+            for path in (options.report, options.save_psf, options.errors_path)
         )
-        for path in filter(None, (output, report, psf)):
+        own = replace(options, output=output, report=report, save_psf=psf, errors=errors or False)
+        for path in own.written:
             if path.resolve() in protected:
                 raise ValueError(
                     f"{path} is an input, and an input is never replaced; choose another folder or name"
                 )
         if output in planned:
             raise ValueError(f"{planned[output][0]} and {source} would both be written to {output}")
-        planned[output] = source, replace(options, output=output, report=report, save_psf=psf)
+        planned[output] = source, own
     return planned

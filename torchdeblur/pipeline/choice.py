@@ -32,6 +32,7 @@ _SCENES = {
     "volume": "it is a volume",
     "signal": "it is a 1-D signal",
     "signed": "it has values well below zero",
+    "sky": "its sky was subtracted, where noise must not become flux",
 }
 
 
@@ -51,6 +52,7 @@ class Request(NamedTuple):
     measurement: bool
     settings: dict[str, Any]
     linear: bool = False
+    astronomical: bool = False
 
     @staticmethod
     def of(noise: Noise, iterations: Iterations, measurement: bool, settings: dict[str, Any]) -> "Request":
@@ -133,7 +135,7 @@ def settled_choice(method: Any, has_psf: bool, request: Request) -> Choice | Non
     else:
         return None
     use = getattr(choice.solver, "psf_use", None)
-    if use is None or choice.solver.multi_frame:
+    if use is None or choice.solver.multi_frame or choice.solver.takes_echoes:
         kind = type(choice.solver).__name__
         raise ValueError(f"method {choice.method} holds a {kind}, which does not deblur a single image")
     if use == "never" and has_psf:
@@ -159,6 +161,8 @@ def best_for(found: SceneClass, request: Request) -> Choice:
         scene = "it is a measurement"
     if found.scene in ("points", "volume"):
         method, settings = "richardsonlucy", {"acceleration": "auto"} | settings
+    elif found.scene == "sky":
+        method = "cleanbeam"
     elif takes_network(found, request):
         method, scene = COLOUR if found.colour else GREY, _SCENES["photograph"]
     else:
@@ -176,7 +180,7 @@ def _key(name: Any) -> str:
 def _solver_class(key: str) -> Any:
     """The solver of single images that has this lower-case name, if there is one."""
     kind = registry.find({_key(name): name for name in registry.names()}.get(key, ""))
-    fits = hasattr(kind, "usual_iterations") and not kind.multi_frame
+    fits = hasattr(kind, "usual_iterations") and not (kind.multi_frame or kind.takes_echoes)
     return kind if fits and key not in _ALIASES else None
 
 

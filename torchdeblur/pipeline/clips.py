@@ -1,6 +1,7 @@
 """What bursts and videos share: frames from files, stacks and folders, and the solver's settings."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -106,4 +107,9 @@ def _arranged(frame: io.Image) -> Arrangement:
 def _frame(image: io.Image, index: int) -> io.Image:
     each = zip(image.axes, image.shape, strict=True)
     where = tuple(slice(None) if axis in _FRAME_AXES else min(index, length - 1) for axis, length in each)
-    return image.with_data(image.data[where], "".join(axis for axis in image.axes if axis in _FRAME_AXES))
+    frame = image.with_data(image.data[where], "".join(axis for axis in image.axes if axis in _FRAME_AXES))
+    if planes := image.metadata.get("fits_planes"):
+        frame = replace(
+            frame, metadata={**image.metadata, "fits_planes": {k: v[where] for k, v in planes.items()}}
+        )
+    return frame

@@ -1,6 +1,7 @@
 """`td.fuse`: one sharp image from the files of a burst."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,36 @@ from ..blind.multiframe import MultiFrameBlind
 from ..io.files import stored_types
 from . import outputs
 from .clips import Clip, clip_options
+from .exposures import fuse_exposures, is_star_field
 from .options import PathLike
 from .psf_files import save_psf
 from .restoration import Restored
 
+_FOR_EXPOSURES = (
+    "method",
+    "target_fwhm",
+    "oversample",
+    "errors",
+    "error_draws",
+    "psf_oversampling",
+    "psf_raw",
+)
 
-def fuse(frames: PathLike | Sequence[PathLike], **keywords: Any) -> Restored:
-    """Do all that `torchdeblur fuse` does, with `td.MultiFrameBlind`.
+
+def fuse(frames: PathLike | Sequence[PathLike], psf: Any = None, **keywords: Any) -> Restored:
+    """Do all that `torchdeblur fuse` does.
+
+    With a `psf`, or on FITS files or a star field, the frames are exposures: they are registered, and
+    restored as views to a target PSF. Otherwise they are a burst, for `td.MultiFrameBlind`.
 
     Args:
         frames: Images, stacks or folders, which hold at least two frames in all.
+        psf: `"stars"`, a model, a file or a kernel; or a list with one for each frame.
         **keywords: `output`, `overwrite`, `dtype`, `save_psf`, `axes`, `part`, `psf_size`, `iterations`,
             `sigma`, `saturation`, `linear` and `device`, as for `restore`; `smoothing`, above 1 for a
-            smoother result; and any setting of the solver, such as `scheme` or `register`.
+            smoother result; and any setting of the solver, such as `scheme` or `register`. Exposures take
+            `method`, `target_fwhm`, `oversample`, `errors` and `error_draws` too; a `scheme` makes them a
+            burst.
 
     Returns:
         The image, where the first frame lies and with its calibration, and each frame's PSF.
@@ -44,9 +62,16 @@ def fuse(frames: PathLike | Sequence[PathLike], **keywords: Any) -> Restored:
         >>> done.image.axes, tuple(done.psf.shape), bool(done.image.data.std() > burst.std())
         ('YX', (3, 7, 7), True)
     """
-    options, settings = clip_options(keywords, "save_psf")
+    options, settings = clip_options(keywords, "save_psf", *_FOR_EXPOSURES)
     with collected_notes() as opening:
         clip = Clip(frames, options)
+    stated = psf is not None or any(keywords.get(name) for name in _FOR_EXPOSURES)
+    for_burst = set(options.settings) - {"register", "boundary"} or options.linear
+    if stated or (not for_burst and is_star_field(clip)):
+        own = {name: value for name, value in options.settings.items() if name != "register"}
+        return fuse_exposures(
+            clip, psf, replace(options, settings=own), register=settings.get("register", True)
+        )
     outputs.check_outputs([options.output, options.save_psf], clip.paths, options.overwrite)
     if options.output:
         io.check_writable(options.output, clip.first, dtype=outputs.output_dtype(options, clip.first))

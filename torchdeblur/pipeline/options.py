@@ -4,11 +4,12 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from .._utils.checks import flag, one_of, positive, whole_number
+from .psf_notation import parse_words
 
 Noise = Literal["auto", "poisson", "gaussian"]
 PathLike = str | os.PathLike[str]
@@ -18,6 +19,27 @@ _RECORDED = (
     "psf_oversampling psf_raw psf_size psf_grid sample_index depth vectorial noise sigma boundary "
     "sparsifier family background read_noise gain saturation linear"
 )
+
+
+class Target(NamedTuple):
+    """A target PSF's widths, which are none for the automatic one, and their unit."""
+
+    widths: tuple[float, ...] = ()
+    unit: str = ""
+
+    @staticmethod
+    def of(value: Any) -> "Target":
+        """From numbers, `"auto"`, or a text such as `"0.5arcsec"`."""
+        if not isinstance(value, str):
+            return Target(tuple(positive("target_fwhm", one) for one in np.ravel(value).tolist()))
+        words = parse_words(value)
+        if value != "auto" and (not words or any(word.key for word in words)):
+            raise ValueError(
+                f'target_fwhm must be a width, such as 2.5 or "0.5arcsec", or "auto"; got {value!r}'
+            )
+        return Target(
+            tuple(positive("target_fwhm", word.value) for word in words), words[-1].unit if words else ""
+        )
 
 
 @dataclass(frozen=True)
@@ -51,6 +73,11 @@ class Options:
     variance: Any = None
     mask: Any = None
     start: Any = None
+
+    target_fwhm: Target | None = None
+    oversample: int = 1
+    errors: bool | Path = False
+    error_draws: int = 100
 
     background: Any = None
     read_noise: float | None = None
@@ -90,6 +117,16 @@ class Options:
         return options
 
     @property
+    def errors_path(self) -> Path | None:
+        """The file for the error map."""
+        return self.errors if isinstance(self.errors, Path) else None
+
+    @property
+    def written(self) -> list[Path]:
+        """Every file that a run writes."""
+        return [path for path in (self.output, self.report, self.save_psf, self.errors_path) if path]
+
+    @property
     def on_cluster(self) -> bool:
         """Whether Dask workers restore the tiles."""
         return bool(self.workers or self.scheduler)
@@ -118,6 +155,14 @@ def _checked(name: str, value: Any) -> Any:
         return tuple(whole_number(name, one) for one in np.ravel(value).tolist())
     if name in ("psf_oversampling", "voxel_size"):
         return tuple(positive(name, one) for one in np.ravel(value).tolist())
+    if name == "target_fwhm":
+        return Target.of(value)
+    if name == "errors":
+        return Path(value) if isinstance(value, str | os.PathLike) else flag(name, value)
+    if name == "error_draws":
+        return whole_number(name, value, 10)
+    if name == "oversample":
+        return one_of(name, whole_number(name, value), tuple(range(1, 9)))
     if name == "depth":
         if np.size(value) not in (1, 2):
             raise ValueError(

@@ -21,7 +21,7 @@ def describe(psf: Form, spacing: Mapping[str, io.Step] | None = None) -> str:
     if psf.varies:
         text += " on a grid of " + "×".join(map(str, kernels.shape[:dims]))
     elif kernels.ndim > dims:
-        text += f" for each of {kernels.shape[-dims - 1]} channels"
+        text += f" for each of {kernels.shape[-dims - 1]} {'views' if psf.view_shape else 'channels'}"
     widths = np.mean([fwhm(kernel) for kernel in kernels.reshape(-1, *psf.kernel)], axis=0)
     text += f", {'mean ' * (kernels.ndim > dims)}full width at half maximum "
     text += "×".join(f"{width:.3g}" for width in widths)
@@ -39,6 +39,8 @@ def as_image(psf: Form, spacing: Mapping[str, io.Step]) -> io.Image:
     spacing = {axis: step for axis, step in spacing.items() if axis in space}
     if psf.varies:
         return io.Image(kernels, "Q" * dims + space, spacing)
+    if psf.view_shape:
+        return io.Image(kernels, "T" + space if dims > 1 else "", spacing)
     leading = tuple(kernels.shape[:-dims])
     axes = "".join(
         axis for axis, n in zip("TC".rjust(len(leading), "Q")[::-1], leading[::-1], strict=False) if n > 1

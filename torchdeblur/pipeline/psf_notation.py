@@ -55,15 +55,21 @@ def looks_like_model(text: str) -> bool:
     return name in MODELS | MICROSCOPES or (":" in text and len(name) > 1 and name.isalpha())
 
 
+def parse_words(text: str) -> list[Word]:
+    """Finite numbers between commas; none, if anything else is there."""
+    matches = [_WORD.fullmatch(word.strip()) for word in text.lower().split(",")]
+    words = [Word(match[1] or "", float(match[2]), match[3]) for match in matches if match]
+    return words if len(words) == len(matches) and all(math.isfinite(word.value) for word in words) else []
+
+
 def parse_model(text: str) -> tuple[str, list[Word]]:
     """A model's name and numbers. Each of a microscope's gets its name."""
     name, rest = model_name(text), text.lower().partition(":")[2]
     if name not in MODELS | MICROSCOPES:
         names = ", ".join(MODELS | MICROSCOPES)
         raise ValueError(f"{text} is no PSF model; the models are {names}, as in gaussian:2")
-    matches = [_WORD.fullmatch(word.strip()) for word in rest.split(",")] if rest else []
-    words = [Word(match[1] or "", float(match[2]), match[3]) for match in matches if match]
-    valid = len(words) == len(matches) and all(math.isfinite(word.value) for word in words)
+    words = parse_words(rest)
+    valid = bool(words) or not rest
     if name in MODELS:
         form, least, most = MODELS[name]
         keys = [word.key for word in words]

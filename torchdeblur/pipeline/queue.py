@@ -19,7 +19,7 @@ from .crops import batch_length
 from .execution import memory_budget
 from .options import Options
 from .sources import Source, open_source
-from .stages import Prepared, deliver, finish, held, prepare
+from .stages import Planned, Prepared, deliver, finish, held, prepare
 from .together import Share, kind_of, restore_together
 
 # The files that are read at once make about this many batches, so that mixed shapes can still fill some.
@@ -139,4 +139,8 @@ def _finish(file: _File) -> None:
             finish(prepared)
         else:
             release(file.share.messages)
-            deliver(prepared, prepared.job, file.share.findings, file.share.result, file.share.method)
+            deliver(
+                prepared,
+                Planned(prepared.job, file.share.findings, [], [file.share.method]),
+                file.share.result,
+            )

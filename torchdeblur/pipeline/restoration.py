@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import io
-from .._utils.checks import as_tensor, result_dtype
+from .._utils.checks import as_tensor, broadcasts, result_dtype
 from .._utils.messages import collected_notes
 from ..core.batch import Layout, restore_layout
 from ..core.result import Reason
@@ -30,6 +30,10 @@ class Restored:
         notes: What was chosen, masked or doubted, as sentences. Warnings are among them.
         reason: Why the run ended; see `Result`.
         counts: The steps of each sample.
+        target_fwhm: The width of the target PSF in pixels of the input, or one for each axis if they differ.
+        errors: With `errors=True`, each pixel's standard deviation. That is the noise, and not the bias.
+        noise_draws: The draws of the result's noise that it comes from, `(draws, *image.shape)`, if they fit
+            in memory. They hold its correlations; see `aperture_error`.
 
     Examples:
         >>> import numpy as np, torchdeblur as td
@@ -45,6 +49,34 @@ class Restored:
     notes: list[str] = field(default_factory=list)
     reason: Reason = "iterations"
     counts: Tensor | None = None
+    target_fwhm: float | tuple[float, ...] | None = None
+    errors: io.Image | None = None
+    noise_draws: np.ndarray | None = field(default=None, repr=False)
+
+    def aperture_error(self, aperture: Any) -> float:
+        """The standard deviation of `(aperture * image).sum()`, with the correlation between pixels.
+
+        Args:
+            aperture: A mask, or weights, that broadcasts against the image. Negative weights on an annulus
+                subtract a sky.
+
+        Returns:
+            The error, which is itself uncertain by 7% at 100 draws.
+
+        Raises:
+            ValueError: There are no `noise_draws`, or `aperture` does not suit the image.
+        """
+        if self.noise_draws is None:
+            raise ValueError(
+                "this needs errors=True, and memory for its draws; lower error_draws, or crop the image"
+            )
+        weights = as_tensor("aperture", aperture).detach().cpu().numpy()
+        if not broadcasts(weights.shape, self.image.shape):
+            raise ValueError(
+                f"aperture of shape {weights.shape} must broadcast to the image's {self.image.shape}"
+            )
+        weights = np.broadcast_to(weights, self.image.shape)
+        return float((self.noise_draws[:, weights != 0] @ weights[weights != 0].astype(float)).std(ddof=1))
 
 
 def restore(image: Any, psf: Any = None, **keywords: Any) -> Restored:
@@ -68,11 +100,15 @@ def restore(image: Any, psf: Any = None, **keywords: Any) -> Restored:
         noise (str): `"poisson"` if it grows with the intensity, `"gaussian"` if not; found by default.
         measurement (bool): Never choose the network. A file from an instrument implies it.
         sigma (float): The standard deviation of the noise; estimated by default.
-        variance (array): In place of `sigma`, the noise's variance at each pixel.
+        variance (array): In place of `sigma`, the noise's variance at each pixel, or the path of such an
+            image. By default a FITS file's own.
         mask (array): True where a pixel is valid, or weights; or the path of such an image.
         inspect (bool): `False` turns off the search for bad pixels and fills, the fit of the noise's spectrum
             and the check of the result.
         start (array): A first estimate, shaped like the result.
+        target_fwhm (float): Restore to a Gaussian PSF of this width in pixels, or in a unit as in
+            `"0.5arcsec"`; or `"auto"`. `oversample` interpolates the result on a grid so many times finer.
+        errors (bool): Measure each pixel's noise, by `error_draws` (100) more runs; or a path to write it to.
         background (float): An offset or sky level, left out of the result: a number, an array or `"auto"`.
         read_noise (float): The noise of a dark frame. `gain` is the counts for each photon, if known.
         saturation (float): Pixels at or above this are not trusted.
@@ -163,12 +199,16 @@ def deblur(
     named = {"method": method, "noise": noise, "iterations": iterations, "sigma": sigma, "mask": mask}
     options = Options.of(settings | named | {"background": background, "measurement": measurement})
     options = replace(options, settings={**options.settings, **own})
+    if options.errors is True:
+        raise ValueError(
+            "td.deblur returns the pixels alone; td.restore(..., errors=True) gives their errors too"
+        )
     if (
         isinstance(y, list | tuple)
         and all(hasattr(one, "shape") for one in y)
         and len({one.shape for one in y}) > 1
     ):
-        if options.output or options.report or options.save_psf:
+        if options.written:
             raise ValueError("several images cannot go into one file; td.restore_files writes one for each")
         return [_pixels(one, psf, options) for one in y]
     return _pixels(y, psf, options)
@@ -187,9 +227,16 @@ def _pixels(y: Any, psf: Any, options: Options) -> Any:
 def restore_with(image: Any, psf: Any, options: Options) -> Restored:
     """`restore`, for options that have been checked."""
     with collected_notes() as notes:
-        pixels, labelled, result, method = run_stages(
+        pixels, labelled, result, method, target, errors = run_stages(
             open_source(image, options), psf, options, keep_graph=False
         )
     counts = result.iterations.cpu()
     most = int(counts.max()) if counts.numel() else 0
-    return Restored(labelled.with_data(pixels), result.psf, method, most, notes, result.reason, counts)
+    done = Restored(labelled.with_data(pixels), result.psf, method, most, notes, result.reason, counts)
+    if target:
+        done = replace(done, target_fwhm=target[0] if np.ptp(target) < 1e-3 else tuple(target))
+    return (
+        replace(done, errors=labelled.with_data(errors.deviation), noise_draws=errors.draws)
+        if errors
+        else done
+    )

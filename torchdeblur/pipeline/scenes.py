@@ -13,7 +13,7 @@ from ..core.problem import build_problem
 from ..noise import details, fit_model
 from .crops import in_batches
 
-Scene = Literal["photograph", "points", "objects", "volume", "signal", "signed"]
+Scene = Literal["photograph", "points", "objects", "volume", "signal", "signed", "sky"]
 
 # Noise counts as photon noise if its variance changes by this share over one standard deviation of the
 # intensity. Photon noise on a photograph gives about 0.4, and constant noise under 0.05.
@@ -25,6 +25,8 @@ _POINTS = 0.7
 _DARK_FIELD = 0.1
 # A scene is signed if this share of its energy lies further below zero than its noise explains.
 _NEGATIVE = 0.01
+# A sky was subtracted if this share of the pixels is negative; or the second, in what may be a photograph.
+_BELOW_SKY = (0.03, 0.25)
 # Three planes are one picture if the differences over _LAG pixels of two of them correlate this well.
 _ALIKE, _LAG = 0.5, 6
 
@@ -41,13 +43,17 @@ class SceneClass(NamedTuple):
 
 
 @torch.no_grad()
-def classify_scenes(batch: Batch) -> list[SceneClass]:
-    """Look at each sample of a batch."""
+def classify_scenes(batch: Batch, astronomical: bool = False) -> list[SceneClass]:
+    """Look at each sample of a batch. In an `astronomical` one, a background is a sky."""
     parts = in_batches(range(len(batch.observed)), math.prod(batch.observed.shape[1:]), batch.observed.device)
-    return [found for part in parts for found in _classes(select(batch, slice(part[0], part[-1] + 1)))]
+    return [
+        found
+        for part in parts
+        for found in _classes(select(batch, slice(part[0], part[-1] + 1)), astronomical)
+    ]
 
 
-def _classes(batch: Batch) -> list[SceneClass]:
+def _classes(batch: Batch, astronomical: bool) -> list[SceneClass]:
     problem = build_problem(batch, measure(batch, 1), "open")
     found = details(problem.observed, problem.mask * (problem.weight > 0.5))
     spread = root(average((found.level - average(found.level, found.weight)).square(), found.weight))
@@ -59,16 +65,24 @@ def _classes(batch: Batch) -> list[SceneClass]:
         negative > _NEGATIVE * average(smoothed.square(), seen),
         problem.spikiness(smoothed) > _POINTS,
     ]
+    below = average(((batch.signal if astronomical else batch.observed) < 0).to(smoothed), batch.mask)
+    signs += [below > share for share in _BELOW_SKY]
     dims = smoothed.ndim - 1
     planes = torch.where(seen > 0, smoothed, torch.nan).cpu().numpy() if dims == 2 else None
     classes = []
-    for index, (poisson, signed, points) in enumerate(torch.stack(signs, 1).flatten(1).tolist()):
+    for index, (poisson, signed, points, partly_below, below_sky) in enumerate(
+        torch.stack(signs, 1).flatten(1).tolist()
+    ):
         if signed or points:
             scene: Scene = "signed" if signed else "points"
         elif planes is None:
             scene = "volume" if dims == 3 else "signal"
         else:
             scene = "objects" if _has_dark_field(planes[index]) else "photograph"
+        sky = (
+            partly_below and (astronomical or points) if scene != "photograph" or astronomical else below_sky
+        )
+        scene = "sky" if sky and dims == 2 and not signed else scene
         # A variance that is given says all about the noise.
         classes.append(SceneClass(scene, poisson and not signed and not batch.variance_given))
     return classes

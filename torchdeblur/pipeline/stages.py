@@ -18,6 +18,7 @@ from .._utils.messages import each_image, note, warn
 from .._utils.tracing import readable
 from ..core.result import Result
 from ..io.memory import available_memory
+from ..operators.binned import interpolated
 from ..psf.forms import Form, Plain
 from ..tiling.job import Job, checked_job
 from . import outputs, psf_files
@@ -25,16 +26,19 @@ from .arrangement import Arrangement
 from .assignment import assign_solvers
 from .attempts import checked_result
 from .choice import Choice, Request, settled_choice
-from .delivery import check_writable, result_image, write_files
+from .delivery import check_writable, result_image, with_target, write_files
+from .errors import Errors, measure_errors
 from .execution import memory_budget
 from .inspection import Findings, inspect_job
 from .large_blind import needs_tiles, with_found_psf
 from .noise_levels import Fit, fit_samples, with_effective_noise
 from .options import Options
+from .planes import with_planes
 from .psf_building import arrange, build_psf
 from .psf_sources import Kernels, PsfSource, parse_psf
 from .sensor import Sensor
 from .sources import Source, with_settled_light
+from .target import choice_for_target, shown
 
 # Pixels that take under this share of the memory are read once, and not again for each look at them.
 _HELD_SHARE = 1 / 64
@@ -55,18 +59,28 @@ class Prepared(NamedTuple):
 
 
 class Planned(NamedTuple):
-    """A job with its solvers, what the inspection found, and the method of each of `each_image()`."""
+    """A job with its solvers, what the inspection found, each image's method, and any target's widths."""
 
     job: Job
     findings: Findings
     fits: list[Fit]
     methods: list[str]
+    target: list[float] | None = None
 
 
-def run_stages(
-    source: Source, psf: Any, options: Options, *, keep_graph: bool
-) -> tuple[Any, io.Image, Result, str]:
-    """The pixels, an image with their axes, the solver's result and the method's name."""
+class Finished(NamedTuple):
+    """The caller's pixels, an image with their axes, the solver's result, and what was measured."""
+
+    pixels: Any
+    labelled: io.Image
+    result: Result
+    method: str
+    target: list[float] | None
+    errors: Errors | None
+
+
+def run_stages(source: Source, psf: Any, options: Options, *, keep_graph: bool) -> Finished:
+    """All stages, for one image."""
     with torch.set_grad_enabled(keep_graph and torch.is_grad_enabled()):
         return finish(prepare(source, psf, options))
 
@@ -75,12 +89,13 @@ def prepare(source: Source, psf: Any, options: Options, settle: Any = settled_ch
     """The stages before the inspection. `settle` stands for `settled_choice`."""
     psfs, options = parse_psf(psf, options), with_settled_light(options, source)
     request = Request.from_options(options, source.is_measurement(options), psf)
+    request = request._replace(astronomical=source.has("fits_header"))
     outputs.check_outputs(
-        [options.output, options.report, options.save_psf],
+        options.written,
         [
             source.path,
             *(getattr(one, "path", None) for one in psfs),
-            *map(_path, (options.method, options.mask)),
+            *map(_path, (options.method, options.mask, options.variance)),
         ],
         options.overwrite,
     )
@@ -97,9 +112,10 @@ def prepare(source: Source, psf: Any, options: Options, settle: Any = settled_ch
         psfs = psfs if built_in is None else [Kernels(built_in, solver.spatial_dims)]
         psfs = _for_solver(psfs, getattr(solver, "spatial_dims", None))
 
+    options = with_planes(options, source, weighs=choice is None or choice.solver.weighs_pixels)
     arranged, layout = arrange(held(source, options), psfs)
     form = build_psf(psfs, arranged, layout, options)
-    labelled = result_image(arranged, form)
+    labelled = result_image(arranged, form, options.oversample)
     check_writable(options, labelled, form)
     _note_psf(psfs, form, arranged, request.measurement, options)
     sensor, job = _job(arranged, form, options)
@@ -116,38 +132,68 @@ def plan(prepared: Prepared, job: Job, leading: str, transparent: Callable[[], T
     options, choice, arranged = prepared.options, prepared.choice, prepared.arranged
     inspecting = prepared.has_psf and options.inspect
     job, findings, fits = _inspected(job, transparent, options) if inspecting else (job, Findings(), [])
+    target = None
+    if options.target_fwhm:
+        choice, target = choice_for_target(
+            job, choice, prepared.request, options.target_fwhm, arranged.source.spacing
+        )
     choices, assignment = ([choice], 0) if choice else assign_solvers(job, leading, prepared.request)
     job = replace(job, solvers=tuple(one.solver for one in choices), assignment=assignment)
     labelled = arranged.source.image is not None and "Q" not in arranged.leading
     each = np.broadcast_to(assignment, job.axes)
     methods = [_note_methods(choices, each[image], labelled=labelled) for image in each_image()]
-    return Planned(job, findings, fits, methods)
+    return Planned(job, findings, fits, methods, target)
 
 
-def finish(prepared: Prepared) -> tuple[Any, io.Image, Result, str]:
-    """The stages from the inspection on; see `run_stages`."""
-    options, arranged, labelled = prepared.options, prepared.arranged, prepared.labelled
-    job, findings, fits, (method,) = plan(prepared, prepared.job, arranged.leading, arranged.transparent)
+def finish(prepared: Prepared) -> Finished:
+    """The stages from the inspection on."""
+    options, arranged = prepared.options, prepared.arranged
+    planned = plan(prepared, prepared.job, arranged.leading, arranged.transparent)
     dtype, blind = prepared.sensor.dtype, not prepared.has_psf
-    with checked_result(job, fits, arranged.leading, options, dtype, blind=blind) as result:
-        pixels = deliver(prepared, job, findings, result, method)
+    with checked_result(planned.job, planned.fits, arranged.leading, options, dtype, blind=blind) as result:
+        finished = deliver(prepared, planned, result)
     if _is_on_disk(result) and options.output:
         # The store of tiles is gone, so the result is the file, with the axes in the file's order.
         labelled = io.read(options.output, lazy=True)
-        pixels = labelled.data
-    return pixels, labelled, result, method
+        return finished._replace(pixels=labelled.data, labelled=labelled)
+    return finished
 
 
-def deliver(prepared: Prepared, job: Job, findings: Findings, result: Result, method: str) -> Any:
-    """The result's pixels in the source's order and units, once the files are written."""
-    options, arranged, factors = prepared.options, prepared.arranged, job.psf.factors
-    pixels = arranged.restored(
-        prepared.sensor.undone(findings.applied(result.image), arranged, factors), factors
-    )
+def deliver(prepared: Prepared, planned: Planned, result: Result) -> Finished:
+    """The result in the source's order and units, once its errors are measured and the files are written."""
+    options, arranged, job = prepared.options, prepared.arranged, planned.job
+    factors = [factor * options.oversample for factor in job.psf.factors]
+
+    def for_caller(image: Any) -> Any:
+        image = planned.findings.applied(image)
+        if options.oversample > 1:
+            image = interpolated(as_tensor("result", image[...]), [options.oversample] * job.dims)
+        return arranged.restored(prepared.sensor.undone(image, arranged, factors), factors)
+
+    pixels, errors = for_caller(result.image), None
     if not torch.is_tensor(pixels) and not (_is_on_disk(result) and options.output):
         pixels = np.asarray(pixels)
-    write_files(prepared.labelled, pixels, findings, job, arranged, result, method, prepared.psfs, options)
-    return pixels
+    if options.errors:
+        labels = arranged.labels.replace("V", "")
+        space = sorted(labels.index(axis) for axis in "ZYX"[-job.dims :])
+        errors = measure_errors(job, result, options, for_caller, space, blind=not prepared.has_psf)
+    (method,) = planned.methods
+    labelled = with_target(prepared.labelled, planned.target, factors)
+    settings = {"target_fwhm": planned.target and shown(planned.target)}
+    write_files(
+        labelled,
+        pixels,
+        planned.findings,
+        job,
+        arranged,
+        result,
+        method,
+        prepared.psfs,
+        options,
+        settings,
+        errors,
+    )
+    return Finished(pixels, labelled, result, method, planned.target, errors)
 
 
 def _is_on_disk(result: Result) -> bool:
@@ -166,14 +212,6 @@ def _for_solver(psfs: list[PsfSource], spatial_dims: int | None) -> list[PsfSour
         Kernels(one.form.psfs, spatial_dims) if isinstance(one, Kernels) and not one.stated else one
         for one in psfs
     ]
-
-
-def _mask(given: Any) -> Any:
-    """A mask, or the one in a file. A picture's first colour stands for all."""
-    if not isinstance(given, str | os.PathLike):
-        return given
-    image = io.read(given)
-    return image.data[..., 0] if "S" in image.axes else image.data
 
 
 def held(source: Source, options: Options, budget: int | None = None) -> Source:
@@ -222,7 +260,7 @@ def _job(arranged: Arrangement, form: Form | None, options: Options) -> tuple[Se
     sensor = Sensor.of(
         options, arranged, torch.float64 if precise else torch.float32, form if options.inspect else None
     )
-    mask = arranged.beside("mask", _mask(options.mask))
+    mask = arranged.beside("mask", options.mask)
     if source.masked is not None:
         unmasked = arranged.beside("mask", ~source.masked)
         mask = unmasked if mask is None else as_tensor("mask", mask) * unmasked

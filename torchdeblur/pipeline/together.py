@@ -34,6 +34,8 @@ def kind_of(prepared: Prepared) -> tuple[Any, ...] | None:
         not (prepared.has_psf and torch.is_tensor(job.y))
         or options.report
         or options.tile
+        or options.target_fwhm
+        or options.errors
         or not prepared.psfs
     ):
         return None
@@ -51,6 +53,7 @@ def kind_of(prepared: Prepared) -> tuple[Any, ...] | None:
             arranged.transparent() is None,
             prepared.request.measurement,
             options.linear,
+            prepared.request.astronomical,
         ),
         (type(psf), repr(psf.arguments), psf.psfs.shape, psf.psfs.detach().cpu().double().numpy().tobytes()),
         tuple(getattr(values, "dtype", values is None) for values in job.maps.values()),
@@ -62,7 +65,9 @@ def restore_together(images: Sequence[Prepared]) -> list[Share | None]:
     first, leading, alone = images[0], "Q" + images[0].arranged.leading, [None] * len(images)
     with held_messages(len(images)) as held:
         try:
-            job, findings, fits, methods = plan(first, _joined(images), leading, lambda: _transparent(images))
+            job, findings, fits, methods, _ = plan(
+                first, _joined(images), leading, lambda: _transparent(images)
+            )
             job = with_series_counts(job, leading).with_shared_sigma()
             result = untiled(job, replace(first.options, batch_size=None), first.sensor.dtype)
             if result is None or held.unplaced:

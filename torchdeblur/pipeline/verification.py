@@ -23,6 +23,8 @@ _ALLOWED_RANGE = 3.0
 _UNDERSHOOT = 0.4
 # Blurred again, it may miss the data by this share of their standard deviation, beyond their noise.
 _ALLOWED_RESIDUAL = 0.3
+# It may hold this share more flux than an image that is negative at the second share of its pixels.
+_ALLOWED_FLUX, _NEGATIVE = 0.05, 0.12
 
 RANGE = "its values run far beyond the input's, as when the PSF is too wide or bad pixels are left"
 RINGING = "it rings far below zero, as when the PSF is too wide"
@@ -30,6 +32,10 @@ NOISE = (
     "it holds much more fine detail than the data support, as when the PSF is too wide or the run too long"
 )
 RESIDUAL = "blurred again it does not match the data, as when the PSF or the background is wrong"
+FLUX = (
+    "it holds more flux than the data, since noise below the sky or background was clipped; "
+    "to measure it, give --target-fwhm auto, or --method cleanbeam"
+)
 
 
 @torch.no_grad()
@@ -75,6 +81,12 @@ def _checks(x: Tensor, fit: Fit, uniform: bool) -> dict[str, Tensor]:
         RINGING: varied & ringing,
         NOISE: varied & (excess > _EXCESS * total(power(1 - transfer) * scene + noise)),
     }
+    if y.ndim == 3:
+        gained, allowed = total((x - y) * mask), _ALLOWED_FLUX * total(y).abs()
+        clipped = (average((y < 0).to(y), mask) > _NEGATIVE) & (
+            gained > total(mask).sqrt() * spectrum.white.view_as(low)
+        )
+        checks[FLUX] = varied & clipped & (gained > allowed)
     if not uniform:
         return checks
 

@@ -35,6 +35,11 @@ def smoothness(problem: Problem) -> Tensor:
     return relative_noise(problem).square() / _ROUGHNESS
 
 
+def scene_spectrum(like: Tensor) -> Tensor:
+    """C, for scenes of this shape."""
+    return 1 / (laplacian_response(like) + _KNEE)
+
+
 class Completion(NamedTuple):
     """A search by conjugate gradients for the completed data u = `first` + √(1 − W) t, over t.
 
@@ -69,7 +74,7 @@ class Completion(NamedTuple):
     def begin(problem: Problem, regularisation: Tensor) -> "Completion":
         """Start from a smooth continuation of the frame."""
         blur, weight, mean, filled = problem.blur, problem.weight, problem.mean, problem.filled()
-        prior = 1 / (laplacian_response(filled) + _KNEE)
+        prior = scene_spectrum(filled)
         spectrum = blur.eigenvalues(prior) + regularisation
         # Scaled to a peak of about 1, so that the solver's guard against 0 / 0 does not depend on w.
         inverse = regularisation / spectrum

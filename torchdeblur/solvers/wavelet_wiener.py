@@ -1,6 +1,5 @@
 """The wavelet-domain Wiener filter, after another solver."""
 
-import copy
 import math
 from typing import Any, NamedTuple, Unpack
 
@@ -8,20 +7,15 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import TINY, average, probe, root, total
-from ..core.batch import Batch
-from ..core.calibration import Calibration
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
-from ..core.stopping import Stop
 from ..core.unrolled import Iterations
 from ..operators.canvas import fill
 from ..operators.fourier import filtered, laplacian_response
 from ..wavelets import Bands, Frame, Undecimated
-from .richardson_lucy import RichardsonLucy
+from .post_filter import PostFilter
 
 # With the noise taken out afterwards, a solver does best this many times past its own best count.
-# Momentum covers the same ground in the root of that.
-_LONGER = 4
 # The square of the distance, in pixels, over which the level of the result's noise is averaged.
 _REACH = 10.0
 # The noise that is added to a pixel of less weight than this grows no further.
@@ -41,7 +35,7 @@ class State(NamedTuple):
     noisier: Problem
 
 
-class WaveletWiener(Solver[State]):
+class WaveletWiener(PostFilter[State]):
     """A solver whose result is filtered by θ ← θ · θ̃² / (θ̃² + σ²) in a wavelet frame.
 
     This is the post-filter of the AALR and AAMAPE papers. The pilot θ̃ comes from a threshold in another
@@ -77,28 +71,14 @@ class WaveletWiener(Solver[State]):
         iterations: Iterations | None = None,
         **options: Unpack[Options],
     ) -> None:
-        solver = RichardsonLucy(acceleration="auto") if solver is None else solver
-        if not isinstance(solver, Solver):
-            raise TypeError(f"solver must be one of the solvers that take a PSF, got {type(solver).__name__}")
-        inherited: Any = {name: getattr(solver, name) for name in Options.__annotations__}
-        super().__init__(solver.iterations if iterations is None else iterations, **inherited | options)
-        if (solver.iterations, solver.boundary) != (self.iterations, self.boundary):
-            solver = copy.copy(solver)  # It shares its parameters with the caller's.
-            solver.iterations, solver.boundary = self.iterations, self.boundary
-        self.solver, self.margin, self.usual_iterations = solver, solver.margin, solver.usual_iterations
-        self.short_margins, self.takes_start = solver.short_margins, solver.takes_start
+        super().__init__(solver, iterations, **options)
         self.threshold, self.strength = self.constant(3.3), self.constant(1.0)
 
-    def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
-        stop = self.solver.stop(batch, calibration)
-        if stop is None or stop.scores is None:
-            return stop
-        longer = _LONGER if getattr(self.solver, "acceleration", "none") == "none" else math.isqrt(_LONGER)
-        # A sample that reached the cap has no best count to go past; more steps would fit the PSF's errors.
-        counts = torch.where(stop.counts == getattr(self.solver, "cap", 0), stop.counts, stop.counts * longer)
-        # The score belongs to the unfiltered solver, and stays at its least value from there on.
-        steps = torch.arange(int(counts.max()), device=counts.device).clamp_max(len(stop.scores) - 1)
-        return stop._replace(counts=counts, scores=stop.scores[steps])
+    @property
+    def longer(self) -> int:
+        """Momentum covers the same ground in the root of the steps."""
+        plain = getattr(self.solver, "acceleration", "none") == "none"
+        return super().longer if plain else math.isqrt(super().longer)
 
     def init(self, problem: Problem) -> State:
         level = problem.blur.forward(problem.filled())

@@ -15,13 +15,12 @@ import numpy as np
 from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
-from ..lazy import Box, blocks, extent, raw, stored
+from ..lazy import Box, LazyArray, blocks, extent, raw, stored
+from .fits_planes import SCALE_KEYWORDS, companions
 
 _RECORD = 2880
 # Images that are part of the coordinate system: tables of distortion.
 _DISTORTIONS = ("WCSDVARR", "D2IMARR")
-# Where files without coordinates, PSFs above all, state their arcseconds per pixel.
-_SCALE_KEYWORDS = ("PIXSCALE", "PIXELSCL", "SECPIX", "PIXSCAL", "PIXSCAL1", "SECPIX1")
 # Keywords that describe the stored values, and are untrue of new ones.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 _SPECTRAL = ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "ENER", "LAMB", "BAND", "CHAN")
@@ -59,7 +58,7 @@ def _choose(hdus: Any, part: int | str | None) -> tuple[int, str]:
             raise ValueError(f"it has no image in extension {part!r}; its images are {listed}")
         return named[0], ""
     chosen = next((index for index in images if hdus[index].name == "SCI"), images[0])
-    return chosen, listed if len(images) > 1 else ""
+    return chosen, listed if len(images) > 1 + len(companions(hdus, chosen)) else ""
 
 
 def _axes(header: Any, ndim: int) -> str:
@@ -80,37 +79,40 @@ def _spacing(hdus: Any, header: Any, axes: str) -> dict[str, Any]:
     wcs = require("astropy.wcs", "fits")
     try:
         sky = wcs.WCS(header, hdus, naxis=2)
-        if sky.has_celestial and any(key in header for key in ("CDELT1", "CD1_1", "CD1_2")):
+        if sky.has_celestial and any(key in header for key in ("CDELT1", "CD1_1", "CD1_2", "PC1_1")):
             across, down = wcs.utils.proj_plane_pixel_scales(sky) * 3600
             return spacing | {"X": Step.parse(across, "arcsec"), "Y": Step.parse(down, "arcsec")}
     except Exception:
         # A header whose coordinates astropy rejects is still carried over as it is.
         return {}
-    stated = (Step.parse(header.get(keyword), "arcsec") for keyword in _SCALE_KEYWORDS)
+    stated = (Step.parse(header.get(keyword), "arcsec") for keyword in SCALE_KEYWORDS)
     if not spacing.get("X") and (step := next(filter(None, stated), None)):
         spacing |= {"X": step, "Y": step}
     return spacing
 
 
+def _pixels(path: Path, hdus: Any, index: int) -> LazyArray:
+    hdu, place = hdus[index], hdus.fileinfo(index)
+    packed = isinstance(hdu, require("astropy.io.fits", "fits").CompImageHDU) or place["file"].compression
+    if (bits := hdu.header["BITPIX"]) < 0 and not packed and not {"BSCALE", "BZERO"} & set(hdu.header):
+        return raw(path.resolve(), place["datLoc"], hdu.shape, f">f{-bits // 8}")
+    dtype = hdu.section[tuple(slice(n - 1, n) for n in hdu.shape)].dtype
+    return stored(path, hdu.shape, dtype, partial(_read_section, path.resolve(), index))
+
+
 def read(path: Path, part: int | str | None) -> Image:
     """Read the extension `part`; by default the first named SCI, or else the first image."""
-    fits = require("astropy.io.fits", "fits")
     require("astropy.wcs.utils", "fits")
     with _opened(path) as hdus:
         index, several = _choose(hdus, part)
-        hdu = hdus[index]
-        header, shape = hdu.header.copy(), hdu.shape
-        packed = isinstance(hdu, fits.CompImageHDU) or hdus.fileinfo(index)["file"].compression
-        if header["BITPIX"] < 0 and not packed and not {"BSCALE", "BZERO"} & set(header):
-            data = raw(path.resolve(), hdus.fileinfo(index)["datLoc"], shape, f">f{-header['BITPIX'] // 8}")
-        else:
-            dtype = hdu.section[tuple(slice(n - 1, n) for n in shape)].dtype
-            data = stored(path, shape, dtype, partial(_read_section, path.resolve(), index))
+        header, data = hdus[index].header.copy(), _pixels(path, hdus, index)
         others = [other.copy() for other in hdus[1:] if not other.is_image or other.name in _DISTORTIONS]
         metadata = {"fits_header": header, "fits_extensions": others}
+        if planes := companions(hdus, index):
+            metadata["fits_planes"] = {name: _pixels(path, hdus, number) for name, number in planes.items()}
         if index:
             metadata["fits_primary"] = hdus[0].header.copy()
-        axes = _axes(header, len(shape))
+        axes = _axes(header, data.ndim)
         image = Image(data, axes, _spacing(hdus, header, axes), metadata=metadata)
     if several:
         warn(f"{path} holds images {several}; only {index} was read (choose with --part)")

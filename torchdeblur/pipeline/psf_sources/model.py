@@ -61,7 +61,7 @@ class Model:
         found = []
         for axis, word in zip("ZYX"[-self.dims :], widths * self.dims, strict=False):
             unit = word.unit or widths[-1].unit
-            pixels = word.value if unit in ("", "px") else _in_pixels(word.value, unit, spacing.get(axis))
+            pixels = in_pixels(word.value, unit, spacing.get(axis))
             whole = self.name == "box" and (pixels.is_integer() or unit not in ("", "px"))
             found.append(round(pixels) if whole else pixels / ratio)
         if len(widths) == 1 and math.isclose(min(found), max(found), rel_tol=1e-3):
@@ -71,7 +71,10 @@ class Model:
         return found
 
 
-def _in_pixels(value: float, unit: str, pixel: io.Step | None) -> float:
+def in_pixels(value: float, unit: str, pixel: io.Step | None) -> float:
+    """A width in pixels, from one in a unit or in none."""
+    if unit in ("", "px"):
+        return value
     one = io.Step.parse(1, unit)
     if one is None:
         raise ValueError(f"{unit} is no unit; use one such as um, nm or arcsec")

@@ -1,0 +1,160 @@
+"""The noise of a result, from restoring the data again with fresh noise added."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._utils.checks import as_tensor
+from .._utils.messages import held_messages
+from ..core.progress import within
+from ..core.result import Result
+from ..noise import details, fit_model, scale_of
+from ..noise.estimation import noise_level
+from ..operators.canvas import mirrored
+from ..tiling.job import Job
+from .counts import stops_itself, with_counts
+from .execution import execute, memory_budget
+from .options import Options
+
+# The radii of the apertures that an error map's header describes, in pixels.
+_RADII = (1, 2, 3, 5, 8)
+# The side of the window in which the variance is smoothed where the draws cannot tell it from a constant.
+_WINDOW = 7
+# The draws are kept if they take no more than this share of the memory.
+_KEPT_SHARE = 0.25
+
+
+class Errors(NamedTuple):
+    """Each pixel's standard deviation, the draws less their mean if they fit in memory, and `factors`.
+
+    Those are, by radius, the error of a circular aperture on a single plane's sky over the root of its summed
+    variances.
+    """
+
+    deviation: np.ndarray
+    draws: np.ndarray | None
+    factors: dict[int, float]
+
+
+@torch.no_grad()
+def measure_errors(
+    job: Job,
+    result: Result,
+    options: Options,
+    finished: Callable[[Any], Any],
+    space: list[int],
+    *,
+    blind: bool,
+) -> Errors:
+    """Restore the job `options.error_draws` times more, at the counts and the noise level that were settled.
+
+    Args:
+        job: The job that gave `result`.
+        result: Its result.
+        options: The caller's.
+        finished: Turns a solver's image into the caller's pixels.
+        space: The axes of space in those.
+        blind: Whether the job's PSF is only a placeholder.
+    """
+    y, count = as_tensor("y", job.y[...]).detach(), options.error_draws
+    deviation, sigma = _noise(job, y)
+    counts = {
+        one: int(result.iterations[one]) for one in np.ndindex(*job.axes) if stops_itself(job.solver(one))
+    }
+    job = with_counts(job if job.maps["variance"] is not None else replace(job, sigma=sigma), counts)
+    calm = _denoised(y, deviation, job.dims)
+    centre = _array(finished(result.image))
+    kept = (
+        np.empty((count, *centre.shape), np.float32)
+        if 4 * count * centre.size <= _KEPT_SHARE * memory_budget(options)
+        else None
+    )
+    generator, quiet = torch.Generator().manual_seed(0), replace(options, output=None, report=None)
+    sums, squares = np.zeros_like(centre), np.zeros_like(centre)
+    for index in range(count):
+        noisier = replace(job, y=calm + deviation * torch.randn(y.shape, generator=generator).to(y))
+        with (
+            within("noise draw", index, count),
+            held_messages(),
+            execute(noisier, quiet, y.dtype, blind=blind) as again,
+        ):
+            change = _array(finished(again.image)) - centre
+        sums, squares = sums + change, squares + change**2
+        if kept is not None:
+            kept[index] = change
+    variance = _smoothed((squares - sums**2 / count).clip(0) / (count - 1), count, space)
+    draws = None if kept is None else kept - (sums / count).astype(np.float32)
+    factors = (
+        {} if draws is None or not variance.ndim == len(space) == 2 else _aperture_factors(draws, variance)
+    )
+    return Errors(np.sqrt(variance).astype(np.float32), draws, factors)
+
+
+def _array(pixels: Any) -> np.ndarray:
+    return np.asarray(pixels.detach().cpu() if torch.is_tensor(pixels) else pixels).astype(np.float64)
+
+
+def _noise(job: Job, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The standard deviation of each datum, and the `sigma` of each sample and view."""
+    planes, each = y.reshape(-1, *job.frame), y.shape[: -job.dims]
+    mask, variance = (job.maps[name] for name in ("mask", "variance"))
+    weight = torch.ones_like(y) if mask is None else as_tensor("mask", mask).to(y).expand_as(y)
+    weight = weight.reshape_as(planes) * planes.isfinite()
+    weight = weight / weight.flatten(1).amax(1).clamp_min(1e-30).reshape(-1, *[1] * job.dims)
+    valid, planes = (weight > 0).to(y), planes.nan_to_num(0, 0, 0)
+    scale = scale_of(planes, valid)
+    sigma = noise_level(planes / scale, valid, weight if job.has_mask_values else None) * scale
+    if variance is not None:
+        return as_tensor("variance", variance).to(y).sqrt().nan_to_num(0, 0, 0), sigma
+    if job.has_mask_values:
+        fitted = sigma.square() / weight.clamp_min(1e-12) * valid
+    else:
+        fitted = fit_model(details(planes / scale, valid)).variance(planes / scale) * scale**2
+    if job.sigma is not None:
+        stated = job.sigma.to(y).reshape(job.sigma.shape + (1,) * (len(each) - job.sigma.ndim))
+        stated = stated.expand(each).reshape_as(sigma)
+        fitted = torch.where(stated.isfinite(), stated.square() / weight.clamp_min(1e-12) * valid, fitted)
+        sigma = torch.where(stated.isfinite(), stated, sigma)
+    return fitted.sqrt().reshape_as(y), sigma.reshape(each).double().cpu().clamp_min(1e-30)
+
+
+def _denoised(y: Tensor, deviation: Tensor, dims: int) -> Tensor:
+    """The data without most of their own noise, or a nonlinear solver would meet twice the variance."""
+    smooth = y
+    for axis in range(-dims, 0):
+        padded, length = mirrored(smooth, axis, 1, 1), y.shape[axis]
+        smooth = (
+            sum((padded.narrow(axis, start, length) for start in (1, 2)), padded.narrow(axis, 0, length)) / 3
+        )
+    return y - (y - smooth).nan_to_num(0, 0, 0).clamp(-3 * deviation, 3 * deviation)
+
+
+def _smoothed(variance: np.ndarray, count: int, space: list[int]) -> np.ndarray:
+    """Lee's filter: the local mean where the variance scatters no more than `count` draws explain."""
+    from scipy import ndimage
+
+    known = np.nan_to_num(variance)
+    sizes = [_WINDOW if axis in space else 1 for axis in range(known.ndim)]
+    mean, square = (ndimage.uniform_filter(values, sizes).clip(0) for values in (known, known**2))
+    # Twice the scatter of a sample variance, since the window's own estimate of it scatters too.
+    chance = 4 / (count - 1) * mean**2
+    real = 1 - chance / np.maximum(square - mean**2, np.maximum(chance, 1e-300))
+    return (mean + real * (variance - mean)).clip(0)
+
+
+def _aperture_factors(draws: np.ndarray, variance: np.ndarray) -> dict[int, float]:
+    from scipy import signal
+
+    factors, some = {}, np.nan_to_num(draws[: max(2, 2**22 // variance.size)])
+    for radius in (radius for radius in _RADII if 2 * radius < min(variance.shape)):
+        disk = 1.0 * (np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius)
+        summed = signal.fftconvolve(np.nan_to_num(variance), disk, "valid")
+        seen = np.square(signal.fftconvolve(some, disk[None], "valid", axes=(1, 2))).mean(0)
+        # The sky is where the noise is least.
+        sky = summed <= np.quantile(summed, 0.7)
+        factors[radius] = float(np.sqrt(seen[sky].sum() / max(summed[sky].sum(), 1e-300)))
+    return factors

@@ -1,0 +1,86 @@
+"""What files say of each pixel's noise: a FITS file's own planes, `--mask` and `--variance`."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import io
+from .._utils.messages import note, warn
+from ..io.formats.fits_planes import KINDS
+from .options import Options
+from .sources import Source
+
+# A quality plane that flags more than this share of the pixels, or than the second of the brightest fiftieth,
+# marks detections or good pixels, and not flaws.
+_MOST_FLAGGED, _MOST_BRIGHT_FLAGGED = 0.5, 0.8
+
+
+def with_planes(options: Options, source: Source, *, weighs: bool = True) -> Options:
+    """The options with arrays in place of paths, and the source's own planes where none is given."""
+    mask, variance = options.mask, options.variance
+    if isinstance(mask, str | os.PathLike):
+        picture = io.read(mask)
+        # A picture's first colour stands for all.
+        mask = picture.data[..., 0] if "S" in picture.axes else picture.data
+    if isinstance(variance, str | os.PathLike):
+        variance = _from_file(Path(variance), source.shape)
+    planes = {
+        KINDS[name]: (name, plane)
+        for name, plane in _planes(source.image).items()
+        if plane.shape == source.shape
+    }
+    if mask is None and "quality" in planes:
+        mask = _good_pixels(*planes["quality"], source)
+    kind = next((kind for kind in ("variance", "deviation", "inverse", "weight") if kind in planes), None)
+    if kind and weighs and variance is None and options.sigma is None and not options.read_noise:
+        name, plane = planes[kind]
+        found = _variance(np.asarray(plane), kind, f"the {name} extension")
+        if not np.isfinite(found).any():
+            note(f"The {name} extension holds nothing, so the noise is measured")
+        elif kind == "weight":
+            note(f"The {name} extension gives the pixels' relative weights")
+            mask = (1 if mask is None else np.asarray(mask)) / found
+        else:
+            note(f"The {name} extension gives the noise")
+            variance = found
+    return replace(options, mask=mask, variance=variance)
+
+
+def _planes(image: io.Image | None) -> dict[str, Any]:
+    return image.metadata.get("fits_planes", {}) if image else {}
+
+
+def _from_file(path: Path, shape: tuple[int, ...]) -> np.ndarray:
+    """A file's own plane of noise, or else its image, a variance unless its extension's name says not."""
+    image = io.read(path, lazy=True)
+    own = str(image.metadata.get("fits_header", {}).get("EXTNAME", "")).upper()
+    name, plane = next(
+        ((n, p) for n, p in _planes(image).items() if KINDS[n] != "quality"), (own, image.data)
+    )
+    if plane.shape != shape[-plane.ndim :] and plane.shape != shape[:2]:
+        raise ValueError(f"the variance in {path} has shape {plane.shape}, but the image has {shape}")
+    return _variance(np.asarray(plane), KINDS.get(name, "variance"), f"the variance in {path}")
+
+
+def _variance(values: np.ndarray, kind: str, name: str) -> np.ndarray:
+    """Infinite where a pixel is missing, which files also say with a zero."""
+    if negative := int((values < 0).sum()):
+        raise ValueError(f"{name} is negative at {negative} pixels; set them to 0, which means missing")
+    values = np.where(np.isfinite(values) & (values > 0), values, np.nan).astype(np.float64)
+    exponent = {"deviation": 2, "inverse": -1, "weight": -1}.get(kind, 1)
+    return np.nan_to_num(values**exponent, nan=np.inf, posinf=np.inf)
+
+
+def _good_pixels(name: str, plane: Any, source: Source) -> np.ndarray | None:
+    flagged, pixels = np.asarray(plane) != 0, np.nan_to_num(np.asarray(source.pixels))
+    if not flagged.any():
+        return None
+    bright = pixels >= np.quantile(pixels, 0.98)
+    if flagged.mean() > _MOST_FLAGGED or flagged[bright].mean() > _MOST_BRIGHT_FLAGGED:
+        warn(f"the {name} extension flags most of the light, so it is not used; give --mask")
+        return None
+    note(f"The {name} extension flags {flagged.sum()} pixels, which are left out")
+    return ~flagged

@@ -1,0 +1,180 @@
+"""A target PSF: the narrowest that the noise allows, what one costs, and whether the data support it."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import io
+from .._utils.batch import TINY, total
+from .._utils.messages import note, warn
+from ..core.batch import Batch
+from ..core.calibration import measure
+from ..core.problem import build_problem
+from ..core.solver import Solver
+from ..noise import estimate_sigma
+from ..noise.spectrum import periodogram
+from ..operators.fourier import from_spectrum, power, transfer_function
+from ..psf import fwhm
+from ..solvers.clean_beam import CleanBeam
+from ..solvers.completion import scene_spectrum
+from ..solvers.matching import LEAKAGE, Design, PSFMatching, design
+from ..solvers.target import gaussian_response
+from ..tiling.job import Job
+from .assignment import voting_groups
+from .choice import Choice, Request, named_choice
+from .crops import looks
+from .options import Target
+from .psf_sources.model import in_pixels
+
+# The samples that are looked at, and the pixels of each.
+_SAMPLES, _PIXELS = 8, 2**18
+# `auto` multiplies the noise by no more than this. The least error alone would let the brightest star decide.
+_MOST_AUTOMATIC_GAIN = 5.0
+# A Gaussian narrower than this many pixels is undersampled: a star between pixels then rings.
+_NARROWEST = 1.6
+# The ratio of successive widths that `auto` tries.
+_STEP = 1.04
+# A source is lost below this ratio of its peak to the noise.
+_LEAST_PEAK = 5.0
+
+
+class _Sample(NamedTuple):
+    """A crop on the result's grid, with any views averaged, and its PSF."""
+
+    image: Tensor
+    mask: Tensor
+    kernel: Tensor
+    sigma: float
+
+    @staticmethod
+    def each(batch: Batch) -> list["_Sample"]:
+        problem = build_problem(batch, measure(batch, 1), "open")
+        blur, canvas = problem.blur, problem.canvas
+        point = problem.observed.new_zeros(1, *canvas.shape)
+        point[(0, *(length // 2 for length in canvas.shape))] = 1
+        weight = problem.scene_weight
+        images = canvas.crop(blur.spread(problem.weight * problem.observed) / weight.clamp_min(TINY))
+        masks = canvas.crop(weight > 0).expand_as(images)
+        kernels = blur.spread(blur.forward(point)).expand(len(images), *canvas.shape)
+        coarse = (slice(None), *(slice(None, None, factor) for factor in batch.form.factors))
+        sigmas = (
+            estimate_sigma(images[coarse], masks[coarse], spatial_dims=len(canvas.shape)).flatten().tolist()
+        )
+        return [
+            _Sample(
+                image[None], mask[None].to(image), kernel[None], sigma * math.prod(batch.form.factors) ** 0.5
+            )
+            for image, mask, kernel, sigma in zip(images, masks, kernels, sigmas, strict=True)
+        ]
+
+    def filter(self, widths: list[float], like: Tensor) -> tuple[Design, Tensor]:
+        """The filter to a target on the grid of `like`, and |OTF|² there."""
+        squared, prior = power(transfer_function(self.kernel, like.shape[1:])), scene_spectrum(like)
+        return design(squared * prior, prior, gaussian_response(widths, like)), squared
+
+    def best(self) -> np.ndarray:
+        """The widths of least error against the sharp scene, by Stein's unbiased estimate."""
+        own, seen = np.array(fwhm(self.kernel[0].clamp_min(0))), periodogram(self.image, self.mask)
+        # In an image the target is round. In a volume it keeps the PSF's proportions.
+        own = np.full(2, own.mean()) if len(own) == 2 else own
+        chosen, least = 2 * own, math.inf
+        for step in range(-18, 60):
+            widths = own / _STEP**step
+            if widths.min() < _NARROWEST:
+                break
+            found, squared = self.filter(widths.tolist(), self.image)
+            if found.leakage > 1.1 * LEAKAGE or found.gain > _MOST_AUTOMATIC_GAIN:
+                break
+            risk = float(
+                total(found.response * seen - 2 * found.transfer / (squared + TINY) * (seen - self.sigma**2))
+            )
+            if step <= 0 or risk < least:
+                chosen, least = widths, risk
+        return np.maximum(chosen, _NARROWEST)
+
+
+@torch.no_grad()
+def settled_target(job: Job, target: Target, spacing: Mapping[str, io.Step], *, linear: bool) -> list[float]:
+    """The target's widths in pixels of the data, with a note of its cost if the solver is `linear`."""
+    ((_, chosen),) = voting_groups(job.axes, [True] * len(job.axes), _SAMPLES)
+    samples = [one for look in looks(job, chosen, _PIXELS) for one in _Sample.each(look.batch)]
+    factors = np.array(job.psf.factors)
+    if target.widths:
+        if len(target.widths) not in (1, job.dims):
+            raise ValueError(f"--target-fwhm needs one width, or one for each of {job.dims} axes")
+        each = zip(target.widths * job.dims, "ZYX"[-job.dims :], strict=False)
+        widths = factors * [in_pixels(width, target.unit, spacing.get(axis)) for width, axis in each]
+    else:
+        # One target for all, so that bands and frames can be compared.
+        widths = np.max([sample.best() for sample in samples] or [2.0 * factors], axis=0).round(2)
+    if (widths > factors * job.frame).all():
+        raise ValueError(f"a target of {shown(widths / factors)} pixels is wider than the image")
+    if linear and samples:
+        _report(samples, widths, factors, automatic=not target.widths)
+    return (widths / factors).tolist()
+
+
+def _report(samples: list[_Sample], widths: np.ndarray, factors: np.ndarray, *, automatic: bool) -> None:
+    designs = [sample.filter(widths.tolist(), sample.kernel)[0] for sample in samples]
+    gain, name = max(float(one.gain) for one in designs), f"{shown(widths / factors)} pixels"
+    why = ", the narrowest that the noise and the pixels allow" * automatic
+    note(f"Target: a Gaussian PSF of FWHM {name}{why}; a pixel's noise is multiplied by {gain:.2g}")
+    worst = max(range(len(samples)), key=lambda index: float(designs[index].leakage))
+    reached = torch.fft.fftshift(
+        from_spectrum(designs[worst].transfer + 0j, samples[worst].kernel.shape[1:])[0]
+    )
+    # The brightest source's peak over the noise, before and after, if it is a point.
+    before = max(float(one.image.max() - one.image.median()) / (one.sigma + TINY) for one in samples)
+    after = before * float(reached.max() / samples[worst].kernel.max()) / gain
+    if designs[worst].leakage > 2 * LEAKAGE:
+        width = shown(fwhm(reached) / factors)
+        problem = f"the PSF passes too little detail; the result rings, and has {width}"
+    elif after < min(_LEAST_PEAK, before / 2):
+        problem = "even the brightest source is lost in the noise that it amplifies"
+    elif widths.min() < _NARROWEST:
+        problem = "the pixels undersample it, so stars ring"
+    else:
+        return
+    warn(
+        f"the data cannot support a target of {name}: {problem}"
+        + "; try --target-fwhm auto" * (not automatic)
+    )
+
+
+def shown(widths: np.ndarray | list[float]) -> str:
+    """One width, or each if they differ."""
+    texts = [f"{width:.3g}" for width in widths]
+    return texts[0] if len(set(texts)) == 1 else "×".join(texts)
+
+
+def choice_for_target(
+    job: Job, choice: Choice | None, request: Request, target: Target, spacing: Mapping[str, io.Step]
+) -> tuple[Choice, list[float]]:
+    """The solver that restores to a target, and the target's widths in pixels of the data."""
+    if choice is None and job.psf.varies:
+        choice = named_choice("cleanbeam", request)._replace(reason="a target was given, and the PSF varies")
+    elif choice is None:
+        choice = named_choice("psfmatching", request)._replace(
+            reason="a target was given, and it is unbiased in flux"
+        )
+    solver = choice.solver
+    if not isinstance(solver, Solver):
+        raise ValueError(
+            f"--target-fwhm needs a solver that is given its PSF with --psf, not {choice.method}"
+        )
+    linear = isinstance(solver, PSFMatching)
+    widths = settled_target(job, target, spacing, linear=linear)
+    fine = [width * factor for width, factor in zip(widths, job.psf.factors, strict=True)]
+    if isinstance(solver, PSFMatching | CleanBeam):
+        solver = copy.copy(solver)  # The caller's keeps its own.
+        solver.fwhm = fine
+    else:
+        solver = CleanBeam(solver, fwhm=fine)
+    if not linear:
+        note(f"Target: smoothing by a Gaussian of FWHM {shown(widths)} pixels; faint sources stay wider")
+    return choice._replace(solver=solver), widths
