@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-lowest lint docs benchmarks
 
 demo: .venv/.base
 	$(BIN)/torchdeblur demo -o demo --overwrite
 
 test: lint
 	$(BIN)/pytest -n 2
+
+# The tests, against the oldest release of each direct dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install uv
+	.venv-lowest/bin/uv pip install --python .venv-lowest --resolution lowest-direct -e ".[test]"
+	.venv-lowest/bin/pytest -n 2
 
 lint: .venv/.test
 	$(BIN)/ruff check .

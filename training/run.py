@@ -15,6 +15,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 
 from torchdeblur import io
+from torchdeblur.io.atomic import check_apart
 from torchdeblur.serialization import shipped
 
 from .callbacks import Curves, KeepBest, SamplePictures, picture_name
@@ -62,17 +63,28 @@ def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
 
 def _holds_results(folder: Path) -> bool:
     """Whether a new run would replace something of worth. A run that never got past step 0 has nothing."""
+    if (folder / _CONFIG).exists() and not _is_a_runs(folder / _CONFIG):
+        return True
     drawn = [picture.name for picture in folder.glob(f"{_PICTURES}/step-*.png")]
     if drawn == [picture_name(0)]:
         return False
     return (folder / _BEST).exists() or ((folder / _CONFIG).exists() and not (folder / _PICTURES).is_dir())
 
 
+def _is_a_runs(config: Path) -> bool:
+    """Whether a file is the copy of its settings that a run keeps, and not a user's own."""
+    try:
+        kept = yaml.safe_load(config.read_text(encoding="utf-8"))
+    except (yaml.YAMLError, ValueError):
+        return False
+    return isinstance(kept, dict) and {"model", "data", "trainer", "output", "overwrite"} <= kept.keys()
+
+
 class _Run(LightningCLI):
     """The command line, with a run's folder and the callbacks that fill it."""
 
     def __init__(self, config: Path, options: Sequence[str]) -> None:
-        self.name, self.options = config.stem, options
+        self.name, self.options, self.source = config.stem, options, config
         super().__init__(
             Task,
             ImageData,
@@ -109,6 +121,10 @@ class _Run(LightningCLI):
         # The first process has already cleared the folder by the time that it starts the others.
         self.first = os.environ.get("LOCAL_RANK", "0") == os.environ.get("NODE_RANK", "0") == "0"
         self.resuming = (self.folder / _LAST).exists() and not self.config.overwrite
+        # A run may be resumed from its own copy of the settings.
+        inputs = [None if _is_a_runs(self.source) else self.source]
+        inputs += [Path(self.config["from"])] if self.config["from"] and not self.resuming else []
+        check_apart([kept, self.folder / _BEST, self.folder / _LAST], inputs)
         if self.first and not (self.resuming or self.config.overwrite) and _holds_results(self.folder):
             raise FileExistsError(
                 f"{self.folder} holds {_BEST} or {_CONFIG}, but no {_LAST} to resume from; "

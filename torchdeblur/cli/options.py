@@ -41,6 +41,7 @@ def add_psf_file(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--psf-axes", metavar="AXES", help="axes of a PSF file, such as CYX for one PSF a channel"
     )
+    group.add_argument("--psf-part", metavar="PART", help="which image of a PSF file, as for --part")
     group.add_argument(
         "--psf-oversampling",
         type=positives,

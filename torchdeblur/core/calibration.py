@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import average, largest, root
+from .._utils.limits import MOST_NOISE
 from ..noise.estimation import noise_level, scale_of
 from .batch import Batch
 
@@ -85,4 +86,4 @@ def measure(batch: Batch, steps: int, *, noise: bool = True) -> Calibration:
     below = below if batch.weight is None else below * batch.weight.clamp_max(1)
     pedestal = torch.minimum(largest(below), 15 * root(average(below.square(), batch.mask)))
     iterations = torch.full_like(scale, steps, dtype=torch.int64)
-    return Calibration(scale, sigma.clamp_min(LEAST_SIGMA), variance, pedestal, iterations)
+    return Calibration(scale, sigma.clamp(LEAST_SIGMA, MOST_NOISE), variance, pedestal, iterations)

@@ -5,6 +5,7 @@ from typing import Any, Generic, Literal, TypeVar
 from torch import Tensor
 
 from .._utils.checks import flag, one_of, whole_number
+from .._utils.limits import MOST_ITERATIONS
 from ..operators.canvas import BOUNDARIES, Boundary
 from .method import Method
 from .result import Reason
@@ -51,7 +52,7 @@ class Unrolled(Method, Generic[P, S]):
         if isinstance(iterations, str) and iterations != "auto":
             raise ValueError(f'iterations must be a whole number or "auto", got {iterations!r}')
         self.iterations: Iterations = (
-            "auto" if iterations == "auto" else whole_number("iterations", iterations)
+            "auto" if iterations == "auto" else whole_number("iterations", iterations, most=MOST_ITERATIONS)
         )
         self.boundary = one_of("boundary", boundary, BOUNDARIES)
         self.learnable = flag("learnable", learnable)

@@ -4,6 +4,7 @@ from .atomic import atomic_output
 from .files import check_writable, is_image, list_images, read, write
 from .image import Image, Step
 from .lazy import LazyArray
+from .stacks import read_stack
 
 __all__ = [
     "Image",
@@ -14,5 +15,6 @@ __all__ = [
     "is_image",
     "list_images",
     "read",
+    "read_stack",
     "write",
 ]

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,6 +13,36 @@ _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 def is_zarr(path: Path) -> bool:
     """Whether a path is a Zarr store, the one kind of folder that counts as a file."""
     return any((path / marker).is_file() for marker in _ZARR_MARKERS)
+
+
+def check_apart(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> None:
+    """The one guard of every command: no output is an input under any name, is in one, or is named twice."""
+    sources = [path for path in inputs if path is not None and os.path.exists(path)]
+    files, stores = (
+        {_identity(path) for path in sources},
+        {path.resolve() for path in sources if is_zarr(path)},
+    )
+    seen = set()
+    for path in outputs:
+        target = path.resolve()
+        if path.exists() and _identity(path) in files:
+            raise ValueError(
+                f"{path} is an input, and an input is never replaced; give the output another name"
+            )
+        if stores & set(target.parents):
+            raise ValueError(f"{path} lies inside an input; give the output another place")
+        if path.is_dir() and any(target in source.resolve().parents for source in sources) and is_zarr(path):
+            raise ValueError(
+                f"{path} holds an input, and an input is never replaced; give the output another name"
+            )
+        if target in seen:
+            raise ValueError(f"{path} is named for two outputs")
+        seen.add(target)
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def check_destination(path: Path, overwrite: bool) -> None:

@@ -13,6 +13,7 @@ from .lazy import as_lazy, blocks
 
 # Sharpening always overshoots at a few edges, so only more than this share of clipped pixels gets a warning.
 _MUCH_CLIPPED = 0.01
+_MUCH_LOST = 0.001
 
 
 class _Rounding:
@@ -21,6 +22,7 @@ class _Rounding:
     def __init__(self, dtype: np.dtype, gain: float) -> None:
         self.dtype, self.gain = dtype, gain
         self.clipped = self.seen = 0
+        self.lost = self.light = 0.0
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         limits = np.iinfo(self.dtype)
@@ -29,6 +31,8 @@ class _Rounding:
         inside = np.nan_to_num(rounded).clip(limits.min, limits.max)
         self.clipped += int(np.count_nonzero(inside != rounded))
         self.seen += values.size
+        self.lost += float((np.nan_to_num(rounded, posinf=0) - limits.max).clip(0).sum(dtype=float))
+        self.light += float(np.nan_to_num(rounded, posinf=0).clip(0).sum(dtype=float))
         return inside.astype(self.dtype)
 
 
@@ -67,8 +71,12 @@ def convert(image: Image, dtype: Any, types: tuple[str, ...] | None, path: Path)
     rounding = _Rounding(target, gain)
     source = as_lazy(image.data)
     yield image.with_data(source.map(rounding if target.kind in "ui" else lambda part: part.astype(target)))
-    if rounding.clipped > _MUCH_CLIPPED * rounding.seen:
+    # Stars hold their light in a few pixels, often on a sky that holds more. So in a format for
+    # measurements, any real loss counts.
+    much_lost = rounding.lost > (_MUCH_CLIPPED if types else _MUCH_LOST) * rounding.light
+    if much_lost or rounding.clipped > _MUCH_CLIPPED * rounding.seen:
         warn(
             f"{rounding.clipped / rounding.seen:.1%} of the values in {path} were clipped to the range of "
-            f"{target}; a float32 TIFF keeps them"
+            f"{target}, which lost {rounding.lost / max(rounding.light, 1):.1%} of the light; a float32 TIFF "
+            "keeps them"
         )

@@ -35,6 +35,41 @@ _SPELLINGS = {
     for unit, (_, _, others) in _UNITS.items()
     for spelling in [unit, *others.split(), *(other + "s" for other in others.split())]
 }
+# Other units of OME-XML and OME-Zarr, which are converted: by symbol, where case matters, and by name.
+_PREFIX_NAMES = (
+    "yotta zetta exa peta tera giga mega kilo hecto deca deci centi micro nano pico femto atto zepto yocto"
+)
+_PREFIXES = {
+    symbol: (word, power)
+    for symbol, word, power in zip(
+        ["Y", "Z", "E", "P", "T", "G", "M", "k", "h", "da", "d", "c", "µ", "n", "p", "f", "a", "z", "y"],
+        _PREFIX_NAMES.split(),
+        [*range(24, 0, -3), 2, 1, -1, -2, *range(-6, -25, -3)],
+        strict=True,
+    )
+}
+_CONVERTED: dict[str, tuple[str, float]] = {
+    spelling: (unit, 10.0 ** (power + shift))
+    for prefix, (word, power) in _PREFIXES.items()
+    for symbol, name, unit, shift in (("m", "meter", "µm", 6), ("s", "second", "s", 0))
+    for spelling in (prefix + symbol, word + name)
+    if spelling not in _SPELLINGS
+} | {
+    "thou": ("in", 1e-3),
+    "li": ("in", 1 / 12),
+    "pt": ("in", 1 / 72),
+    "ft": ("in", 12),
+    "foot": ("in", 12),
+    "yd": ("in", 36),
+    "yard": ("in", 36),
+    "mi": ("in", 63360),
+    "mile": ("in", 63360),
+    "d": ("h", 24),
+    "day": ("h", 24),
+    "ua": ("m", 1.495978707e11),
+    "ly": ("m", 9.4607e15),
+    "pc": ("m", 3.0857e16),
+}
 
 
 class Step(NamedTuple):
@@ -64,9 +99,9 @@ class Step(NamedTuple):
         Returns:
             The step, or None if the size is not positive and finite or the unit is unknown.
         """
-        name = _SPELLINGS.get(str(unit).strip().lower())
+        name, factor = _CONVERTED.get(str(unit).strip(), (_SPELLINGS.get(str(unit).strip().lower(), ""), 1))
         try:
-            return cls(float(size), name) if name and 0 < float(size) < math.inf else None
+            return cls(float(size) * factor, name) if name and 0 < float(size) < math.inf else None
         except (TypeError, ValueError):
             return None
 

@@ -198,7 +198,7 @@ def raw(path: Path, offset: int, shape: Sequence[int], dtype: Any) -> LazyArray:
     needed, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
     if needed > size:
         raise ValueError(f"it is cut off: shape {tuple(shape)} needs {needed} bytes, and it has {size}")
-    return stored(path, shape, dtype, partial(_read_raw, path, offset, tuple(shape), dtype))
+    return stored(path, shape, dtype, partial(_read_raw, path.resolve(), offset, tuple(shape), dtype))
 
 
 def _read_raw(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, box: Box) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Refuse, before any of it is allocated, what memory cannot hold."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
@@ -11,12 +12,42 @@ MOST_PICTURE_PIXELS = 2**31
 
 
 def available_memory() -> int:
-    """The bytes that this process may still take, within its container's limit if it has one."""
-    available = psutil.virtual_memory().available
+    """The bytes that this process may still take, within the limits of its container and its Slurm job."""
+    return min(psutil.virtual_memory().available, *cgroup_limits(Path("/")), *_slurm_limits(), 2**62)
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control groups, of version 1 or 2, and of all above them."""
+    for line in _text(root / "proc/self/cgroup").splitlines() or ["0::/"]:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            for level in (own := Path(group.lstrip("/")), *own.parents):
+                if (limit := _text(root / "sys/fs/cgroup" / folder / level / name)).isdecimal():
+                    yield int(limit)
+
+
+def _slurm_limits() -> Iterator[int]:
+    node, each, cpus = (
+        os.environ.get(f"SLURM_{name}", "") for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    # They are in MiB, and zero means all of the node.
+    megabytes = (
+        int(node)
+        if node.isdecimal()
+        else int(each) * int(cpus)
+        if each.isdecimal() and cpus.isdecimal()
+        else 0
+    )
+    if megabytes:
+        yield megabytes * 2**20
+
+
+def _text(path: Path) -> str:
     try:
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return available
+        return path.read_text().strip()
+    except OSError:
+        return ""
 
 
 def check_fits_memory(shape: Sequence[int], itemsize: int) -> None:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 from .. import io
 from .._utils.messages import LOG, error_line, note
+from ..io.atomic import check_apart
 from ..io.files import writable_name
 from .options import Options, PathLike
-from .psf_sources import parse_psf
+from .psf_sources import inputs_of, parse_psf
 from .queue import restore_queue
 from .restoration import restore_with
 
@@ -44,7 +45,9 @@ def restore_files(
 
     Each result goes into the folder `output` under its input's name, and is skipped if it exists, unless
     `overwrite` is set. A `report`, `save_psf` or `errors` gets the input's name in front. Errors in a batch
-    go to the `"torchdeblur"` logger. One input with a file's name as `output` is simply restored.
+    go to the `"torchdeblur"` logger. One input with a file's name as `output` is simply restored. Several
+    planes with a file's name as `output`, and a 3-D PSF or `axes="ZYX"`, are one volume; see
+    `td.io.read_stack`.
 
     Small files of one shape are restored in batches of at most `batch_size`, each with the result that it
     would get alone.
@@ -79,8 +82,15 @@ def restore_files(
         restore_with(paths[0], psfs, options)
         return Tally([target], [], {})
 
-    psf_files = {path.resolve() for one in psfs or [] if (path := getattr(one, "path", None))}
-    tasks, tally = _tasks(paths, target, format, psf_files, options), Tally([], [], {})
+    others = inputs_of(psfs or [], options)
+    if not (to_folder or format) and _is_volume(
+        planes := expanded(paths, {one.resolve() for one in others}), psfs, options
+    ):
+        check_apart(options.written, planes)
+        note(f"The {len(planes)} files are taken as the planes of one volume")
+        restore_with(io.read_stack(planes, part=options.part, lazy=True), psfs, replace(options, part=None))
+        return Tally([target], [], {})
+    tasks, tally = _tasks(paths, target, format, others, options), Tally([], [], {})
     target.mkdir(parents=True, exist_ok=True)
     waiting = []
     for written, (source, own) in tasks.items():
@@ -119,20 +129,30 @@ def expanded(inputs: Iterable[Path], without: Container[Path] = ()) -> list[Path
     return paths
 
 
+def _is_volume(paths: Sequence[Path], psfs: Any, options: Options) -> bool:
+    """Whether files that are to make one output are the planes of a volume."""
+    deep = "Z" in (options.axes or "").upper() or any(getattr(one, "dims", None) == 3 for one in psfs or ())
+    return (
+        deep and len(paths) > 1 and set(io.read(paths[0], part=options.part, lazy=True).axes) <= set("CYXS")
+    )
+
+
 def _is_folder(path: Path) -> bool:
     """Whether a path is a folder of images, and not a Zarr store, which is one image."""
     return path.is_dir() and not io.is_image(path)
 
 
 def _tasks(
-    paths: list[Path], folder: Path, suffix: str | None, psfs: set[Path], options: Options
+    paths: list[Path], folder: Path, suffix: str | None, others: list[Path], options: Options
 ) -> dict[Path, tuple[Path, Options]]:
     """Each output with its input and options, after checking that nothing written would replace an input."""
     if not folder.is_dir() and (folder.exists() or writable_name(folder.name) == folder.name):
-        raise ValueError(f"several inputs need a folder as their output, and {folder} names a file")
-    inputs = expanded(paths, without=psfs)
+        raise ValueError(
+            f"several inputs need a folder as their output, and {folder} names a file; to join planes "
+            "into one volume, give a 3-D PSF"
+        )
+    inputs = expanded(paths, without={path.resolve() for path in others})
     planned: dict[Path, tuple[Path, Options]] = {}
-    protected = psfs | {path.resolve() for path in inputs}
     for source in dict.fromkeys(inputs):
         stem = Path(source.name.removesuffix(".gz").removesuffix(".fz")).stem.removesuffix(".ome")
         output = folder / (f"{stem}.{suffix.lstrip('.')}" if suffix else writable_name(source.name))
@@ -141,12 +161,8 @@ def _tasks(
             for path in (options.report, options.save_psf, options.errors_path)
         )
         own = replace(options, output=output, report=report, save_psf=psf, errors=errors or False)
-        for path in own.written:
-            if path.resolve() in protected:
-                raise ValueError(
-                    f"{path} is an input, and an input is never replaced; choose another folder or name"
-                )
         if output in planned:
             raise ValueError(f"{planned[output][0]} and {source} would both be written to {output}")
         planned[output] = source, own
+    check_apart([path for _, own in planned.values() for path in own.written], [*inputs, *others])
     return planned

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from .. import io
 from .._utils.checks import as_tensor
+from .._utils.limits import check_found_size
 from .arrangement import Arrangement
 from .batches import as_paths, expanded
 from .options import Options, PathLike, side
 from .sensor import Sensor
-from .sources import open_source, with_settled_light
+from .sources import open_source, read_lazily, with_settled_light
 
 # The axes of one frame. Whatever other axis a file has counts the frames.
 _FRAME_AXES = "CYXS"
@@ -49,10 +50,11 @@ class Clip:
     """
 
     def __init__(self, inputs: PathLike | Sequence[PathLike], options: Options) -> None:
-        self._reading: dict[str, Any] = {"axes": options.axes, "part": options.part, "lazy": True}
+        self._reading: dict[str, Any] = {"axes": options.axes, "part": options.part}
         self.paths = expanded(as_paths(inputs))
-        self.source = io.read(self.paths[0], **self._reading)
+        self.source = read_lazily(self.paths[0], **self._reading)
         self.first = _frame(self.source, 0)
+        check_found_size(options.psf_size or (), [self.first.size(axis) for axis in "YX"])
         self._counts = [self._count(index) for index in range(len(self.paths))]
         if len(self) < 2:
             raise ValueError(
@@ -65,7 +67,7 @@ class Clip:
     def _count(self, index: int) -> int:
         """How many frames a file holds, if they are like the first."""
         path = self.paths[index]
-        image = io.read(path, **self._reading) if index else self.source
+        image = read_lazily(path, **self._reading) if index else self.source
         others = [n for axis, n in zip(image.axes, image.shape, strict=True) if axis not in _FRAME_AXES]
         if "Y" not in image.axes or sum(length > 1 for length in others) > 1:
             raise ValueError(
@@ -84,7 +86,7 @@ class Clip:
 
     def __iter__(self) -> Iterator[io.Image]:
         for path, count in zip(self.paths, self._counts, strict=True):
-            image = io.read(path, **self._reading)
+            image = read_lazily(path, **self._reading)
             for index in range(count):
                 yield _frame(image, index)
 

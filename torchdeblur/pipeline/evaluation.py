@@ -117,7 +117,8 @@ def evaluate(
         (['input', 'boa-learned, untrained', 'boa-learned'], True)
     """
     paths, picture = _files(Path(data), pattern, limit), None if output is None else Path(output)
-    outputs.check_outputs([picture], paths, overwrite)
+    read = [*io.list_images(data, recursive=True), Path(psf) if isinstance(psf, str | os.PathLike) else None]
+    outputs.check_outputs([picture], read, overwrite)
     outputs.check_figure(picture)
     rows = dict(_rows(methods if isinstance(methods, list | tuple) else [methods], family))
     scattering = all(isinstance(solver, QML) for solver in rows.values())

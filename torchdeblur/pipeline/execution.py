@@ -24,6 +24,7 @@ from ..tiling.job import Job, tile_solvers
 from ..tiling.memory import canvas_pixels, parse_bytes, working_memory
 from ..tiling.planning import cost_of
 from ..tiling.run import Progress, run_tiles
+from ..tiling.store import locked
 from ..tiling.workers import cluster
 from .options import Options, side
 
@@ -229,15 +230,16 @@ def _tile_store(options: Options, large: bool) -> Iterator[Path | None]:
     if not (options.on_cluster or large or store.exists()):
         yield None
         return
-    try:
-        yield store
-    except BaseException:
-        if any(store.glob("finished/*")):
-            note(f"The finished tiles are kept in {store}; run the same command again to resume")
-        elif (store / "finished").is_dir():
-            rmtree(store)
-        raise
-    rmtree(store)
+    with locked(store):
+        try:
+            yield store
+        except BaseException:
+            if any(store.glob("finished/*")):
+                note(f"The finished tiles are kept in {store}; run the same command again to resume")
+            elif (store / "finished").is_dir():
+                rmtree(store)
+            raise
+        rmtree(store)
 
 
 def _in_tiles(job: Job, options: Options, store: Path | None) -> Result:

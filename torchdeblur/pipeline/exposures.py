@@ -19,7 +19,7 @@ from .clips import Clip
 from .options import Options, Target, side
 from .planes import with_planes
 from .psf_building import arrange, build_psf
-from .psf_sources import Kernels, PsfSource, Stars, parse_psf
+from .psf_sources import Kernels, PsfSource, Stars, inputs_of, parse_psf
 from .restoration import Restored, restore_with
 from .sources import open_source
 
@@ -57,8 +57,7 @@ def fuse_exposures(clip: Clip, psf: Any, options: Options, *, register: bool) ->
     psfs = parse_psf("stars" if psf is None else psf, options)
     if len(psfs) not in (1, len(clip)):
         raise ValueError(f"give one --psf, or one for each of the {len(clip)} frames; got {len(psfs)}")
-    inputs = [*clip.paths, *(getattr(one, "path", None) for one in psfs)]
-    outputs.check_outputs([options.output, options.save_psf, options.errors_path], inputs, options.overwrite)
+    outputs.check_outputs(options.written, [*clip.paths, *inputs_of(psfs, options)], options.overwrite)
     with collected_notes() as notes:
         images = list(clip)
         frames, variance, sky = _exposures(images, options)

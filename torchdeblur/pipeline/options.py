@@ -58,6 +58,7 @@ class Options:
     psf_size: tuple[int, ...] | None = None
     psf_grid: tuple[int, ...] | None = None
     psf_axes: str | None = None
+    psf_part: int | str | None = None
     psf_oversampling: tuple[float, ...] | None = None
     psf_raw: bool = False
     sample_index: float | None = None
@@ -160,7 +161,7 @@ def _checked(name: str, value: Any) -> Any:
     if name == "errors":
         return Path(value) if isinstance(value, str | os.PathLike) else flag(name, value)
     if name == "error_draws":
-        return whole_number(name, value, 10)
+        return whole_number(name, value, 10, 10_000)
     if name == "oversample":
         return one_of(name, whole_number(name, value), tuple(range(1, 9)))
     if name == "depth":

@@ -8,7 +8,7 @@ from typing import Any
 from .. import io
 from .._utils.messages import note
 from .._version import __version__
-from ..io.atomic import check_destination
+from ..io.atomic import check_apart, check_destination
 from ..io.files import stored_types
 from .options import Options
 
@@ -17,22 +17,9 @@ _FIGURES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None], overwrite: bool) -> None:
     """Refuse outputs that are an input or each other, exist, or cannot be created."""
-    sources = [path for path in inputs if path is not None and path.exists()]
-    seen = set()
-    for path in filter(None, outputs):
-        target = path.resolve()
-        if any(path.exists() and path.samefile(source) for source in sources):
-            raise ValueError(
-                f"{path} is an input, and an input is never replaced; give the output another name"
-            )
-        if any(
-            source.is_dir() and io.is_image(source) and source.resolve() in target.parents
-            for source in sources
-        ):
-            raise ValueError(f"{path} lies inside an input; give the output another place")
-        if target in seen:
-            raise ValueError(f"{path} is named for two outputs")
-        seen.add(target)
+    paths = [path for path in outputs if path]
+    check_apart(paths, inputs)
+    for path in paths:
         check_destination(path, overwrite)
 
 

@@ -11,7 +11,7 @@ from .. import io
 from .._utils.messages import note, warn
 from ..io.formats.fits_planes import KINDS
 from .options import Options
-from .sources import Source
+from .sources import Source, read_lazily
 
 # A quality plane that flags more than this share of the pixels, or than the second of the brightest fiftieth,
 # marks detections or good pixels, and not flaws.
@@ -55,7 +55,7 @@ def _planes(image: io.Image | None) -> dict[str, Any]:
 
 def _from_file(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     """A file's own plane of noise, or else its image, a variance unless its extension's name says not."""
-    image = io.read(path, lazy=True)
+    image = read_lazily(path)
     own = str(image.metadata.get("fits_header", {}).get("EXTNAME", "")).upper()
     name, plane = next(
         ((n, p) for n, p in _planes(image).items() if KINDS[n] != "quality"), (own, image.data)

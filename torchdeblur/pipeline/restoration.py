@@ -116,7 +116,7 @@ def restore(image: Any, psf: Any = None, **keywords: Any) -> Restored:
         keep_nan (bool): Leave missing pixels missing.
         axes (str): Letters that replace the image's own. `part` picks one image of a file.
         voxel_size (tuple): Z, Y and X in micrometres, if no file states them.
-        psf_size (int): The side of a PSF to model, measure or find. `psf_grid`, `psf_axes`,
+        psf_size (int): The side of a PSF to model, measure or find. `psf_grid`, `psf_axes`, `psf_part`,
             `psf_oversampling` and `psf_raw` are as in the command.
         sample_index (float): For a microscope's model, with `depth`: the distance from the coverslip in
             micrometres, or a pair for the first and last planes. `vectorial` follows the polarisation.

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .. import io
 from .._utils.checks import as_tensor
-from .._utils.messages import note
+from .._utils.messages import held_messages, note, release
+from ..io.formats.fits_planes import ONLY_PLANES
 from ..io.lazy import as_lazy
 from ..io.pictures import is_from_camera
 from .options import Options
@@ -76,11 +77,19 @@ def with_settled_light(options: Options, source: Source) -> Options:
     return replace(options, linear=True)
 
 
+def read_lazily(path: Path, **keywords: Any) -> io.Image:
+    """`td.io.read`, without its warning that planes of noise are passed over, since the pipeline uses them."""
+    with held_messages() as held:
+        image = io.read(path, lazy=True, **keywords)
+    release(message for message in held.images[0] if ONLY_PLANES not in message[1])
+    return image
+
+
 def open_source(given: Any, options: Options) -> Source:
     """Anything that `restore` takes. A file's pixels are not read yet."""
     path = Path(given) if isinstance(given, str | os.PathLike) else None
     if path is not None:
-        given = io.read(path, axes=options.axes, part=options.part, lazy=True)
+        given = read_lazily(path, axes=options.axes, part=options.part)
     elif options.part is not None:
         raise ValueError("part names an image in a file, and no file was given")
     if isinstance(given, io.Image):

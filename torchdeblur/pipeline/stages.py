@@ -1,10 +1,8 @@
 """The stages of a restoration, in order: arrange, prepare the PSF, undo the sensor, choose, run and write."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +12,7 @@ from torch import Tensor
 from .. import io
 from .._utils.checks import as_tensor
 from .._utils.devices import has_float64, pick_device
+from .._utils.limits import MOST_NOISE, check_found_size
 from .._utils.messages import each_image, note, warn
 from .._utils.tracing import readable
 from ..core.result import Result
@@ -35,7 +34,7 @@ from .noise_levels import Fit, fit_samples, with_effective_noise
 from .options import Options
 from .planes import with_planes
 from .psf_building import arrange, build_psf
-from .psf_sources import Kernels, PsfSource, parse_psf
+from .psf_sources import Kernels, PsfSource, inputs_of, parse_psf
 from .sensor import Sensor
 from .sources import Source, with_settled_light
 from .target import choice_for_target, shown
@@ -90,15 +89,11 @@ def prepare(source: Source, psf: Any, options: Options, settle: Any = settled_ch
     psfs, options = parse_psf(psf, options), with_settled_light(options, source)
     request = Request.from_options(options, source.is_measurement(options), psf)
     request = request._replace(astronomical=source.has("fits_header"))
-    outputs.check_outputs(
-        options.written,
-        [
-            source.path,
-            *(getattr(one, "path", None) for one in psfs),
-            *map(_path, (options.method, options.mask, options.variance)),
-        ],
-        options.overwrite,
-    )
+    outputs.check_outputs(options.written, [source.path, *inputs_of(psfs, options)], options.overwrite)
+    if not psfs:
+        check_found_size(
+            np.ravel(options.psf_size or options.settings.get("psf_size") or []).tolist(), source.shape
+        )
     outputs.check_figure(options.report)
     if options.inspect and source.image and "BAYERPAT" in source.image.metadata.get("fits_header", ()):
         raise ValueError(
@@ -200,10 +195,6 @@ def _is_on_disk(result: Result) -> bool:
     return not isinstance(result.image, Tensor | np.ndarray)
 
 
-def _path(option: Any) -> Path | None:
-    return Path(option) if isinstance(option, str | os.PathLike) else None
-
-
 def _for_solver(psfs: list[PsfSource], spatial_dims: int | None) -> list[PsfSource]:
     """A solver that was built with `spatial_dims` reads bare kernels by it."""
     if spatial_dims is None:
@@ -260,6 +251,8 @@ def _job(arranged: Arrangement, form: Form | None, options: Options) -> tuple[Se
     sensor = Sensor.of(
         options, arranged, torch.float64 if precise else torch.float32, form if options.inspect else None
     )
+    if isinstance(options.sigma, int | float) and torch.is_tensor(source.pixels) and readable(source.pixels):
+        _check_sigma(options.sigma, source.pixels)
     mask = arranged.beside("mask", options.mask)
     if source.masked is not None:
         unmasked = arranged.beside("mask", ~source.masked)
@@ -277,6 +270,15 @@ def _job(arranged: Arrangement, form: Form | None, options: Options) -> tuple[Se
         sensor.observed(arranged.raw), psf, None, described, None if options.on_cluster else device
     )
     return sensor, replace(job, channels=arranged.has_channels)
+
+
+def _check_sigma(sigma: float, pixels: Tensor) -> None:
+    peak = float(pixels.detach().float().nan_to_num(0, 0, 0).abs().max()) if pixels.numel() else 0
+    if sigma > MOST_NOISE * peak > 0:
+        raise ValueError(
+            f"--sigma {sigma:g} is past the limit of {MOST_NOISE:g} times the largest pixel, {peak:g}; "
+            "it is the noise's standard deviation in the image's own units"
+        )
 
 
 def _note_psf(

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._utils.checks import one_of, whole_number
+from .._utils.limits import MOST_BLOCKS
 from .._utils.tracing import readable
 
 # A frame of more pixels than this is denoised in tiles of about this side, with the same result. That bounds
@@ -74,7 +75,7 @@ class Denoiser(nn.Module):
         self.channels = one_of("channels", channels, (1, 3))
         self.channelwise = channels == 1
         self.widths = tuple(whole_number("widths", width) for width in widths)
-        self.blocks = whole_number("blocks", blocks)
+        self.blocks = whole_number("blocks", blocks, most=MOST_BLOCKS)
         # Training may lower this for speed. It is not a setting, and is never saved.
         self.precision: torch.dtype | None = None
         generator = torch.Generator().manual_seed(0)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._utils.batch import root
 from .._utils.checks import positive, whole_number
+from .._utils.limits import MOST_LEVELS
 from ..core.settings import Constant
 from ..operators.canvas import mirrored
 from ..wavelets import DualTree
@@ -52,7 +53,7 @@ class LocalLaplaceDenoiser(WhiteNoiseDenoiser):
         self, levels: int = 3, window: int = 7, strength: float = 1.0, *, learnable: bool = False
     ) -> None:
         super().__init__(learnable=learnable)
-        self.levels = whole_number("levels", levels)
+        self.levels = whole_number("levels", levels, most=MOST_LEVELS)
         self.window = whole_number("window", window)
         if self.window % 2 == 0:
             raise ValueError(f"window must be odd, got {window}")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import as_float, as_tensor, broadcasts, flag, positive, result_dtype, whole_number
+from .._utils.limits import MOST_ITERATIONS
 from .._utils.tracing import full_precision
 from ..core.settings import Constant
 from ..noise import scale_of
@@ -32,7 +33,7 @@ class Variational(nn.Module):
         super().__init__()
         self.learnable = flag("learnable", learnable)
         self.strength = Constant(positive("strength", strength), learnable)
-        self.iterations = whole_number("iterations", iterations)
+        self.iterations = whole_number("iterations", iterations, most=MOST_ITERATIONS)
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise each channel by itself.

@@ -87,6 +87,7 @@ def _sample(
     if size is None:
         size = [2 * math.ceil(reach(max(numbers[axis % listed :: listed]))) + 1 for axis in range(axes)]
         check_default_size(name, width, size)
+    check_default_size("size", size, per_axis("size", size, axes))
     offsets = [
         (torch.arange(n, dtype=working, device=widths.device) - n // 2).reshape(n, *[1] * (axes - 1 - axis))
         for axis, n in enumerate(per_axis("size", size, axes))
@@ -346,6 +347,7 @@ def box(
         [[0.25, 0.25], [0.25, 0.25]]
     """
     shape = per_axis("size", size, _count_axes(spatial_dims, len(size) if isinstance(size, Sequence) else 1))
+    check_default_size("size", size, shape)
     return torch.full(shape, 1 / math.prod(shape), dtype=dtype, device=device)
 
 

@@ -312,6 +312,7 @@ def _kernels(
         size = np.max([one.shape(voxel) for one in each], axis=0).tolist()
         check_default_size("voxel_size", voxel_size, size)
     shape = per_axis("size", size, 3)
+    check_default_size("size", size, shape)
     at = Sampling.of(shape, voxel, like)
     return torch.stack([one.kernel(at) for one in each]).reshape(*batch, *shape).to(dtype)
 

@@ -2,7 +2,10 @@
 
 import hashlib
 import json
+import math
 import os
+from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +15,23 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from .._utils.checks import flag, whole_number
+from .._utils.limits import MOST_ITERATIONS
 from ..core import registry
-from ..core.settings import keywords, settings
+from ..core.settings import Constant, keywords, settings
 from ..io.atomic import atomic_output
 from ..psf import Grid, Oversampled, Views
 from . import shipped
+from .budget import Budget
 
 FORMAT = 1
 
 # The key under which each form of PSF is described.
 _FORMS: dict[str, Any] = {"grid": Grid, "views": Views, "oversampled": Oversampled}
+# What the docs let a caller set on a solver after it is built.
+_ATTRIBUTES: dict[str, Any] = {"cap": partial(whole_number, most=MOST_ITERATIONS), "short_margins": flag}
+# No size among a module's settings, such as a PSF's, may imply more elements than this.
+_MOST_ELEMENTS = 2**24
 _DTYPES = {name: kind for name, kind in vars(torch).items() if isinstance(kind, torch.dtype)}
 
 
@@ -74,6 +84,8 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     metadata["frozen"] = json.dumps(
         [name for name, value in module.named_parameters() if not value.requires_grad]
     )
+    if changed := _changed_attributes(module, _rebuilt(described)):
+        metadata["attributes"] = json.dumps(changed)
     metadata["sha256"] = _digest(tensors)
     with atomic_output(path) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
@@ -109,10 +121,16 @@ def load(source: str | os.PathLike[str], **changes: Any) -> Any:
     metadata, tensors = _read(shipped.find("checkpoint", source))
     try:
         described = json.loads(metadata["settings"])
-        module = _construct(metadata["class"], described, changes)
+        with Budget(tensors):
+            module = _construct(metadata["class"], described, changes)
+        for path, values in json.loads(metadata.get("attributes", "{}")).items():
+            for name, value in values.items():
+                setattr(module.get_submodule(path), name, _ATTRIBUTES[name](name, value))
         # A change may add a part that the file has none of, as `family` adds a solver.
         absent = tuple(f"{key}." for key, value in described.items() if value is None and changes)
         added = {name: value for name, value in module.state_dict().items() if name.startswith(absent)}
+        if not changes:
+            _match_steps(module, tensors)
         module.load_state_dict(added | tensors, assign=True)
         for name in json.loads(metadata.get("frozen", "[]")):
             module.get_parameter(name).requires_grad_(False)
@@ -129,18 +147,43 @@ def load(source: str | os.PathLike[str], **changes: Any) -> Any:
 
 def description(module: nn.Module) -> dict[str, Any]:
     """A module's class and settings as JSON, if `load` could build it again from them and its state."""
-    described = json.loads(json.dumps(_describe(module)))
+    described = json.loads(json.dumps(describe(module)))
     state = {name: value.detach() for name, value in module.state_dict().items()}
     try:
-        # A constructor may draw its first weights, which must not move a training run's generator.
-        with torch.random.fork_rng(devices=[]):
-            _build(described).load_state_dict(state, assign=True)
+        with Budget(state):
+            fresh = _rebuilt(described)
+        _match_steps(fresh, state)
+        fresh.load_state_dict(state, assign=True)
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{type(module).__name__} cannot be saved, since its settings do not build it again: "
             + " ".join(str(error).split())
         ) from error
     return described
+
+
+def _match_steps(module: nn.Module, tensors: dict[str, Tensor]) -> None:
+    """Give each constant as many steps as it was saved with. A wrapper changes only its solver's count."""
+    for path, part in module.named_modules():
+        saved = tensors.get(f"{path}.change".lstrip("."))
+        if isinstance(part, Constant) and part.change is not None and saved is not None and saved.numel():
+            part.change = nn.Parameter(saved.new_zeros(len(saved), *part.change.shape[1:]))
+
+
+def _rebuilt(described: dict[str, Any]) -> nn.Module:
+    # A constructor may draw its first weights, which must not move a training run's generator.
+    with torch.random.fork_rng(devices=[]):
+        return _build(described)
+
+
+def _changed_attributes(module: nn.Module, fresh: nn.Module) -> dict[str, dict[str, Any]]:
+    """By each part's path, those of `_ATTRIBUTES` that are not what its constructor sets."""
+    parts, changed = dict(fresh.named_modules(remove_duplicate=False)), defaultdict[str, dict[str, Any]](dict)
+    for path, part in module.named_modules(remove_duplicate=False):
+        for name, checked in _ATTRIBUTES.items():
+            if hasattr(parts.get(path), name) and getattr(part, name) != getattr(parts[path], name):
+                changed[path][name] = checked(name, getattr(part, name))
+    return changed
 
 
 def untrained(module: nn.Module, **changes: Any) -> nn.Module:
@@ -185,28 +228,32 @@ def _construct(name: str, described: dict[str, Any], changes: dict[str, Any]) ->
         raise _UnknownClassError(name)
     # A class may say what a setting was before files recorded it, where that is not today's default.
     described = getattr(kind, "unrecorded_settings", {}) | described
+    for key in ("size", "psf_size", "kernel_size") if registry.is_ours(name) else ():
+        sides = described.get(key) or 0
+        if (math.prod(sides) if isinstance(sides, list) else sides**2) > _MOST_ELEMENTS:
+            raise ValueError(f"its {key} of {sides} is past the limit of {_MOST_ELEMENTS} elements")
     inner = described.get("solver") if "solver" not in changes else None
     theirs = {key: value for key, value in changes.items() if inner and key not in keywords(kind)}
     given = {key: _build(value, theirs if key == "solver" else {}) for key, value in described.items()}
     return kind(**given | {key: value for key, value in changes.items() if key not in theirs})
 
 
-def _describe(value: Any, ours: bool = True) -> Any:
+def describe(value: Any, ours: bool = True) -> Any:
     """A setting as JSON. Our own classes keep a tensor's values in their state, so its shape is enough."""
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list | tuple):
-        return [_describe(item, ours) for item in value]
+        return [describe(item, ours) for item in value]
     if isinstance(value, dict):
-        return {"items": {name: _describe(item, ours) for name, item in value.items()}}
+        return {"items": {name: describe(item, ours) for name, item in value.items()}}
     if isinstance(value, Tensor):
         if not ours:
             return {"values": value.tolist(), "dtype": str(value.dtype).removeprefix("torch.")}
         return {"parameter" if isinstance(value, nn.Parameter) else "tensor": list(value.shape)}
     for key, form in _FORMS.items():
         if isinstance(value, form):
-            arguments = {"arguments": _describe(value.arguments)} if value.arguments else {}
+            arguments = {"arguments": describe(value.arguments)} if value.arguments else {}
             return {key: list(value.psfs.shape), **arguments}
     name = type(value).__name__
     if registry.find(name) is not type(value):
@@ -215,7 +262,7 @@ def _describe(value: Any, ours: bool = True) -> Any:
         )
         raise TypeError(f"a {name} cannot be saved; {advice}, or save a state_dict instead")
     ours = registry.is_ours(name)
-    return {"class": name, "settings": {key: _describe(item, ours) for key, item in settings(value).items()}}
+    return {"class": name, "settings": {key: describe(item, ours) for key, item in settings(value).items()}}
 
 
 def _build(value: Any, changes: dict[str, Any] | None = None) -> Any:

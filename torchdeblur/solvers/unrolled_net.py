@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._utils.batch import root
 from .._utils.checks import one_of, whole_number
+from .._utils.limits import MOST_ITERATIONS
 from ..core.problem import Problem
 from ..core.proximal import data_prox, scaled_data_prox
 from ..core.settings import Constant
@@ -92,8 +93,8 @@ class UnrolledNet(Solver[State]):
         super().__init__(iterations, **options)
         self.denoiser = Denoiser() if denoiser is None else denoiser
         self.noise = one_of("noise", noise, ("gaussian", "poisson", "camera"))
-        self.usual_iterations = self.stages = whole_number("stages", stages)
-        self.inner_steps = whole_number("inner_steps", inner_steps)
+        self.usual_iterations = self.stages = whole_number("stages", stages, most=MOST_ITERATIONS)
+        self.inner_steps = whole_number("inner_steps", inner_steps, most=MOST_ITERATIONS)
         each = {"learnable": self.learnable, "steps": self.stages}
         self.level = Constant(1.0, **each)  # type: ignore[arg-type]
         self.coupling = Constant(0.23, **each)  # type: ignore[arg-type]

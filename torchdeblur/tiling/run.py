@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -27,7 +28,7 @@ from .calibration import calibrate_by_cells, calibration_of, largest_weights
 from .job import Job, Sample, checked_job, tile_solvers
 from .layout import Tiling, boxes
 from .planning import planned
-from .store import Store, fingerprint
+from .store import Store, fingerprint, locked, solver_fingerprint
 from .workers import each
 
 
@@ -112,7 +113,8 @@ def tiled(
     solvers, y = tile_solvers([solver], device), y.data if isinstance(y, Image) else y
     described = {"sigma": sigma, "mask": mask, "background": background, "variance": variance, "start": start}
     job = replace(checked_job(y, psf, solver.spatial_dims, described, device), solvers=solvers, channels=True)
-    return run_tiles(job, tile, overlap, max_memory, out, client, callback)
+    with locked(Path(out)) if isinstance(out, str | os.PathLike) else nullcontext():
+        return run_tiles(job, tile, overlap, max_memory, out, client, callback)
 
 
 def run_tiles(
@@ -124,7 +126,7 @@ def run_tiles(
     client: Any,
     callback: Callable[[Progress], object] | None,
 ) -> Any:
-    """`tiled`, for a job whose samples may have different solvers."""
+    """`tiled`, for a job whose samples may have different solvers. The caller locks any store."""
     warn_of_misplaced(job.psf)
     on_disk = isinstance(out, str | os.PathLike)
     if client is not None and not on_disk:
@@ -270,7 +272,7 @@ def _restore(
         levels = [f"{value:.3g}" for field in calibration for value in field.flatten().tolist()]
         psf = arguments["psf"]
         values = [*(arguments | {"psf": psf.psfs}).values(), type(psf).__name__, psf.arguments]
-        inputs = fingerprint([solver, *solver.state_dict().values(), *values, window, levels, steps])
+        inputs = fingerprint([solver_fingerprint(solver), *values, window, levels, steps])
         if all(store.has(place, inputs) for place in places):
             return [_Restored(place, None, steps, True) for place in places]
     inner = tuple(slice(t.start - w.start, t.stop - w.start) for t, w in zip(tile, window, strict=True))

@@ -3,16 +3,20 @@
 import hashlib
 import math
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from filelock import FileLock, Timeout
+from torch import nn
 
 from ..io.atomic import is_zarr
 from ..io.errors import require
 from ..io.lazy import BLOCK_BYTES
+from ..serialization.checkpoint import describe
 
 # However wide the image, chunks may be this tall, to keep their number down.
 _LEAST_ROWS = 64
@@ -30,6 +34,43 @@ def fingerprint(values: Iterable[Any]) -> str:
             value = value.shape
         digest.update(repr(value).encode())
     return digest.hexdigest()
+
+
+def solver_fingerprint(solver: nn.Module) -> str:
+    """A digest of all that `td.save` would write of a solver, and of the plain attributes of its parts."""
+    try:
+        described: Any = describe(solver)
+    except TypeError:
+        described = repr(solver)
+    plain = [
+        (path, name, value)
+        for path, module in solver.named_modules()
+        for name, value in sorted(vars(module).items())
+        if isinstance(value, int | float | str) and not name.startswith("_") and name != "training"
+    ]
+    return fingerprint([described, plain, *solver.state_dict().values()])
+
+
+@contextmanager
+def locked(store: Path) -> Iterator[None]:
+    """Keep other runs out of a store. The system lifts the lock if the process dies."""
+    store = store.resolve()
+    store.parent.mkdir(parents=True, exist_ok=True)
+    path = store.with_name(f".{store.name.lstrip('.')}.lock")
+    lock = FileLock(path, timeout=0, is_singleton=True)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise OSError(
+            f"another run is writing to {store}; wait for it, or give the output another name"
+        ) from None
+    try:
+        yield
+    finally:
+        if lock.lock_counter == 1:
+            with suppress(OSError):
+                path.unlink()
+        lock.release()
 
 
 def _chunks(shape: tuple[int, ...], tile: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
@@ -53,8 +94,9 @@ def _earlier_layout(path: Path) -> Any:
 class Store:
     """The result on disk. No two tiles share a chunk, so workers write to it without locks.
 
-    A finished tile leaves a receipt with the fingerprint of all that it was computed from. So a job that is
-    run again skips it, unless its pixels or the settings have changed. Unfinished tiles read as NaN.
+    A finished tile leaves a receipt with the fingerprint of all that it was computed from, and of its values.
+    So a job that is run again skips it, unless its pixels or the settings have changed. Unfinished tiles read
+    as NaN.
     """
 
     def __init__(self, path: Path, shape: tuple[int, ...], tile: tuple[int, ...], dtype: str) -> None:
@@ -88,13 +130,23 @@ class Store:
         return self.path / _RECEIPTS / "_".join(str(getattr(index, "start", index)) for index in place)
 
     def has(self, place: tuple[Any, ...], inputs: str) -> bool:
-        """Whether a tile was finished from inputs with this fingerprint."""
+        """Whether a tile was finished from inputs with this fingerprint, and still reads the same."""
         receipt = self._receipt(place)
-        return receipt.is_file() and receipt.read_bytes() == inputs.encode()
+        if not (receipt.is_file() and (said := receipt.read_bytes()).startswith(inputs.encode())):
+            return False
+        try:
+            return said == (inputs + _checksum(self.array()[place])).encode()
+        except (OSError, ValueError):
+            return False
 
     def put(self, place: tuple[Any, ...], inputs: str, values: np.ndarray) -> None:
         """Write a tile, and only then its receipt."""
         receipt = self._receipt(place)
         receipt.unlink(missing_ok=True)
-        self.array("r+")[place] = values
-        receipt.write_text(inputs)
+        array = self.array("r+")
+        array[place] = values = values.astype(array.dtype)
+        receipt.write_text(inputs + _checksum(values))
+
+
+def _checksum(values: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()

@@ -18,6 +18,8 @@ T = TypeVar("T")
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
+# A tile is tried again, since a read from a network's disk can fail once.
+_RETRIES = 2
 # A local worker has one thread, and keeps a tile's freed memory for the next. Otherwise glibc hands it back
 # to the system, and faulting it in again takes about a sixth of the time.
 _ENVIRONMENT = {
@@ -96,7 +98,10 @@ def each(function: Callable[..., T], job: Job, tasks: Sequence[tuple[Any, ...]],
     distributed = require("distributed", "dask")
     # The job is a task and not scattered data, so that the scheduler can make it again when a worker is lost.
     shared = client.submit(_unwrap, _Opaque(job), pure=False)
-    futures = [client.submit(_on_worker, function, shared, _Opaque(task), pure=False) for task in tasks]
+    futures = [
+        client.submit(_on_worker, function, shared, _Opaque(task), pure=False, retries=_RETRIES)
+        for task in tasks
+    ]
     try:
         for future in distributed.as_completed(futures, loop=client.loop):
             result, messages = future.result()

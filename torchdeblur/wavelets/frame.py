@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._utils.checks import whole_number
+from .._utils.limits import MOST_LEVELS
 
 # The last of this many levels has a scale of a billion pixels.
 _MOST_LEVELS = 30
@@ -60,7 +61,7 @@ class Frame:
     """
 
     def __init__(self, levels: int) -> None:
-        self.levels = whole_number("levels", levels)
+        self.levels = whole_number("levels", levels, most=MOST_LEVELS)
         if self.levels > _MOST_LEVELS:
             raise ValueError(f"levels must be at most {_MOST_LEVELS}, got {levels}: 3 to 5 suit most images")
 

@@ -16,7 +16,7 @@ from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
 from ..lazy import Box, LazyArray, blocks, extent, raw, stored
-from .fits_planes import SCALE_KEYWORDS, companions
+from .fits_planes import ONLY_PLANES, SCALE_KEYWORDS, companions
 
 _RECORD = 2880
 # Images that are part of the coordinate system: tables of distortion.
@@ -58,7 +58,7 @@ def _choose(hdus: Any, part: int | str | None) -> tuple[int, str]:
             raise ValueError(f"it has no image in extension {part!r}; its images are {listed}")
         return named[0], ""
     chosen = next((index for index in images if hdus[index].name == "SCI"), images[0])
-    return chosen, listed if len(images) > 1 + len(companions(hdus, chosen)) else ""
+    return chosen, listed if len(images) > 1 else ""
 
 
 def _axes(header: Any, ndim: int) -> str:
@@ -97,7 +97,17 @@ def _pixels(path: Path, hdus: Any, index: int) -> LazyArray:
     if (bits := hdu.header["BITPIX"]) < 0 and not packed and not {"BSCALE", "BZERO"} & set(hdu.header):
         return raw(path.resolve(), place["datLoc"], hdu.shape, f">f{-bits // 8}")
     dtype = hdu.section[tuple(slice(n - 1, n) for n in hdu.shape)].dtype
-    return stored(path, hdu.shape, dtype, partial(_read_section, path.resolve(), index))
+    data = stored(path, hdu.shape, dtype, partial(_read_section, path.resolve(), index))
+    if dtype.kind in "iu" and isinstance(blank := hdu.header.get("BLANK"), int):
+        # astropy leaves BLANK in place where it reads whole numbers.
+        return data.map(partial(_without_blank, blank + int(hdu.header.get("BZERO", 0))))
+    return data
+
+
+def _without_blank(blank: int, values: np.ndarray) -> np.ndarray:
+    return np.where(values == blank, np.nan, values).astype(
+        np.float32 if values.itemsize <= 2 else np.float64
+    )
 
 
 def read(path: Path, part: int | str | None) -> Image:
@@ -115,7 +125,9 @@ def read(path: Path, part: int | str | None) -> Image:
         axes = _axes(header, data.ndim)
         image = Image(data, axes, _spacing(hdus, header, axes), metadata=metadata)
     if several:
-        warn(f"{path} holds images {several}; only {index} was read (choose with --part)")
+        others_are_planes = several.count(",") == len(planes)
+        advice = ONLY_PLANES if others_are_planes else "choose with --part"
+        warn(f"{path} holds images {several}; only {index} was read ({advice})")
     return image
 
 

@@ -1,8 +1,12 @@
 """The calibration of an ImageJ hyperstack."""
 
 import math
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from ..._utils.messages import warn
 from ..image import Image, Step, all_labelled
 
 # What stays true of a stack after its pixels change. Display ranges do not.
@@ -16,7 +20,10 @@ def calibration(header: dict[str, Any], page: Any) -> tuple[dict[str, Any], tupl
     spacing = {
         "X": Step.parse(across, unit),
         "Y": Step.parse(down, header.get("yunit", unit)),
-        "Z": Step.parse(header.get("spacing"), header.get("zunit", unit)),
+        # ImageJ leaves out a spacing of 1. In a file of ours, none means that it was not known.
+        "Z": Step.parse(
+            header.get("spacing", None if page.software == "torchdeblur" else 1), header.get("zunit", unit)
+        ),
         "T": Step.parse(header.get("finterval"), header.get("tunit", "s")),
     }
     labels, count = header.get("Labels"), header.get("channels", 1)
@@ -24,6 +31,24 @@ def calibration(header: dict[str, Any], page: Any) -> tuple[dict[str, Any], tupl
     repeats = count > 1 and isinstance(labels, list) and labels == labels[:count] * (len(labels) // count)
     kept = {key: header[key] for key in _KEPT if key in header}
     return spacing, tuple(header["Labels"][:count]) if repeats else (), {"flavour": "imagej", "imagej": kept}
+
+
+def calibrated(image: Image, header: dict[str, Any]) -> Image:
+    """The values that ImageJ shows. It stores signed 16-bit pixels as unsigned, under a straight line."""
+    if "cf" not in header:
+        return image
+    offset, slope = (float(header.get(key, math.nan)) for key in ("c0", "c1"))
+    if header["cf"] != 0 or not math.isfinite(offset + slope):
+        warn("the file's ImageJ calibration of its values is not a straight line, and is ignored")
+        return image
+    signed = (offset, slope, image.dtype) == (-32768, 1, np.uint16)
+    return image.with_data(
+        image.data.map(partial(_on_line, offset, slope, np.int16 if signed else np.float32))
+    )
+
+
+def _on_line(offset: float, slope: float, dtype: Any, values: np.ndarray) -> np.ndarray:
+    return (offset + slope * values.astype(np.float32)).astype(dtype)
 
 
 def _axes(image: Image) -> str:
@@ -46,7 +71,8 @@ def options(image: Image, notes: list[str]) -> tuple[Image, dict[str, Any]]:
     """The image in ImageJ's order of axes, and the arguments for `tifffile.imwrite`."""
     header = dict(image.metadata.get("imagej", {}))
     if "S" in image.axes and "S" not in _axes(image):
-        header["mode"] = "composite"
+        # The second key lets our reader put the colours back on their own axis.
+        header |= {"mode": "composite", "colours": image.size("S")}
     image = image.with_data(image.data, _axes(image)).transpose("TZCYXS")
     planes = math.prod(image.size(axis) for axis in "TZC")
     if not isinstance(header.get("Labels"), list) or len(header["Labels"]) != planes:
@@ -61,9 +87,13 @@ def options(image: Image, notes: list[str]) -> tuple[Image, dict[str, Any]]:
     if across and down:
         arguments["resolution"] = (1 / across.size, 1 / (down.to(across.unit) or down.size))
         arguments["metadata"]["unit"] = _unit(across)
+    elif image.metadata.get("dpi"):
+        arguments |= {"resolution": image.metadata["dpi"], "resolutionunit": "inch"}
     if deep:
-        arguments["metadata"]["spacing"] = deep.size
-        if not across or deep.unit != across.unit:
+        # Other programs read only one unit.
+        shared = deep.to(across.unit) if across else deep.size
+        arguments["metadata"]["spacing"] = shared or deep.size
+        if not (across and shared):
             arguments["metadata"]["zunit"] = _unit(deep)
     if interval:
         arguments["metadata"]["finterval"] = interval.size

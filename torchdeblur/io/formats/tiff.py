@@ -117,11 +117,18 @@ def read(path: Path, part: int | str | None) -> Image:
             spacing, channels, metadata = ome.calibration(file.ome_metadata or "", chosen[0])
         elif file.is_imagej:
             spacing, channels, metadata = imagej.calibration(file.imagej_metadata or {}, page)
+            if (file.imagej_metadata or {}).get("colours") and "C" in axes and "S" not in axes:
+                order = sorted(range(len(axes)), key=lambda index: axes[index] == "C")
+                data, axes = data.transpose(order), axes.replace("C", "") + "S"
+                if not any(spacing.values()):
+                    spacing, metadata = _plain_calibration(page)
         else:
             spacing, metadata = _plain_calibration(page)
         if page.iccprofile:
             metadata["icc_profile"] = page.iccprofile
         image = Image(data, axes, spacing, channels, metadata)
+        if file.is_imagej:
+            image = imagej.calibrated(image, file.imagej_metadata or {})
         # In a scientific stack a palette is only a way to display the measurements.
         if metadata["flavour"] == "plain" or data.dtype == bool:
             image = _as_shown(image, page)
@@ -137,6 +144,9 @@ def _flavour(path: Path, image: Image) -> str:
     labelled = set(image.axes) & set("TZC") and image.axes.endswith(("YX", "YXS"))
     # A plain TIFF's resolution holds the size of a pixel, but no depth.
     calibrated = image.spacing.keys() - (set("YX") if "dpi" in image.metadata else set())
+    # ImageJ opens colour of more than 16 bits only as channels.
+    if image.axes == "YXS" and image.dtype == np.float32 and image.size("S") > 2:
+        return "imagej"
     if not (labelled or calibrated):
         return "plain"
     if holds["imagej"] and "S" not in image.axes and image.axes == image.transpose("TZQCYX").axes:

@@ -33,11 +33,39 @@ def _axes(names: Any, shape: tuple[int, ...]) -> str:
     return axes if len(axes) == len(shape) and {"Y", "X"} <= set(axes) else guess_axes(shape)
 
 
+def _names_by_type(described: list[dict[str, Any]]) -> list[str]:
+    """An axis may have any name. Its type decides, and unknown ones of space are z, y, x."""
+    space = [str(axis["name"]).lower() for axis in described if axis.get("type") == "space"]
+    ordered = iter(space if set(space) <= set("zyx") else "zyx"[-len(space) :])
+    kinds = {"time": "t", "channel": "c"}
+    return [
+        next(ordered, "q") if axis.get("type") == "space" else kinds.get(axis.get("type", ""), axis["name"])
+        for axis in described
+    ]
+
+
+def _fields(path: Path, plate: dict[str, Any]) -> list[str]:
+    """The images of all of a plate's wells."""
+    found = []
+    for well in plate["wells"]:
+        attributes = dict(require("zarr", "zarr").open_group(_inside(path, well["path"]), mode="r").attrs)
+        found += [
+            f"{well['path']}/{field['path']}" for field in attributes.get("ome", attributes)["well"]["images"]
+        ]
+    return found
+
+
+def _inside(store: Path, name: str) -> Path:
+    if ".." in Path(name).parts or Path(name).is_absolute():
+        raise ValueError(f"it names a part outside itself, {name!r}")
+    return store / name
+
+
 def _read_ome(path: Path, ome: dict[str, Any], zarr_format: int) -> Image:
     pyramid = ome["multiscales"][0]
-    data = _pixels(path / pyramid["datasets"][0]["path"])
+    data = _pixels(_inside(path, pyramid["datasets"][0]["path"]))
     described = [a if isinstance(a, dict) else {"name": a} for a in pyramid.get("axes", "tczyx")]
-    axes = _axes([axis["name"] for axis in described], data.shape)
+    axes = _axes(_names_by_type(described), data.shape)
     scale, shift = [1.0] * len(axes), [0.0] * len(axes)
     for owner in (pyramid["datasets"][0], pyramid):
         for change in owner.get("coordinateTransformations", []):
@@ -70,11 +98,13 @@ def read(path: Path, part: int | str | None) -> Image:
     ome = attributes.get("ome", attributes)
     if "multiscales" in ome:
         return _read_ome(path, ome, node.metadata.zarr_format)
-    members = sorted(name for name in node if name != "OME")
-    return read(path / members[choose_part(members, part)], None)
+    members = (
+        _fields(path, ome["plate"]) if "plate" in ome else sorted(name for name in node if name != "OME")
+    )
+    return read(_inside(path, members[choose_part(members, part)]), None)
 
 
-def _ome_attributes(image: Image, version: str) -> dict[str, Any]:
+def _ome_attributes(image: Image, version: str, ranges: np.ndarray) -> dict[str, Any]:
     kept = image.metadata.get("ome_zarr", {})
     axes, scale = [], []
     for axis in image.axes:
@@ -88,12 +118,12 @@ def _ome_attributes(image: Image, version: str) -> dict[str, Any]:
         changes.append({"type": "translation", "translation": shift})
     pyramid = {"axes": axes, "datasets": [{"path": "0", "coordinateTransformations": changes}]}
     ome: dict[str, Any] = {"multiscales": [pyramid | {"version": version} if version == "0.4" else pyramid]}
-    if kept.get("omero"):
-        ome["omero"] = kept["omero"]
-    elif image.channels:
-        window = {"min": 0, "max": 65535, "start": 0, "end": 65535}
-        ome["omero"] = {
-            "channels": [{"label": n, "color": "FFFFFF", "window": window} for n in image.channels]
+    omero = kept.get("omero") or {"channels": [{"label": name, "color": "FFFFFF"} for name in image.channels]}
+    if omero.get("channels"):
+        # A viewer shows each channel between the ends of its window, which must suit the new values.
+        windows = [{"min": low, "max": high, "start": low, "end": high} for low, high in ranges.tolist()]
+        ome["omero"] = omero | {
+            "channels": [one | {"window": w} for one, w in zip(omero["channels"], windows, strict=False)]
         }
     return ome if version == "0.4" else {"ome": ome | {"version": version}}
 
@@ -125,11 +155,21 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
         attributes = image.metadata.get("zarr_attributes", {}) | recorded
         array = zarr.create_array(path, attributes=attributes, **layout, **names)
     elif image.metadata.get("ome_zarr", {}).get("format") == 2:
-        group = zarr.create_group(path, zarr_format=2, attributes=_ome_attributes(image, "0.4") | recorded)
+        group = zarr.create_group(path, zarr_format=2)
         array = group.create_array("0", chunk_key_encoding={"name": "v2", "separator": "/"}, **layout)
     else:
-        group = zarr.create_group(path, attributes=_ome_attributes(image, "0.5") | recorded)
+        group = zarr.create_group(path)
         array = group.create_array("0", **layout, **names)
+    ranges = np.zeros((image.size("C"), 2))
     for index in np.ndindex(*(math.ceil(n / c) for n, c in zip(image.shape, chunks, strict=True))):
         box = tuple(slice(i * c, (i + 1) * c) for i, c in zip(index, chunks, strict=True))
-        array[box] = image.data[box]
+        array[box] = values = image.data[box]
+        ends, finite = (
+            ranges[index[image.axes.index("C")] if "C" in image.axes else 0],
+            values[np.isfinite(values)],
+        )
+        ends[:] = min(float(finite.min(initial=0)), ends[0]), max(float(finite.max(initial=0)), ends[1])
+    if ome is not None:
+        ranges[:, 1] += ranges[:, 1] == ranges[:, 0]
+        version = "0.4" if group.metadata.zarr_format == 2 else "0.5"
+        group.update_attributes(_ome_attributes(image, version, ranges) | recorded)

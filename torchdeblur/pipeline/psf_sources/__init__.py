@@ -4,6 +4,7 @@ Each says how it would have a source arranged, and then gives the PSF for that a
 """
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,12 +26,20 @@ __all__ = [
     "Plan",
     "PsfSource",
     "Stars",
+    "inputs_of",
     "model_source",
     "parse_psf",
     "stacked",
 ]
 
 PsfSource = Kernels | Microscope | Model | File | Stars
+
+
+def inputs_of(psfs: Sequence[PsfSource], options: Options) -> list[Path]:
+    """Every file that a run reads beside its image, none of which it may replace."""
+    named = [options.method, options.mask, options.variance, options.settings.get("sparsifier")]
+    named += [getattr(one, "path", None) for one in psfs]
+    return [Path(one) for one in named if isinstance(one, str | os.PathLike)]
 
 
 def model_source(text: str, channel: int | None = None) -> Microscope | Model:
@@ -52,7 +61,7 @@ def parse_psf(psf: Any, options: Options) -> list[PsfSource]:
         elif not isinstance(one, str | os.PathLike | io.Image):
             sources.append(Kernels(one, options.settings.get("spatial_dims")))
         elif not isinstance(one, str) or Path(one).exists():
-            sources.append(File(one, options.psf_axes))
+            sources.append(File(one, options.psf_axes, options.psf_part))
         elif one.lower() in ("stars", "beads"):
             sources.append(Stars(channel))
         else:

@@ -10,8 +10,10 @@ import torch
 
 from ... import io
 from ... import psf as psfs
+from ..._utils import srgb
 from ..._utils.axes import ends_in_colour
-from ..._utils.messages import note
+from ..._utils.messages import held_messages, note, release
+from ...io.pictures import is_from_camera
 from ...psf.forms import Form, Plain
 from ..arrangement import Arrangement
 from ..cubes import planes_are_bands
@@ -32,10 +34,12 @@ class File:
         axes: Their letters.
     """
 
-    def __init__(self, given: str | os.PathLike[str] | io.Image, axes: str | None = None) -> None:
+    def __init__(
+        self, given: str | os.PathLike[str] | io.Image, axes: str | None = None, part: int | str | None = None
+    ) -> None:
         self.text = "image" if isinstance(given, io.Image) else os.fspath(given)
         self.path = None if isinstance(given, io.Image) else Path(given)
-        image = given if isinstance(given, io.Image) else io.read(given)
+        image = given if isinstance(given, io.Image) else _read(given, part)
         self.image = image = image.with_data(np.asarray(image), axes)
         kernels, axes = image.data.astype(np.float64), image.axes
         self.colour = "S" in axes and image.format in _PICTURE_FORMATS
@@ -79,7 +83,7 @@ class File:
             own = find_line(self.kernels)
             kernel = line_kernel(torch.from_numpy(self.kernels), own, plan.line, options)
             return Plain(self.prepared(kernel.numpy(), 1, [1.0], options), 1)
-        kernels = self.kernels
+        kernels = self._decoded() if options.linear else self.kernels
         if plan.dims != self.dims and not plan.bands:
             kernels = np.moveaxis(kernels[..., :3], -1, 0)
         factors = self.oversampling(arranged.source.spacing, options.psf_oversampling, plan.dims)
@@ -88,6 +92,14 @@ class File:
             return psfs.Grid(built)
         grey = self.colour and built.ndim > plan.dims and len(built) != arranged.channels
         return Plain(built.mean(0) if grey else built, plan.dims)
+
+    def _decoded(self) -> np.ndarray:
+        """The kernels in linear light. A JPEG or a colour picture is a photograph; others hold values."""
+        image = self.image
+        if image.dtype.kind == "u" and (image.format == "photo" or self.colour or is_from_camera(image)):
+            note(f"PSF {self.text}: decoded it to linear light, as the image is")
+            return srgb.decode(torch.from_numpy(self.kernels / np.iinfo(image.dtype).max)).numpy()
+        return self.kernels
 
     def prepared(
         self, kernels: np.ndarray, dims: int, factors: Sequence[float], options: Options
@@ -111,14 +123,36 @@ class File:
         """The PSF's pixels to one of the image's, on each axis. A single given number is for Y and X."""
         if given:
             return [1.0] * (dims - 2) + [given[0]] * 2 if len(given) == 1 else given
-        factors = []
+        factors, header = [], self.image.metadata.get("fits_header", {})
+        stated = next(
+            (header[key] for key in ("DET_SAMP", "OVERSAMP") if isinstance(header.get(key), int | float)),
+            None,
+        )
         for axis in "ZYX"[-dims:]:
             own, wanted = self.image.spacing.get(axis), spacing.get(axis)
             size = wanted.to(own.unit) if own and wanted else None
-            factors.append(size / own.size if own and size else 1.0)
+            factors.append(size / own.size if own and size else stated if stated and axis != "Z" else 1.0)
             if not 1 / 20 <= factors[-1] <= 100:
                 raise ValueError(
                     f"the PSF's pixels are {own} and the image's {wanted}; "
                     "if one is wrong, give --psf-oversampling"
                 )
+        lone = [axis for axis in "ZYX"[-dims:] if (axis in spacing) != (axis in self.image.spacing)]
+        if lone and not stated:
+            note(f"PSF {self.text}: only one file states its step in {', '.join(lone)}; taken as equal")
         return factors
+
+
+def _read(path: str | os.PathLike[str], part: int | str | None) -> io.Image:
+    """A PSF's file, with any advice on choosing a part turned to the PSF's own option."""
+    try:
+        with held_messages() as held:
+            return io.read(path, part=part)
+    except ValueError as error:
+        raise ValueError(_for_psf(str(error))) from error
+    finally:
+        release((say, _for_psf(message)) for say, message in held.images[0])
+
+
+def _for_psf(message: str) -> str:
+    return message.replace("--part", "--psf-part").replace("(part=", "(psf_part=")

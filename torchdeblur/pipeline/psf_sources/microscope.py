@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ... import io
 from ... import psf as psfs
+from ..._utils.limits import check_model_size
 from ..._utils.messages import note, warn
 from ...psf.forms import Form, Plain
 from ...psf.optics import microscope
@@ -56,6 +57,8 @@ _POOR_FIT = 0.1
 
 class Microscope:
     """A model such as `widefield:1.4,520,1.515` or `confocal`: for each channel, or for `channel` alone."""
+
+    dims = 3
 
     def __init__(self, text: str, channel: int | None = None) -> None:
         self.text, self.channel = text, channel
@@ -180,6 +183,10 @@ class Microscope:
             size = side(options.psf_size)
             if flat and size:
                 size = (1, *np.broadcast_to(size, 3 if np.size(size) == 3 else 2)[-2:].tolist())
+            if frame and size:
+                check_model_size(
+                    np.broadcast_to(size, 3 if np.size(size) == 1 else np.size(size)).tolist(), frame
+                )
             size = size or (frame and self._size(arguments, voxel, frame))
             if first != last and not flat:
                 centres = (torch.arange(_DEPTHS, dtype=torch.float64) + 0.5) / _DEPTHS

@@ -1,13 +1,15 @@
 """A PSF that is given by its formula."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 
 from ... import io
 from ... import psf as psfs
+from ..._utils.limits import check_model_size
 from ...psf.forms import Form, Plain
 from ..arrangement import Arrangement
 from ..options import Options, side
@@ -37,21 +39,24 @@ class Model:
 
     def build(self, arranged: Arrangement, options: Options, plan: Plan) -> Form:
         """The kernel."""
-        kernel = self.alone(arranged.source.spacing, options).psfs
+        kernel = self.alone(arranged.source.spacing, options, arranged.raw.shape[-plan.dims :]).psfs
         if plan.line is not None:
             # Along whichever axis it is wider, so that a motion blur suits a row and a column.
             kernel = min(kernel.sum(0), kernel.sum(1), key=lambda profile: float(profile.square().sum()))
         return Plain(kernel, plan.dims)
 
-    def alone(self, spacing: Mapping[str, io.Step], options: Options) -> Form:
-        """The kernel, for no image in particular. Only a width with a unit needs the spacing."""
+    def alone(self, spacing: Mapping[str, io.Step], options: Options, frame: Sequence[int] = ()) -> Form:
+        """The kernel, within the limit for any `frame`. Only a width with a unit needs the spacing."""
         widths, others = (self.words[:1], self.words[1:]) if self.name in _ONE_WIDTH else (self.words, [])
         sized = {} if self.name == "box" else {"size": side(options.psf_size)}
         try:
             if any(word.unit for word in others):
                 raise ValueError("its second number takes no unit")
             numbers = [self._pixels(widths, spacing), *(word.value for word in others)]
-            return Plain(getattr(psfs, self.name)(*numbers, **sized, dtype=torch.float64), self.dims)
+            model = partial(getattr(psfs, self.name), *numbers, **sized, dtype=torch.float64)
+            if frame and min(frame):
+                check_model_size(model(device="meta").shape, frame)
+            return Plain(model(), self.dims)
         except ValueError as error:
             raise ValueError(f"the PSF {self.text}: {error}") from error
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from ... import psf as psfs
 from ..._utils.checks import as_tensor
+from ..._utils.limits import check_found_size
 from ..._utils.messages import note
 from ...psf.forms import Form, Plain
 from ..arrangement import Arrangement
@@ -34,6 +35,7 @@ class Stars:
     def build(self, arranged: Arrangement, options: Options, plan: Plan) -> Form:
         """A kernel for each channel, or one grid from the channels' mean."""
         raw, dims, grid = arranged.raw, plan.dims, options.psf_grid
+        check_found_size(options.psf_size or (), raw.shape[-dims:])
         window = representative_crop(raw, dims, math.prod(raw.shape[-dims:]) if grid else _SEARCHED_PIXELS)
 
         def measured(channel: int | slice, grid: Any) -> Any:
