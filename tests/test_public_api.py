@@ -9,6 +9,7 @@ from torch import nn
 
 import torchdeblur as td
 from torchdeblur.cli import build_parser
+from torchdeblur.solvers.post_filter import PostFilter
 
 RECORD = Path(__file__).parent / "public_api.txt"
 
@@ -39,7 +40,8 @@ def names(prefix, module):
         elif inspect.isclass(value) and not issubclass(value, Warning):
             yield from arguments(path, value.__init__ if issubclass(value, nn.Module) else value)
             calls = {name: getattr(value, name, None) for name in ("forward", "solve")}
-            for method, function in (calls | vars(value)).items():
+            inherited = vars(PostFilter) if issubclass(value, PostFilter) else {}
+            for method, function in (calls | inherited | vars(value)).items():
                 if not method.startswith("_") and method != "extra_repr" and is_ours(function):
                     yield f"{path}.{method}"
                     yield from arguments(f"{path}.{method}", getattr(value, method))

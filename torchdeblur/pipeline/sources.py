@@ -78,7 +78,7 @@ def with_settled_light(options: Options, source: Source) -> Options:
 
 
 def read_lazily(path: Path, **keywords: Any) -> io.Image:
-    """`td.io.read`, without its warning that planes of noise are passed over, since the pipeline uses them."""
+    """`td.io.read`, without its warning that planes of noise are passed over: the pipeline uses them."""
     with held_messages() as held:
         image = io.read(path, lazy=True, **keywords)
     release(message for message in held.images[0] if ONLY_PLANES not in message[1])

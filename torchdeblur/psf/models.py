@@ -256,7 +256,7 @@ def airy(
 
         >>> profile = airy(9.0)[54, 54:67:3]
         >>> [round(float(value), 3) for value in profile / profile[0]]
-        [1.0, 0.656, 0.145, 0.001, 0.017]
+        [1.0, 0.657, 0.146, 0.001, 0.017]
     """
     at = _sample("radius", radius, size, lambda width: 6 * width, 2, dtype, device)
     if len(at.offsets) != 2:

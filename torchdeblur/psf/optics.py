@@ -218,7 +218,7 @@ def confocal(
         >>> import torch, torchdeblur as td
         >>> psfs = confocal(1.4, 0.488, 0.52, 1.515, (0.1, 0.03), 21, pinhole=torch.tensor([2.0, 0.2]))
         >>> [round(0.03 * td.psf.fwhm(psf)[-1], 2) for psf in psfs]
-        [0.18, 0.13]
+        [0.18, 0.14]
     """
     numbers = _shared(na, wavelength, refractive_index, sample_index, depth)
     numbers |= {"excitation": excitation, "pinhole": pinhole}

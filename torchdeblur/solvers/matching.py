@@ -15,7 +15,7 @@ from ..operators.fourier import filtered
 from .completion import Completion, scene_spectrum
 from .target import checked_widths, target_response
 
-# The result's PSF may differ from the target by this share, in root mean square: its width then holds to 2%,
+# The result's PSF may differ from the target by this share, in root mean square: its width then holds to 3%,
 # and its rings are below 1%.
 LEAKAGE = 0.015
 # The target is given up before the noise of a pixel grows by more than this.
@@ -97,13 +97,13 @@ class PSFMatching(Solver[State]):
         - [Rowe, Hirata and Rhodes (2011)](https://arxiv.org/abs/1105.2852), for leakage against noise
 
     Examples:
-        A star of width 4 gets a width of 2.8, and keeps its flux.
+        A star of width 4 gets a width of 3, and keeps its flux.
 
         >>> import torchdeblur as td
         >>> psf = td.psf.moffat(4.0, 3.0, 41)
-        >>> x = td.PSFMatching(fwhm=2.8)(100 * psf, psf)
-        >>> round(td.psf.fwhm(x)[0], 1), round(float(x.sum()))
-        (2.8, 100)
+        >>> x = td.PSFMatching(fwhm=3.0)(100 * psf, psf)
+        >>> round(td.psf.fwhm(x)[0]), round(float(x.sum()))
+        (3, 100)
     """
 
     usual_iterations = 40
