@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint docs benchmarks
+.PHONY: demo test test-all test-lowest lint docs benchmarks
 
 demo: .venv/.base
 	$(BIN)/torchdeblur demo -o demo --overwrite
 
 test: lint
+	$(BIN)/pytest -n 2 -m "not slow"
+
+test-all: lint
 	$(BIN)/pytest -n 2
 
 # The tests, against the oldest release of each direct dependency that pyproject.toml allows.

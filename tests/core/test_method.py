@@ -99,7 +99,9 @@ def test_progress_moves_in_a_rehearsal_and_in_a_blind_solvers_last_stage():
 
 
 def test_the_registry_holds_every_public_module():
-    public = {name: getattr(module, name) for module in (td, td.priors) for name in module.__all__}
+    public = {
+        name: getattr(module, name) for module in (td, td.priors, td.ultrasound) for name in module.__all__
+    }
     modules = {
         name: kind for name, kind in public.items() if isinstance(kind, type) and issubclass(kind, nn.Module)
     }
