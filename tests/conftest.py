@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import simulated
+try:
+    from benchmarks import simulated
+except ImportError:  # The simulated device needs a newer torch than the library does.
+    simulated, collect_ignore = None, ["devices"]
 
 # The suite runs in parallel processes; more threads in each would only fight for the cores.
 torch.set_num_threads(1)
@@ -45,6 +48,8 @@ def device(request):
     if PRESENT[request.param]:
         yield torch.device(request.param)
         return
+    if simulated is None:
+        pytest.skip("the simulated device needs a newer torch")
     with simulated.Simulation(request.param):
         yield simulated.DEVICE
 

@@ -60,7 +60,7 @@ def test_floats_in_a_picture(tmp_path):
         io.write(path, pixels)
         np.testing.assert_array_equal(io.read(path), PLANE, strict=True)
     io.write(path, np.stack([PLANE] * 3) * 200.0)
-    np.testing.assert_array_equal(io.read(path).data[..., 2], PLANE * np.uint16(200), strict=True)
+    np.testing.assert_array_equal(io.read(path).data[..., 2], PLANE.astype(np.uint16) * 200, strict=True)
     with pytest.warns(td.DeblurWarning, match="multiplied by"):
         io.write(path, PLANE * 1e6)
     with pytest.raises(ValueError, match="one grey or colour picture"):
