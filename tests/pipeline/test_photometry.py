@@ -6,6 +6,7 @@ import torch
 
 import torchdeblur as td
 from benchmarks.astronomy import PSF, UNIT_FLUX, agreement, aperture, fluxes, hubble, m13, noisy, stars
+from tests.scenes import photograph
 from torchdeblur.cli import main
 
 RATIOS = np.array([[10, 300], [300, 10]])
@@ -155,7 +156,7 @@ def test_exposures_are_registered_weighted_and_cleaned(tmp_path):
         frame = sky + frame + noise * noisy(0 * field, index)
         frame[50, 45] += 5000 * (index == 1)
         np.save(tmp_path / f"{index}.npy", frame)
-    x = td.fuse(tmp_path, target_fwhm=3.0).image.data - 100
+    x = td.fuse(tmp_path).image.data - 100
     np.testing.assert_allclose(fluxes(x, places, 14).mean(), fluxes(field, places, 14).mean(), rtol=0.03)
     exact = td.fuse(tmp_path, "moffat:4,3", target_fwhm=3.0).image.data - 100
     ideal, alone = (td.deblur(y, PSF, target_fwhm=3.0) for y in (field, noisy(field, 0)))
@@ -163,6 +164,18 @@ def test_exposures_are_registered_weighted_and_cleaned(tmp_path):
     np.save(tmp_path / "4.npy", noisy(0 * field, 9))
     with pytest.raises(ValueError, match=r"no stars of .*4.npy match"):
         td.fuse(tmp_path, "moffat:4,3")
+
+
+def test_fits_frames_of_an_extended_scene_are_still_a_burst(fits, tmp_path):
+    fits.writeto(
+        tmp_path / "a.fits", td.simulate.blur(photograph(48).expand(2, -1, -1), td.psf.gaussian(1)).numpy()
+    )
+    assert td.fuse(tmp_path / "a.fits", psf_size=5, iterations=1).method == "multiframeblind"
+
+
+def test_tiles_give_the_whole_result():
+    whole, tiled = (td.deblur(SKY, PSF, target_fwhm=3.0, tile=tile) for tile in (None, 48))
+    assert (whole - tiled)[8:-8, 8:-8].std() < 0.05 * whole[5:18, 8:-8].std()
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -1,6 +1,6 @@
 """Make one sharp image from several blurred frames of a scene.
 
-A burst's blurs are found from the frames themselves. With --psf, or on FITS files or a star field, the frames
+A burst's blurs are found from the frames themselves. With --psf, or on a star field, the frames
 are registered and restored to a target PSF, which keeps their photometry. The result lies where the first
 does.
 

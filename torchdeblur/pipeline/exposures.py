@@ -33,19 +33,18 @@ _MOST_TWIST = 0.5
 
 
 def is_star_field(clip: Clip) -> bool:
-    """Whether the frames are a telescope's, or are grey and show round points on a flat sky."""
+    """Whether grey frames show spots on a flat sky. Outside FITS, those must also give a PSF."""
     from scipy import ndimage
 
     if clip.first.axes != "YX":
         return False
-    if clip.first.format == "fits":
-        return True
     pixels = np.nan_to_num(np.asarray(clip.first, np.float64))
-    smooth = ndimage.gaussian_filter(pixels, 1)
-    lit = np.abs(smooth - np.median(smooth)) > 5 * spread(pixels - smooth) + 0.01 * np.ptp(smooth)
+    smooth = ndimage.gaussian_filter(pixels, 2)
+    # That filter leaves a seventh of white noise, so this is five times what is left.
+    lit = np.abs(smooth - np.median(smooth)) > 0.7 * spread(pixels - smooth) + 0.002 * np.ptp(smooth)
     if lit.mean() > _MOST_LIT or ndimage.label(lit)[1] < _LEAST_STARS:
         return False
-    return _measured(pixels, Options()) is not None
+    return clip.first.format == "fits" or _measured(pixels, Options()) is not None
 
 
 def fuse_exposures(clip: Clip, psf: Any, options: Options, *, register: bool) -> Restored:

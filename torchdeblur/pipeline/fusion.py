@@ -34,7 +34,7 @@ _FOR_EXPOSURES = (
 def fuse(frames: PathLike | Sequence[PathLike], psf: Any = None, **keywords: Any) -> Restored:
     """Do all that `torchdeblur fuse` does.
 
-    With a `psf`, or on FITS files or a star field, the frames are exposures: they are registered, and
+    With a `psf`, or on a star field, the frames are exposures: they are registered, and
     restored as views to a target PSF. Otherwise they are a burst, for `td.MultiFrameBlind`.
 
     Args:
