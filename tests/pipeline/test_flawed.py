@@ -111,6 +111,15 @@ def test_a_field_of_points_is_not_taken_for_coloured_noise(count, width):
     assert found.gain > plain.gain - 0.1
 
 
+def test_undersampled_stars_that_are_narrower_than_their_psf_are_not_hot_pixels():
+    scene = torch.zeros(140, 140)
+    scene[20::20, 20::20] = 5000
+    y = td.simulate.poisson_noise(td.simulate.blur(scene + 20, td.psf.gaussian(0.63)), photons=1, seed=0)
+    y[7, 9] = 3000
+    notes = td.restore(y, td.psf.gaussian(0.77), method="wiener").notes
+    assert [note.split()[0] for note in notes if "hot pixel" in note] == ["1"]
+
+
 def test_much_clipping_gets_a_warning_and_highlights_stay_white():
     y = observed(sigma=0.01)[1].clamp_max(0.75)
     with pytest.warns(td.DeblurWarning, match="clipped at white"):

@@ -8,11 +8,13 @@ import zarr
 
 import torchdeblur as td
 from tests.psf.fields import star_field
+from tests.scenes import G, observed
 from torchdeblur.cli import main
+from torchdeblur.pipeline import stages
 from torchdeblur.tiling.workers import cluster
 
 
-def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_path):
+def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_path, monkeypatch):
     y = zarr.create_array(tmp_path / "y.zarr", data=star_field((24, 96, 96), 20, 1.0), chunks=(8, 48, 48))
     solver, psf = td.RichardsonLucy(10), td.psf.gaussian(1.0, spatial_dims=3)
     expected = td.tiled(solver, y, psf, 24)
@@ -30,11 +32,18 @@ def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_pat
         np.testing.assert_allclose(result, expected, rtol=1e-4)
         assert pids[0] not in client.run(os.getpid).values()
 
+        monkeypatch.setattr(stages, "_MOST_SENT", 0)
         options = "--psf gaussian:1,1,1 --method richardsonlucy --iterations 10 --tile 24"
         options += f" --scheduler {client.scheduler.address}"
         assert (
             main(["deblur", str(tmp_path / "y.zarr"), "-o", str(tmp_path / "c.zarr"), *options.split()]) == 0
         )
+        # A small image is inspected, as it is without a cluster.
+        flawed = observed(64, sigma=0.005)[1].numpy()
+        flawed[20, 30] = 50
+        keywords = {"method": "wiener", "scheduler": client.scheduler.address, "output": tmp_path / "x.zarr"}
+        monkeypatch.undo()
+        assert td.restore(flawed, G, overwrite=True, **keywords).image.data[...].max() < 2
     assert (
         main(["deblur", str(tmp_path / "y.zarr"), "-o", str(tmp_path / "d.zarr"), *options.split()[:-2]]) == 0
     )

@@ -41,6 +41,8 @@ from .target import choice_for_target, shown
 
 # Pixels that take under this share of the memory are read once, and not again for each look at them.
 _HELD_SHARE = 1 / 64
+# Up to this many bytes of pixels are inspected here and sent to a cluster. Workers read larger files.
+_MOST_SENT = 2**21
 
 
 class Prepared(NamedTuple):
@@ -206,9 +208,9 @@ def _for_solver(psfs: list[PsfSource], spatial_dims: int | None) -> list[PsfSour
 
 
 def held(source: Source, options: Options, budget: int | None = None) -> Source:
-    """A source whose pixels are a tensor, unless they are large or are for other processes to read."""
+    """A source whose pixels are a tensor, unless they are large."""
     pixels = source.pixels
-    if torch.is_tensor(pixels) or options.on_cluster:
+    if torch.is_tensor(pixels) or (options.on_cluster and pixels.nbytes > _MOST_SENT):
         return source
     if pixels.nbytes > _HELD_SHARE * (budget or memory_budget(options)):
         return source
@@ -229,7 +231,7 @@ def _inspected(
     if torch.is_tensor(job.y) and job.y.nbytes <= _HELD_SHARE * available_memory():
         job, findings = inspect_job(job, transparent(), keep_sharp=options.method is None)
     else:
-        note("The image is too large to hold, so it is not searched for bad pixels or fills")
+        note("The image is read in parts, so it is not searched for bad pixels or fills")
     fits = fit_samples(job)
     return with_effective_noise(job, fits), findings, fits
 

@@ -22,6 +22,9 @@ _DEVIATIONS, _LEAST_HEIGHT = 6.0, 0.1
 _LONE = 0.4
 # It is this many times sharper than the peak of the PSF.
 _SHARPER = 1.5
+# It is also sharper than this power of the PSF, which is 0.63 as wide: where stars are undersampled, a
+# slightly narrower one is far sharper.
+_NARROWED = 2.5
 # On the frame's edge a mere slope has power in the stop band, so there it is twice as steep as the slope.
 _AT_EDGE = 2.0
 _ROUNDS = 3
@@ -69,10 +72,9 @@ def find_outliers(planes: Tensor, valid: Tensor, psf: Tensor, stated: Tensor) ->
     for axis in (2, 3):
         found |= _constant_lines(planes, mirrored, axis) & valid
     planes = torch.where(found, mirrored, planes)
-    around = functional.pad(psf[None], (2,) * 4)
-    sharpness = float(_sharpness(around, median3(around)).flatten()[around.argmax()].clamp_max(10))
-    least = torch.full_like(planes[0, :1], max(_SHARPER * sharpness, _AT_EDGE))
-    least[:, 1:-1, 1:-1] = _SHARPER * sharpness
+    sharpest = max(_SHARPER * _peak_sharpness(psf), _peak_sharpness((psf / psf.max()).relu() ** _NARROWED))
+    least = torch.full_like(planes[0, :1], max(sharpest, _AT_EDGE))
+    least[:, 1:-1, 1:-1] = sharpest
     # Beside a large hole, the hole's own filling has power in the stop band.
     hole = ~dilated(valid, 1)
     judged, model = valid & ~dilated(hole, 3), None
@@ -121,6 +123,11 @@ def _constant_lines(planes: Tensor, median: Tensor, axis: int) -> Tensor:
 def _sharpness(planes: Tensor, median: Tensor) -> Tensor:
     """A pixel's height above its 3×3 median, against that median's above the lowest nearby."""
     return (planes - median) / (median + dilated(-median, 2)).clamp_min(1e-6)
+
+
+def _peak_sharpness(psf: Tensor) -> float:
+    around = functional.pad(psf[None], (2,) * 4)
+    return float(_sharpness(around, median3(around)).flatten()[around.argmax()].clamp_max(10))
 
 
 def find_banding(planes: Tensor, valid: Tensor, psf: Tensor) -> Tensor:
