@@ -7,6 +7,7 @@ from scipy import signal
 
 import torchdeblur as td
 from tests.psf.fields import star_field
+from torchdeblur._utils.allocator import keep_freed_memory
 from torchdeblur.io.lazy import extent
 from torchdeblur.tiling.layout import Tiling, boxes, plan
 from torchdeblur.tiling.memory import parse_bytes
@@ -156,6 +157,16 @@ def test_random_plans_cover_the_frame_once_within_their_budget():
             assert np.prod(extent(tiling.window(tile))) <= budget
         assert (covered == 1).all()
         assert np.less_equal(tiling.tile, wanted.tile).all()
+
+
+def test_the_first_run_of_a_process_plans_the_same_tiles_as_a_later_one():
+    keep_freed_memory.cache_clear()
+    seen = [[], []]
+    for run in seen:
+        td.tiled(
+            td.AALR(1), torch.rand(256, 256), td.psf.gaussian(1.5), max_memory="20MB", callback=run.append
+        )
+    assert seen[0][0].tile == seen[1][0].tile and len(seen[0]) <= 4
 
 
 def test_amounts_of_memory():

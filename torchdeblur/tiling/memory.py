@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._utils.allocator import keep_freed_memory
 from ..core.progress import progress
 from ..psf.forms import Form
 from .calibration import calibration_of
@@ -83,6 +84,8 @@ def bytes_per_pixel(
     probe = psf.replace(like.new_ones((*psf.view_shape, *(3,) * dims * (1 + psf.varies))))
     calibration = calibration_of(scale=8, sigma=0.01, variance=0.1, iterations=4)
     described = {"mask": image > 1, "variance": image if weighted else None, "calibration": calibration}
+    # The first solver of a process would do this, and its block would count as the solver's own.
+    keep_freed_memory()
     with torch.no_grad(), progress(None), _Meter() as meter, contextlib.suppress(_EnoughError):
         solver.solve(image, probe, callback=_stop_early, **described)
     buffers = _BUFFERS * like.element_size() * channels * math.prod(psf.view_shape)
