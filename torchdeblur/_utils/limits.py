@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 MOST_ITERATIONS = 1_000_000
 # A wavelet level doubles the scale, and no axis has more than 2 to this power of pixels.
-MOST_LEVELS = 24
+MOST_LEVELS = 30
 MOST_BLOCKS = 64
 # A noise level may be this many times the largest pixel.
 MOST_NOISE = 1e6

@@ -8,9 +8,6 @@ from torch import Tensor
 from .._utils.checks import whole_number
 from .._utils.limits import MOST_LEVELS
 
-# The last of this many levels has a scale of a billion pixels.
-_MOST_LEVELS = 30
-
 
 class Bands(NamedTuple):
     """The wavelet coefficients of a batch `(samples, *space)`.
@@ -62,8 +59,6 @@ class Frame:
 
     def __init__(self, levels: int) -> None:
         self.levels = whole_number("levels", levels, most=MOST_LEVELS)
-        if self.levels > _MOST_LEVELS:
-            raise ValueError(f"levels must be at most {_MOST_LEVELS}, got {levels}: 3 to 5 suit most images")
 
     def analyse(self, image: Tensor) -> Bands:
         """Apply the forward transform.
