@@ -22,9 +22,9 @@ _DEVIATIONS, _LEAST_HEIGHT = 6.0, 0.1
 _LONE = 0.4
 # It is this many times sharper than the peak of the PSF.
 _SHARPER = 1.5
-# It is also sharper than this power of the PSF, which is 0.63 as wide: where stars are undersampled, a
-# slightly narrower one is far sharper.
-_NARROWED = 2.5
+# If the PSF's peak holds this share of its light, a slightly narrower star is far sharper. An outlier is
+# then also sharper than this power of the PSF, which is 0.63 as wide.
+_UNDERSAMPLED, _NARROWED = 0.125, 2.5
 # On the frame's edge a mere slope has power in the stop band, so there it is twice as steep as the slope.
 _AT_EDGE = 2.0
 _ROUNDS = 3
@@ -72,7 +72,9 @@ def find_outliers(planes: Tensor, valid: Tensor, psf: Tensor, stated: Tensor) ->
     for axis in (2, 3):
         found |= _constant_lines(planes, mirrored, axis) & valid
     planes = torch.where(found, mirrored, planes)
-    sharpest = max(_SHARPER * _peak_sharpness(psf), _peak_sharpness((psf / psf.max()).relu() ** _NARROWED))
+    sharpest = _SHARPER * _peak_sharpness(psf)
+    if psf.max() > _UNDERSAMPLED * psf.sum():
+        sharpest = max(sharpest, _peak_sharpness((psf / psf.max()).relu() ** _NARROWED))
     least = torch.full_like(planes[0, :1], max(sharpest, _AT_EDGE))
     least[:, 1:-1, 1:-1] = sharpest
     # Beside a large hole, the hole's own filling has power in the stop band.
