@@ -1,8 +1,6 @@
 """Clocks, memory gauges and tables."""
 
 import contextlib
-import subprocess
-import sys
 import time
 
 import torch
@@ -51,11 +49,6 @@ def peak_bytes(job, device):
     events = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
     changes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
     return int(torch.tensor(changes).cumsum(0).max())
-
-
-def python_seconds(*programs):
-    """The best time of each program in a new interpreter."""
-    return seconds(*(lambda p=p: subprocess.run([sys.executable, "-c", p], check=True) for p in programs))
 
 
 def table(header, rows):

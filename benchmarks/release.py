@@ -69,10 +69,11 @@ def images(old, device):
         for name in ("Wiener", "TotalVariation", "BOA")
     }
     y, psf = torch.rand(516, 516, device=device) + 0.1, td.psf.gaussian(3.0, 25)
-    rows = [
-        [label, f"{times_faster([make(old), make(td)], y, psf, 20):.2f}×"] for label, make in solvers.items()
-    ]
-    return table(["A step at 516², with a 25² PSF", "Faster"], rows)
+    ratios = [1 / times_faster([make(old), make(td)], y, psf, 20) for make in solvers.values()]
+    return (
+        "At 516² with a 25² PSF, a step of those solvers, `Wiener`, `TotalVariation` or `BOA` takes at most "
+        f"{max(ratios):.1f} times the release's time."
+    )
 
 
 @torch.no_grad()

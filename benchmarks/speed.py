@@ -8,7 +8,7 @@ import torch
 import torchdeblur as td
 
 from . import cases, peers
-from .measure import peak_bytes, python_seconds, seconds, step_seconds, table, threads
+from .measure import peak_bytes, seconds, step_seconds, table, threads
 
 
 def run(device):
@@ -22,7 +22,7 @@ def single_figures(device):
         rows = [
             figure(device) for figure in (bare_ffts, time_to_quality, total_variation, stopping, backward)
         ]
-        rows += [recompute(device), import_time()]
+        rows.append(recompute(device))
     return "### Single figures, on one thread\n\n" + table(["What", "Result"], rows)
 
 
@@ -114,16 +114,6 @@ def recompute(device):
     (stored, again), (large, small) = seconds(*jobs, repeats=2), [peak_bytes(job, device) for job in jobs]
     what = "A backward pass through 150 `AALR` steps of 4×256², `recompute=True` against stored"
     return what, f"{large / small:.0f}× less memory, {again / stored:.2f}× the time"
-
-
-def import_time():
-    bare, package, used = python_seconds(
-        "import torch", "import torch, torchdeblur", "import torchdeblur as td; td.AALR"
-    )
-    return (
-        "`import torch, torchdeblur`, and the first use of a solver, against `import torch`",
-        f"{package / bare:.2f}× and {used / bare:.2f}×",
-    )
 
 
 @torch.no_grad()

@@ -53,8 +53,9 @@ def _bursts():
         )
     best, blind, known = np.array(rows).T
     means = (f"{column.mean():.1f}" for column in (best, blind, known))
-    header = ("Bursts", "Best frame", "`MultiFrameBlind()`", "True PSFs", "Least gain over the best frame")
-    return table(header, [(len(rows), *means, f"{(blind - best).min():.1f}")])
+    least = (f"{(column - best).min():.1f}" for column in (blind, known))
+    header = (f"{len(rows)} bursts", "Best frame", "`MultiFrameBlind()`", "True PSFs")
+    return table(header, [("Mean", *means), ("Least gain over the best frame", "", *least)])
 
 
 @torch.no_grad()
