@@ -1,4 +1,4 @@
-# The colour network, from the denoiser of `unrolled`: alone, then through the solver, on camera files too.
+# The colour network, round a grey one that is kept: the denoiser alone, then through the solver, on camera files too.
 model:
   class_path: Restoration
   init_args:
@@ -6,25 +6,25 @@ model:
       class_path: torchdeblur.UnrolledNet
       init_args:
         denoiser:
-          class_path: torchdeblur.priors.Denoiser
-          init_args: {channels: 3}
+          class_path: torchdeblur.priors.ColourDenoiser
         stages: 6
-        inner_steps: 5
+        inner_steps: 4
         learnable: true
-    learning_rate: 0.03
-    network_rate: 0.004
-    denoiser_share: 0.88
+    learning_rate: 0.04
+    network_rate: 0.008
+    denoiser_share: 0.75
+    train_luma: false
 data:
   colour: true
   blurs: [shake, shake, shake, shake, gaussian, disk]
   kernel_size: [9, 29]
   sigma: [0.003, 0.06]
-  camera_share: 0.4
+  camera_share: 0.35
   photons: [500, 20000]
   crop: 104
   batch_size: 3
-  batches: 1000
+  batches: 600
   validation_share: 0.03
   validation_batches: 12
 trainer:
-  max_steps: 15000
+  max_steps: 12000

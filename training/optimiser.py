@@ -54,7 +54,8 @@ def optimiser(module: nn.Module, rate: float, network_rate: float) -> torch.opti
     for network in module.modules():
         if isinstance(network, Denoiser):
             for name, weight in network.named_parameters():
-                (outer if name.startswith(("head", "tail")) else inner).append(weight)
+                if weight.requires_grad:
+                    (outer if name.startswith(("head", "tail")) else inner).append(weight)
         elif isinstance(network, _LAYERS):
             outer += [weight for weight in network.parameters() if weight.requires_grad]
     weights = {id(weight) for weight in inner + outer}

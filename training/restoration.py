@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 import torchdeblur as td
-from torchdeblur._utils.checks import positive
+from torchdeblur._utils.checks import flag, positive
+from torchdeblur.core.settings import Constant
 from torchdeblur.noise import scale_of
+from torchdeblur.priors import ColourDenoiser, Denoiser
 
 from .camera import restored_picture
 from .data import CameraPictures, Example, Pictures
@@ -30,6 +32,7 @@ class Restoration(SolverTask):
         denoiser_share: The share of the steps, at the start, that train the denoiser of an `UnrolledNet`
             alone. These cost an eighth of a step through the solver.
         bfloat16: Run that denoiser in bfloat16 while training, which is faster on hardware that has it.
+        train_luma: False keeps the grey network of a `ColourDenoiser` as it is.
         loss: `"psnr"`, `"mse"`, `"l1"`, `"ssim"`, or any module or function `loss(image, truth)`. The
             validation score is the PSNR for the first, and minus the loss for any other.
 
@@ -54,6 +57,7 @@ class Restoration(SolverTask):
         network_rate: float = 0.005,
         denoiser_share: float = 0.0,
         bfloat16: bool = False,
+        train_luma: bool = True,
         loss: LossName | nn.Module | Callable[[Tensor, Tensor], Tensor] = "psnr",
     ) -> None:
         super().__init__(solver, learning_rate, network_rate)
@@ -62,20 +66,29 @@ class Restoration(SolverTask):
         self.denoiser_dtype, self.criterion = torch.bfloat16 if bfloat16 else None, criterion(loss)
         self.unit = "dB" if loss == "psnr" else "(minus the loss)"
         self.denoiser_share = positive("denoiser_share", denoiser_share, or_zero=True)
+        self.train_luma = flag("train_luma", train_luma)
+        self._hold_luma()
 
     def start_from(self, module: nn.Module) -> None:
-        """Take a trained module. A colour `UnrolledNet` takes only the denoiser of a grey one."""
-        network = getattr(module, "denoiser", module)
-        wants_colour = isinstance(self.solver, td.UnrolledNet) and self.solver.ties_channels
-        if wants_colour and isinstance(network, td.priors.Denoiser) and network.channels == 1:
-            module = network.in_colour()
-        super().start_from(module)
+        """Take a trained module. A `ColourDenoiser` takes a grey `UnrolledNet`'s denoiser for its luma."""
+        solver: Any = self.solver
+        grey = isinstance(module, td.UnrolledNet) and not module.ties_channels
+        if grey and isinstance(getattr(solver, "denoiser", None), ColourDenoiser):
+            solver.denoiser = ColourDenoiser(module.denoiser, solver.denoiser.colour)  # type: ignore[arg-type]
+            _take_schedule(solver, module)
+        else:
+            super().start_from(module)
+        self._hold_luma()
+
+    def _hold_luma(self) -> None:
+        for network in self.solver.modules():
+            if isinstance(network, ColourDenoiser):
+                network.luma.requires_grad_(self.train_luma)
 
     def loss(self, batch: Example) -> Tensor:
         if not isinstance(self.solver, td.UnrolledNet):
             return self.criterion(self._restored(batch), batch.truth)
-        denoiser: Any = self.solver.denoiser
-        denoiser.precision = self.denoiser_dtype
+        _set_precision(self.solver, self.denoiser_dtype)
         try:
             if self.global_step >= self.denoiser_share * self.trainer.estimated_stepping_batches:
                 return self.criterion(self._restored(batch), batch.truth)
@@ -84,9 +97,9 @@ class Restoration(SolverTask):
                 0 * value.sum() for name, value in self.solver.named_parameters() if "denoiser" not in name
             )
             scene = batch.scene if self.solver.ties_channels else batch.scene.flatten(0, 1)
-            return self._denoising_loss(denoiser, scene) + idle
+            return self._denoising_loss(self.solver.denoiser, scene) + idle
         finally:
-            denoiser.precision = None
+            _set_precision(self.solver, None)
 
     def assess(self, batch: Example) -> tuple[Tensor, Tensor]:
         images = self._restored(batch)
@@ -110,3 +123,19 @@ class Restoration(SolverTask):
         level = (low + (high - low) * drawn).square().to(scene)
         noise = torch.randn(scene.shape, generator=generator).to(scene)
         return decibels(denoiser(scene + level * noise, level), scene)
+
+
+def _take_schedule(solver: nn.Module, source: nn.Module) -> None:
+    """Copy the learned constants of each step, from the step of `source` that is as far through its run."""
+    for name, own in solver.named_children():
+        if isinstance(own, Constant) and own.change is not None:
+            given = getattr(source, name).change
+            if given is not None:
+                steps = torch.linspace(0, len(given) - 1, len(own.change)).round().long()
+                own.change.data.copy_(given.data[steps])
+
+
+def _set_precision(solver: nn.Module, dtype: torch.dtype | None) -> None:
+    for network in solver.modules():
+        if isinstance(network, Denoiser):
+            network.precision = dtype

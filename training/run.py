@@ -48,6 +48,9 @@ def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
         ):
             warnings.filterwarnings("ignore", advice)
         run = _Run(path, options)
+        if run.datamodule.psf is None:
+            # A generated shake may dwell at one end of its path, and the truth is moved with it.
+            warnings.filterwarnings("ignore", "the PSF's light lies")
         resumed = run.folder / _LAST if run.resuming else None
         try:
             run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=resumed)

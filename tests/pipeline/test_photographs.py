@@ -35,6 +35,15 @@ def test_a_cameras_file_is_restored_in_linear_light_by_the_colour_network(tmp_pa
     np.testing.assert_array_equal(done.image.data, td.deblur(td.io.read(path).data, SHAKE, linear=True))
 
 
+def test_a_cameras_grey_file_gets_the_grey_network_that_was_trained_on_such_files(tmp_path):
+    path, truth = shot(tmp_path / "photo.jpg", PART[1]), td.simulate.visible(PART[1], SHAKE)
+    done = td.restore(path, SHAKE)
+    before, after = (
+        td.metrics.psnr(torch.tensor(x.data) / 255, truth) for x in (td.io.read(path), done.image)
+    )
+    assert done.method == "unrolled-grey" and after > before + 3
+
+
 def test_a_dark_side_and_a_bright_one_are_not_taken_for_banding(tmp_path):
     done = td.restore(shot(tmp_path / "photo.jpg", SCENE[:, 20:200, 50:230]), SHAKE, method="wiener")
     assert "Offsets" not in " ".join(done.notes)

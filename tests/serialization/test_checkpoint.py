@@ -90,7 +90,7 @@ def test_what_cannot_be_saved_or_found(tmp_path):
 
 def test_shipped_checkpoints_are_small_and_each_has_a_card_and_a_config():
     folder = resources.files("torchdeblur.checkpoints")
-    assert sum(len((folder / f"{name}.safetensors").read_bytes()) for name in td.pretrained()) < 10e6
+    assert sum(len((folder / f"{name}.safetensors").read_bytes()) for name in td.pretrained()) < 15e6
     assert sum(value.numel() for value in td.load("unrolled").parameters()) < 1e6
     for name in td.pretrained():
         config = "qml" if name.startswith("qml-") else name

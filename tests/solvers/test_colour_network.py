@@ -40,12 +40,14 @@ def test_the_square_root_is_inverted_and_its_spread_is_its_slope():
     close(curve.spread(light), slope**-2, 1e-12)
 
 
-def test_a_colour_network_made_from_a_grey_one_changes_only_the_grey_axis():
+def test_without_its_second_network_a_colour_denoiser_changes_only_the_luma():
     grey, image = td.load("unrolled").denoiser, torch.rand(1, 3, 24, 24)
-    axis = image.sum(1, keepdim=True) / 3**0.5
-    close(grey.in_colour()(image, 0.1), image + (grey(axis, 0.1) - axis) / 3**0.5, 1e-5)
-    with pytest.raises(ValueError, match="colour one already"):
-        grey.in_colour().in_colour()
+    both, axis = td.priors.ColourDenoiser(grey), image.sum(1, keepdim=True) / 3**0.5
+    both.colour.tail.weight.data.zero_()
+    close(both(image, 0.1), image + (grey(axis, 0.1) - axis) / 3**0.5, 1e-5)
+    close(both(image[:, :2], 0.1), grey(image[:, :2], 0.1), 1e-6)
+    with pytest.raises(ValueError, match="colour must be a"):
+        td.priors.ColourDenoiser(grey, grey)
 
 
 @pytest.mark.parametrize("noise", ["gaussian", "camera"])

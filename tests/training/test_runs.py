@@ -93,6 +93,9 @@ def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypa
     )
     before, after = Losses.seen[-2:]
     assert after < before
+    if name == "unrolled-colour":
+        kept, grey = td.load(best.path).denoiser.luma, td.load("unrolled").denoiser
+        torch.testing.assert_close(kept.state_dict(), grey.state_dict(), atol=0, rtol=0)
     assert best.best >= best.first
     assert len(list(tmp_path.glob("pictures/*.png"))) == 2
     assert "loss" in next(tmp_path.glob("curves/*/metrics.csv")).read_text()

@@ -16,6 +16,7 @@ _HOMES = {
     "BlindMotion": "blind.motion",
     "BlindRichardsonLucy": "blind.richardson_lucy",
     "CleanBeam": "solvers.clean_beam",
+    "ColourDenoiser": "priors.colour_denoiser",
     "Deconvolution": "core.layer",
     "Denoiser": "priors.denoiser",
     "EchoDeconvolution": "ultrasound.deconvolution",

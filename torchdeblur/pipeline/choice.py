@@ -17,13 +17,13 @@ from ..core.unrolled import Iterations
 from ..priors.sparsifier import Sparsifier
 from ..serialization.checkpoint import load, pretrained
 from ..solvers.total_variation import TotalVariation
-from ..solvers.unrolled_net import COLOUR, GREY, UnrolledNet
+from ..solvers.unrolled_net import CAMERA_GREY, COLOUR, GREY, UnrolledNet
 from .options import Noise, Options, side
 from .scenes import SceneClass, classify_scenes, is_colour
 
 _SPARSIFIERS = {"corner": "corner", "tv": "tv", "none": None}
 _ALIASES = {"rl": "richardsonlucy", "tv": "totalvariation", "unrollednet": "unrolled"}
-_NETWORKS = {name.replace("-", ""): name for name in ("unrolled", GREY, COLOUR)}
+_NETWORKS = {name.replace("-", ""): name for name in (GREY, CAMERA_GREY, COLOUR)}
 
 _SCENES = {
     "photograph": "it looks like a photograph",
@@ -164,7 +164,8 @@ def best_for(found: SceneClass, request: Request) -> Choice:
     elif found.scene == "sky":
         method = "cleanbeam"
     elif takes_network(found, request):
-        method, scene = COLOUR if found.colour else GREY, _SCENES["photograph"]
+        grey = CAMERA_GREY if request.linear else GREY
+        method, scene = COLOUR if found.colour else grey, _SCENES["photograph"]
     else:
         method = "waveletwiener" if poisson or found.scene == "signal" else "boa"
     choice = named_choice(
@@ -205,7 +206,7 @@ def named_choice(method: Any, request: Request) -> Choice:
         if request.measurement:
             settings["solver"] = TotalVariation(**shared)
         elif request.linear:
-            settings["solver"] = _network(GREY, shared, request)
+            settings["solver"] = _network(CAMERA_GREY, shared, request)
             if settings.get("colour_solver") is None:
                 settings["colour_solver"] = _network(COLOUR, shared, request)
     if kind := _solver_class(key):

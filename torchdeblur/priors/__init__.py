@@ -1,5 +1,6 @@
 """Image priors: shrinkage rules, sparsifiers and denoisers."""
 
+from .colour_denoiser import ColourDenoiser
 from .denoiser import Denoiser
 from .local_laplace import LocalLaplaceDenoiser
 from .lpa_ici import LPAICI
@@ -10,6 +11,7 @@ from .variational import HessianDenoiser, TVDenoiser
 
 __all__ = [
     "LPAICI",
+    "ColourDenoiser",
     "Denoiser",
     "Garrote",
     "GeneralisedGaussian",

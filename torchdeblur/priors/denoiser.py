@@ -113,19 +113,6 @@ class Denoiser(nn.Module):
         levels = level.reshape(-1, *[1] * (image.ndim - 3)).expand(image.shape[:-2])
         return self((image - mean).flatten(0, -3), levels.flatten()).reshape(image.shape) + mean
 
-    def in_colour(self) -> "Denoiser":
-        """A colour network to train on from this grey one: it denoises the grey axis, and keeps the rest."""
-        if self.channels != 1:
-            raise ValueError("this denoiser is a colour one already")
-        weights = self.state_dict()
-        head = weights["head.weight"].unflatten(1, (9, 5))
-        pixels = functional.pad(head[..., :4], (0, 8))
-        weights["head.weight"] = torch.cat([pixels, head[..., 4:]], -1).flatten(1)
-        weights["tail.weight"] = functional.pad(weights["tail.weight"], (0, 0, 0, 8))
-        colour = Denoiser(self.widths, self.blocks, channels=3).to(head)
-        colour.load_state_dict(weights)
-        return colour
-
     def _tiled(self, image: Tensor, level: Tensor) -> Tensor:
         height, width = image.shape[-2:]
         if not readable(image) or height * width <= _LARGE:
@@ -178,7 +165,7 @@ class Denoiser(nn.Module):
 def _residual(stage: nn.Module, features: Tensor) -> Tensor:
     layers = list(stage.children())
     for first, second in zip(layers[::2], layers[1::2], strict=True):
-        features = features + second(first(features).relu())
+        features = second(first(features).relu_()).add_(features)
     return features
 
 

@@ -19,8 +19,8 @@ from ..priors.denoiser import Denoiser
 from .splitting import INNER_STEPS, span_of, with_wrap_around
 from .square_root import SquareRoot
 
-# The shipped checkpoints that are chosen by default.
-GREY, COLOUR = "unrolled", "unrolled-colour"
+# The shipped checkpoints that are chosen by default. The second is for grey pictures in linear light.
+GREY, CAMERA_GREY, COLOUR = "unrolled", "unrolled-grey", "unrolled-colour"
 # σ is at least this share of the contrast, below which the network was not trained. An estimate gets a
 # higher floor: it misses noise that the camera has smoothed, and the errors of a measured PSF.
 _LEAST_NOISE = {True: 0.004, False: 0.015}
