@@ -23,7 +23,7 @@ ABSURD = {
     "deblur a.tif --psf gaussian:2 --sigma 1e30": "own units",
     "deblur a.tif --psf gaussian:2 --method 0.safetensors": "far more than",
     "deblur a.tif --psf gaussian:2 --method 1.safetensors": "at most 64",
-    "deblur a.tif --psf gaussian:2 --method 2.safetensors": "at most 24",
+    "deblur a.tif --psf gaussian:2 --method 2.safetensors": "at most 30",
     "deblur a.tif --psf gaussian:2 --method 3.safetensors": "past the limit",
     "deblur a.tif --psf gaussian:2 --method 4.safetensors": "far more than",
 }
