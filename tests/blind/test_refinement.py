@@ -27,6 +27,14 @@ def test_width_on_beads_in_a_volume(factor):
     assert width_error(td.BlindRichardsonLucy(10), beads, (2.5, 1.5, 1.5), (19, 13, 13), factor) < 0.1
 
 
+def test_a_long_run_does_not_copy_the_noise_of_one_faint_bead():
+    """Of these beads, the borders cut all but one."""
+    psf = td.psf.gaussian((2.5, 1.5, 1.5), (19, 13, 13))
+    y = counted(points((44, 62, 62), 15, 4, sky=2.0, flux=2e4), psf)
+    found = td.BlindRichardsonLucy(45).solve(y, psf).psf
+    assert (found - psf).abs().sum() < 0.15
+
+
 def test_width_in_one_dimension():
     psf, guess = (td.psf.gaussian(sigma, 31, spatial_dims=1) for sigma in (3.0, 2.1))
     found = td.BlindRichardsonLucy(20).solve(counted(points((2000,), 40, 0), psf), guess).psf

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._utils.batch import root, total
+from ..._utils.batch import TINY, root, total
 from ...core.problem import Problem
 from ...operators import Gradient
 from ...operators.centred import crop_circular
@@ -66,6 +66,17 @@ def psf_change(refinement: Refinement, problem: Problem, image: Tensor, likeliho
     return correlated(likelihood.misfit(problem, image)) / correlated(-likelihood.minus_weight).clamp_min(
         1e-6
     )
+
+
+def above_noise(change: Tensor, psf: Tensor) -> Tensor:
+    """The share of a relative change's power that is not noise: its correlation between neighbouring entries.
+
+    Noise is independent from entry to entry, and an error of shape is smooth. Without this factor, the PSF
+    would go on to copy the noise of a few faint sources.
+    """
+    weighted = change * root(psf)
+    neighbours = sum(weighted.roll(1, axis) for axis in range(1, psf.ndim)) / (psf.ndim - 1)
+    return (total(weighted * neighbours) / (total(weighted.square()) + TINY)).relu()
 
 
 def held_modes(psf: Tensor) -> Tensor:

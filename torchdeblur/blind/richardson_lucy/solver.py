@@ -24,7 +24,7 @@ from ...psf.kernels import normalised
 from ...solvers.poisson import Likelihood, PoissonSolver
 from ...solvers.richardson_lucy import RichardsonLucy
 from .points import Points, ramp
-from .refinement import Refinement, held_modes, pooled, psf_change, without
+from .refinement import Refinement, above_noise, held_modes, pooled, psf_change, without
 from .width import Periodogram, fitted_width
 
 # One step changes no entry of the PSF by more than this share.
@@ -122,7 +122,8 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         if self.parametric or index not in _REFINING:
             return state._replace(inner=inner)
         change = psf_change(problem, current, self.solver.estimate(current, inner), inner.likelihood)
-        change = self.length(change) * problem.trust * without(problem.held, change, state.psf)
+        change = without(problem.held, change, state.psf)
+        change = self.length(change) * problem.trust * above_noise(change, state.psf) * change
         psf = normalised(state.psf * (1 + change.clamp(-_MOST_CHANGE, _MOST_CHANGE)))
         blur = Blur.of(psf, current.canvas.shape)
         return State(psf, blur, inner._replace(likelihood=Likelihood.of(current._replace(blur=blur))))
