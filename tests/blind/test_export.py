@@ -5,6 +5,7 @@ import torch
 
 import torchdeblur as td
 from tests.blind.test_as_layers import GUESS, MODULES, close, observed
+from tests.contract.test_export import compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -28,9 +29,8 @@ def batch(name):
 
 @every
 def test_compiled_as_one_graph(name):
-    torch.compiler.reset()
     layer, y = LAYERS[name](), batch(name)
-    close(torch.compile(layer, fullgraph=True, backend="aot_eager")(y), layer(y))
+    close(compiled(layer)(y), layer(y))
 
 
 @every

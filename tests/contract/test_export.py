@@ -15,7 +15,12 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 Y = torch.stack([observed(20, SKEWED, 0.02, seed)[1] for seed in range(2)])[:, None]
 
 
+def require_recent_torch():
+    pytest.importorskip("torch", "2.14")  # In 2.9, neither Dynamo nor the ONNX exporter takes the solvers.
+
+
 def compiled(layer):
+    require_recent_torch()
     torch.compiler.reset()
     # This backend traces the backward pass too, but needs no C++ compiler.
     return torch.compile(layer, fullgraph=True, backend="aot_eager")
@@ -28,6 +33,7 @@ def exported(layer):
 def onnx(layer):
     import onnxruntime
 
+    require_recent_torch()
     model = torch.onnx.export(layer, (Y,), dynamo=True, optimize=False, verbose=False).model_proto
     session = onnxruntime.InferenceSession(model.SerializeToString(), providers=["CPUExecutionProvider"])
     return lambda y: torch.from_numpy(session.run(None, {session.get_inputs()[0].name: np.asarray(y)})[0])
