@@ -164,3 +164,75 @@ def test_ome_zarrs_wells_axis_types_and_windows(tmp_path):
     td.io.write(tmp_path / "q.zarr", image.with_data(image.data / 3760))
     channels = zarr.open(tmp_path / "q.zarr").attrs["ome"]["omero"]["channels"]
     assert [channel["window"]["end"] for channel in channels] == [1, 0.5]
+
+
+def test_tiffs_associated_alpha_is_divided_out(tmp_path):
+    stored = np.array([[[100, 50, 10, 128], [0, 0, 0, 0], [9, 8, 7, 255]]], np.uint8)
+    tifffile.imwrite(tmp_path / "a.tif", stored, photometric="rgb", extrasamples=["assocalpha"])
+    with Image.open(tmp_path / "a.tif") as expected:
+        np.testing.assert_allclose(td.io.read(tmp_path / "a.tif").data.astype(int), expected, atol=1)
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.webp"])
+def test_an_animation_says_that_only_its_first_frame_is_read(name, tmp_path):
+    first, *later = (Image.new("RGB", (8, 6), (value, 0, 0)) for value in (10, 90, 200))
+    first.save(tmp_path / name, save_all=True, append_images=later, lossless=True)
+    with pytest.warns(td.DeblurWarning, match="animation of 3 frames"):
+        assert td.io.read(tmp_path / name).data[0, 0, 0] == 10
+
+
+@pytest.mark.parametrize(("flags", "value"), [(0, 200), (1, -56)])
+def test_imods_bytes_are_unsigned_unless_flagged(flags, value, tmp_path):
+    pytest.importorskip("mrcfile").write(tmp_path / "a.mrc", np.full((2, 6, 8), -56, np.int8))
+    with (tmp_path / "a.mrc").open("r+b") as file:
+        file.seek(152)
+        file.write(b"IMOD" + flags.to_bytes(4, "little"))
+    assert td.io.read(tmp_path / "a.mrc").data[0, 0, 0] == value
+
+
+def test_a_top_down_fits_image_is_not_flipped_as_a_picture(tmp_path):
+    fits = pytest.importorskip("astropy.io.fits")
+    fits.writeto(tmp_path / "a.fits", RAMP, fits.Header({"ROWORDER": "TOP-DOWN"}))
+    td.io.write(tmp_path / "a.png", td.io.read(tmp_path / "a.fits"))
+    np.testing.assert_array_equal(td.io.read(tmp_path / "a.png").data, RAMP)
+
+
+def test_dicoms_dose_scaling_and_slices_out_of_order(tmp_path):
+    np.testing.assert_allclose(
+        td.io.read(_dicom(tmp_path / "a.dcm", RAMP, DoseGridScaling=0.5)).data, RAMP / 2
+    )
+    groups = []
+    for depth in (0, 2, 1):
+        group, position, orientation = (pytest.importorskip("pydicom").Dataset() for _ in range(3))
+        position.ImagePositionPatient, orientation.ImageOrientationPatient = [0, 0, depth], [1, 0, 0, 0, 1, 0]
+        group.update({"PlanePositionSequence": [position], "PlaneOrientationSequence": [orientation]})
+        groups.append(group)
+    path = _dicom(
+        tmp_path / "b.dcm", np.stack([RAMP] * 3), Modality="MR", PerFrameFunctionalGroupsSequence=groups
+    )
+    with pytest.warns(td.DeblurWarning, match="not evenly spaced"):
+        td.io.read(path)
+
+
+def test_ome_zarrs_second_image_and_a_scale_in_an_array(tmp_path):
+    group = pytest.importorskip("zarr").create_group(tmp_path / "a.zarr")
+    for name, pixels in (("0", RAMP), ("1", RAMP + 1)):
+        group.create_array(name, data=pixels)
+    second = {"path": "1", "coordinateTransformations": [{"type": "scale", "path": "sizes"}]}
+    images = [{"name": "raw", "datasets": [{"path": "0"}]}, {"name": "later", "datasets": [second]}]
+    group.attrs["ome"] = {"multiscales": [one | {"axes": ["y", "x"]} for one in images]}
+    with pytest.warns(td.DeblurWarning, match="holds 2 images"):
+        assert td.io.read(tmp_path / "a.zarr").data[0, 0] == 0
+    with pytest.warns(td.DeblurWarning, match="its scale in an array"):
+        assert td.io.read(tmp_path / "a.zarr", part="later").data[0, 0] == 1
+
+
+def test_what_is_named_ome_tiff_passes_the_schema(tmp_path):
+    ome_types, path = pytest.importorskip("ome_types"), tmp_path / "a.ome.tif"
+    stack = td.io.Image(np.stack([RAMP] * 2), "CYX", dict.fromkeys("YX", (0.1, "um")), ("a <b>", "µ & c"))
+    td.io.write(path, stack, settings={"note": '<&">'})
+    pixels = ome_types.from_tiff(path, validate=True).images[0].pixels
+    assert (pixels.physical_size_x, pixels.channels[1].name) == (0.1, "µ & c")
+    with pytest.warns(td.DeblurWarning, match="no angles"):
+        td.io.write(path, td.io.Image(RAMP, "YX", dict.fromkeys("YX", (0.6, "arcsec"))))
+    assert ome_types.from_tiff(path, validate=True).images[0].pixels.physical_size_x is None

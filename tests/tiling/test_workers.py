@@ -1,6 +1,7 @@
 """Real worker processes, on loopback."""
 
 import os
+from dataclasses import make_dataclass
 
 import numpy as np
 import psutil
@@ -11,7 +12,7 @@ from tests.psf.fields import star_field
 from tests.scenes import G, observed
 from torchdeblur.cli import main
 from torchdeblur.pipeline import stages
-from torchdeblur.tiling.workers import cluster
+from torchdeblur.tiling.workers import cluster, each
 
 
 def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_path, monkeypatch):
@@ -31,6 +32,16 @@ def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_pat
         result = td.tiled(solver, y, psf, 24, out=tmp_path / "x.zarr", client=client, callback=kill)
         np.testing.assert_allclose(result, expected, rtol=1e-4)
         assert pids[0] not in client.run(os.getpid).values()
+
+        def read_that_fails_once(job, mark):
+            if not mark.exists():
+                mark.touch()
+                raise OSError("the disk did not answer")
+            mark.unlink()
+            return "read"
+
+        job = make_dataclass("Job", ["device"])(None)
+        assert list(each(read_that_fails_once, job, [(tmp_path / "failed",)], client)) == ["read"]
 
         monkeypatch.setattr(stages, "_MOST_SENT", 0)
         options = "--psf gaussian:1,1,1 --method richardsonlucy --iterations 10 --tile 24"

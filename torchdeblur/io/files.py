@@ -318,7 +318,8 @@ def write(
     if not isinstance(image, Image):
         image = Image(image)
     module = _writer(path, image, dtype)
-    if "fits_header" in image.metadata and "Y" in image.axes and _format_by_name(path) in ("png", "photo"):
+    rising = "fits_header" in image.metadata and image.metadata["fits_header"].get("ROWORDER") != "TOP-DOWN"
+    if rising and "Y" in image.axes and _format_by_name(path) in ("png", "photo"):
         # The first row of a FITS image is its lowest, and a picture's its highest.
         image = image.with_data(np.flip(np.asarray(image), image.axes.index("Y")))
     with (

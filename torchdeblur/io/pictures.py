@@ -1,11 +1,13 @@
 """What PNG, JPEG and TIFF pictures share: orientation, EXIF, and one grey or colour plane."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL.Image import Exif
 
+from .._utils.messages import warn
 from .image import Image
 
 _ORIENTATION = 0x0112
@@ -60,6 +62,12 @@ def upright(image: Image) -> Image:
             # Viewers show a picture whose EXIF is damaged, and so do we.
             del metadata["exif"]
     return turn(Image(image.data, image.axes, metadata=metadata), orientation)
+
+
+def warn_of_animation(path: Path, frames: int) -> None:
+    """Say that the later frames of an animated picture are left out."""
+    if frames > 1:
+        warn(f"{path} is an animation of {frames} frames; only the first was read")
 
 
 def is_from_camera(image: Image) -> bool:

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
 from ..lazy import Box, by_planes, stored
 from ..memory import check_fits_memory
 
 _CENTIMETRES = 3
+# The share by which the steps between slices may differ, since positions are stored rounded.
+_UNEVEN = 0.05
 # The decoder in imagecodecs for each transfer syntax that pydicom needs another package for: 12-bit JPEG,
 # lossless JPEG and JPEG-LS.
 _CODECS = {
@@ -69,6 +72,8 @@ def _frame(path: Path, number: int, window: Box) -> np.ndarray:
         # An enhanced file's frames all get one type, though only some may be rescaled.
         if changes or scale is not header:
             frame = pixels.apply_modality_lut(frame, scale).astype(np.float32)
+        if dose := header.get("DoseGridScaling"):
+            frame = (frame * float(dose)).astype(np.float32)
     return frame[window]
 
 
@@ -117,6 +122,11 @@ def read(path: Path, part: int | str | None) -> Image:
             header.get("InstanceNumber"),
         )
         place = {"series": series, "position": _position(header, 0), "number": number and int(number)}
+        places = [_position(header, number) for number in range(frames)]
+    if leading == "Z" and frames > 2 and None not in places:
+        steps = np.diff(np.array(places, float))
+        if np.ptp(steps) > _UNEVEN * np.abs(steps).max():
+            warn(f"the frames of {path} are not evenly spaced slices in order; they were read as stored")
     # The last frame gives the shape and type, and shows at once whether the file is whole.
     last = _frame(path, frames - 1, ())
     axes = "YXS"[: last.ndim]

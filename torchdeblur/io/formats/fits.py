@@ -143,8 +143,10 @@ def _header(image: Image, notes: list[str]) -> Any:
         header.remove(keyword, ignore_missing=True, remove_all=True)
     if "fits_header" not in image.metadata:
         for number, axis in enumerate(reversed(image.axes), 1):
-            if axis in "TZC":
-                header[f"CTYPE{number}"] = {"T": "TIME", "Z": "Z", "C": "CHANNEL"}[axis]
+            if image.spacing or set(image.axes) & set("TZC"):
+                # Validators expect these of every axis, once one axis has coordinates.
+                kind = {"T": "TIME", "C": "CHANNEL", "Q": "PIXEL"}.get(axis, axis)
+                header.update({f"CTYPE{number}": kind, f"CRPIX{number}": 1.0, f"CRVAL{number}": 0.0})
             if step := image.spacing.get(axis):
                 header[f"CDELT{number}"], header[f"CUNIT{number}"] = (
                     step.size,

@@ -1,8 +1,11 @@
 """MRC, and the variant of it that DeltaVision writes, to read. Rows stay in the file's order."""
 
 import re
+import struct
 import warnings
 from pathlib import Path
+
+import numpy as np
 
 from ..errors import choose_part
 from ..image import Image, Step
@@ -13,6 +16,8 @@ from .vendor import decoding, described, reader
 _HEADER_BYTES = 1024
 # Where DeltaVision's mark lies, and that mark in each byte order.
 _MARK, _MARKS = slice(96, 98), (b"\xa0\xc0", b"\xc0\xa0")
+# Where IMOD's mark and flags lie, and that mark. Its bytes are unsigned unless the lowest flag is set.
+_IMOD_PLACE, _IMOD_MARK = 152, 1146047817
 
 
 def _deltavision(path: Path) -> Image:
@@ -35,6 +40,9 @@ def _standard(path: Path) -> Image:
         with mrcfile.open(path, header_only=True, permissive=True) as file:
             header, voxel = file.header, file.voxel_size
         shape, dtype = utils.data_shape_from_header(header), utils.data_dtype_from_header(header)
+    mark, flags = struct.unpack_from(header.mode.dtype.str[0] + "ii", header.tobytes(), _IMOD_PLACE)
+    if dtype == np.int8 and mark == _IMOD_MARK and not flags & 1:
+        dtype = np.dtype(np.uint8)
     order = "".join({1: "X", 2: "Y", 3: "Z"}.get(int(header[key]), "") for key in ("maps", "mapr", "mapc"))
     order = order if set(order) == set("ZYX") and len(shape) > 2 else "ZYX"
     spacing = {axis: Step.parse(f"{voxel[axis.lower()]:.7g}", "Å") for axis in "ZYX"}

@@ -11,7 +11,7 @@ from PIL import BmpImagePlugin, JpegImagePlugin, WebPImagePlugin
 from ..._utils.messages import warn
 from ..image import Image
 from ..memory import check_picture_size
-from ..pictures import as_picture, check_picture, upright
+from ..pictures import as_picture, check_picture, upright, warn_of_animation
 
 TYPES = ("uint8",)
 
@@ -37,11 +37,13 @@ def read(path: Path, part: int | str | None) -> Image:
         picture = plugin(file)
         check_picture_size(picture.height, picture.width, 4)
         metadata = {key: picture.info[key] for key in ("exif", "icc_profile", "dpi") if picture.info.get(key)}
+        frames = getattr(picture, "n_frames", 1)
         if picture.mode == "CMYK":
             metadata.pop("icc_profile", None)
         if picture.mode not in ("L", "RGB", "RGBA"):
             picture = picture.convert("L" if picture.mode == "1" else "RGB")
         data = np.array(picture)
+    warn_of_animation(path, frames)
     return upright(Image(data, "YXS"[: data.ndim], metadata=metadata))
 
 

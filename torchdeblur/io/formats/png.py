@@ -10,7 +10,7 @@ import imagecodecs
 
 from ..image import Image
 from ..memory import check_picture_size
-from ..pictures import as_picture, check_picture, upright
+from ..pictures import as_picture, check_picture, upright, warn_of_animation
 
 TYPES = ("uint8", "uint16")
 
@@ -55,6 +55,7 @@ def read(path: Path, part: int | str | None) -> Image:
     check_picture_size(height, width, 8 if depth == 16 else 4)
     data = imagecodecs.png_decode(_SIGNATURE + b"".join(_chunk(*c) for c in chunks if c[0] in _PIXELS))
 
+    warn_of_animation(path, int.from_bytes(named.get(b"acTL", b"")[:4]))
     metadata: dict[str, Any] = {"png_chunks": [chunk for chunk in chunks if chunk[0] in _KEPT]}
     if b"eXIf" in named:
         metadata["exif"] = _EXIF_PREFIX + named[b"eXIf"].removeprefix(_EXIF_PREFIX)

@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
+from ..._utils.messages import warn
 from ..errors import choose_part
 from ..image import AXES, Image, Step
 from ..lazy import blocks
@@ -56,11 +57,22 @@ def _as_shown(image: Image, page: tifffile.TiffPage) -> Image:
         return replace(
             image, data=from_cmyk(np.asarray(data)), metadata={**image.metadata, "icc_profile": None}
         )
+    if image.has_alpha and page.extrasamples == (tifffile.EXTRASAMPLE.ASSOCALPHA,):
+        return image.with_data(_unassociated(np.asarray(data)))
     if data.dtype.kind in "bu" and isinstance(page.bitspersample, int):
         inverted = page.photometric == PHOTOMETRIC.MINISWHITE
         if inverted or page.bitspersample < 8:
             data = data.map(partial(_to_grey, 2**page.bitspersample - 1, inverted))
     return image.with_data(data)
+
+
+def _unassociated(pixels: np.ndarray) -> np.ndarray:
+    """Colours that were stored multiplied by their alpha, as all other formats hold them."""
+    top = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max
+    alpha = pixels[..., -1:]
+    colours = pixels[..., :-1] / np.where(alpha > 0, alpha / top, 1)
+    colours = colours if top == 1 else np.rint(colours).clip(None, top)
+    return np.concatenate([colours.astype(pixels.dtype), alpha], -1)
 
 
 def _to_grey(top: int, inverted: bool, values: np.ndarray) -> np.ndarray:
@@ -167,6 +179,11 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
     """Write an uncompressed TIFF, a block at a time."""
     if image.axes == "X":
         image = image.with_data(np.asarray(image)[None], "YX")
+    if ".ome." in path.name.lower():
+        kept = {axis: step for axis, step in image.spacing.items() if step.quantity != "angle"}
+        if len(kept) < len(image.spacing):
+            warn("OME-TIFF has no angles among its units, so the pixel size was dropped; .tif keeps it")
+            image = replace(image, spacing=kept)
     flavour = _flavour(path, image)
     arrange = {"imagej": imagej.options, "ome": ome.options, "plain": _plain_options}[flavour]
     image, options = arrange(image, notes)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.messages import warn
 from ..errors import choose_part, require
 from ..image import Image, Step, all_labelled, guess_axes
 from ..lazy import Box, stored
@@ -61,14 +62,19 @@ def _inside(store: Path, name: str) -> Path:
     return store / name
 
 
-def _read_ome(path: Path, ome: dict[str, Any], zarr_format: int) -> Image:
-    pyramid = ome["multiscales"][0]
+def _read_ome(path: Path, ome: dict[str, Any], zarr_format: int, part: int | str | None) -> Image:
+    names = tuple(str(one.get("name", "")) for one in ome["multiscales"])
+    if part is None and len(names) > 1:
+        warn(f"{path} holds {len(names)} images; only the first was read (choose with --part)")
+    pyramid = ome["multiscales"][0 if part is None or len(names) == 1 else choose_part(names, part)]
     data = _pixels(_inside(path, pyramid["datasets"][0]["path"]))
     described = [a if isinstance(a, dict) else {"name": a} for a in pyramid.get("axes", "tczyx")]
     axes = _axes(_names_by_type(described), data.shape)
     scale, shift = [1.0] * len(axes), [0.0] * len(axes)
     for owner in (pyramid["datasets"][0], pyramid):
         for change in owner.get("coordinateTransformations", []):
+            if "path" in change:
+                warn(f"{path} keeps its {change.get('type')} in an array of its own, which was ignored")
             for index, factor in enumerate(change.get("scale", [])):
                 scale[index], shift[index] = scale[index] * factor, shift[index] * factor
             for index, offset in enumerate(change.get("translation", [])):
@@ -97,7 +103,7 @@ def read(path: Path, part: int | str | None) -> Image:
         return Image(_pixels(path), _axes(names, node.shape), metadata={"zarr_attributes": attributes})
     ome = attributes.get("ome", attributes)
     if "multiscales" in ome:
-        return _read_ome(path, ome, node.metadata.zarr_format)
+        return _read_ome(path, ome, node.metadata.zarr_format, part)
     members = (
         _fields(path, ome["plate"]) if "plate" in ome else sorted(name for name in node if name != "OME")
     )
