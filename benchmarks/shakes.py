@@ -77,12 +77,12 @@ def middle(scene, psf):
     return scene[..., top : top + side, left : left + side]
 
 
-def blind_cases(half):
-    """The 108 cases of "tuning" or "reported"."""
-    generator, found = torch.Generator().manual_seed(int(half == "reported")), []
+def blind_cases(half, draw=0):
+    """The 108 cases of "tuning" or "reported". Another draw has the same scenes under other blurs."""
+    generator, found = torch.Generator().manual_seed(100 * draw + (half == "reported")), []
     for name, whole, repeats in scenes(half):
         for _ in range(repeats):
-            blur, camera = _BLURS[len(found) % len(_BLURS)], bool(len(found) % 2)
+            blur, camera = _BLURS[(len(found) + draw) % len(_BLURS)], bool((len(found) + draw) % 2)
             size, quality = torch.rand(2, generator=generator).tolist()
             if blur == "defocus":
                 psf = td.psf.disk(2.5 + 4 * size)

@@ -33,7 +33,7 @@ def _row(name, scores):
 
 
 def _single():
-    cases = shakes.blind_cases("reported")
+    cases = shakes.blind_cases("reported") + shakes.blind_cases("reported", draw=1)
     scores = np.array([gains(case) for case in cases])
     groups = {"White noise": [not one.camera for one in cases], "Camera JPEG": [one.camera for one in cases]}
     groups |= {name: [one.blur == blur for one in cases] for blur, name in _BLURS.items()}
@@ -65,8 +65,8 @@ def run(device):
         return f"""\
 `benchmarks/shakes.py` makes 216 cases of up to 256² from `bsd68`, `kodak` and the `class_*` sets: shakes of 7 to 35
 pixels and disks of radius 2.5 to 6.5, with noise of 0.005 or as a camera's JPEG of quality 80 to 95. The search was
-tuned on half. This is the other half, of other scenes: the gain in dB of `td.deblur(y)` over the input, at the best
-shift, with `linear=True` for the JPEGs.
+tuned on half. This is the other half, of other scenes, whose worst cases have been looked at; and with it a second draw of its
+blurs, which has not. The gain in dB of `td.deblur(y)` over the input, at the best shift, with `linear=True` for the JPEGs.
 
 {_single()}
 

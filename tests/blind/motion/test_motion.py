@@ -5,7 +5,7 @@ from torch.nn import functional
 
 import torchdeblur as td
 from benchmarks import cases, motion
-from torchdeblur.blind.motion import crops, lights, likelihood, pyramid, trust
+from torchdeblur.blind.motion import crops, lights, likelihood, pyramid, rounds, trust
 from torchdeblur.blind.single import prepare_images
 from torchdeblur.core import driver
 from torchdeblur.core.method import Call
@@ -184,3 +184,12 @@ def test_the_search_predicts_missing_pixels_better_than_a_smooth_fill():
         ((guess - truth.observed) * (truth.mask - start.mask)).norm() for guess in (predicted, start.observed)
     ]
     assert errors[0] < 0.7 * errors[1]
+
+
+def test_a_speckled_haze_is_cleared_and_a_faint_trail_is_kept():
+    trail = td.psf.motion(9, 30, size=31)
+    specks = torch.rand(31, 31, generator=torch.Generator().manual_seed(0)) ** 4
+    hazy = 0.7 * trail + 0.3 * specks / specks.sum()
+    assert (rounds.without_haze(hazy[None])[0] - trail).abs().sum() < 0.5 * (hazy - trail).abs().sum()
+    dwelling = 0.75 * td.psf.gaussian(1.0, 31) + 0.25 * td.psf.gaussian((5.0, 0.9), 31)
+    torch.testing.assert_close(rounds.without_haze(dwelling[None])[0], dwelling, atol=1e-4, rtol=0)

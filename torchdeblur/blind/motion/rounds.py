@@ -27,6 +27,11 @@ _COARSE_SCALE = 0.6
 # The standard deviation in pixels of the intrinsic blur of a sharp photograph.
 _INTRINSIC_SIGMA = 0.5
 _THINNING_STEPS = 5
+# A kernel's haze is its mass where the density is below this share of the typical one. An entry is halved
+# where that share equals this many times the haze.
+_HAZY, _CLEARING = 0.4, 3.0
+# Thin parts count as haze over this range of roughness: the share of them that smoothing by this σ moves.
+_ROUGH, _GRAIN = (0.26, 0.34), 0.7
 
 
 class Latent(NamedTuple):
@@ -81,14 +86,33 @@ def joined(kernel: Tensor, reach: int) -> Tensor:
     return found[:, 0]
 
 
+def without_haze(kernel: Tensor) -> Tensor:
+    """Weaken the thin parts of kernels if those are speckled, and the more so the more mass they hold.
+
+    A scene's own softness and the noise are fitted as a speckled haze round the trail, whereas the fast part
+    of a real trail is thin but smooth. A kernel that is too wide leaves a picture worse than it was; one that
+    is too narrow only leaves some blur.
+    """
+    density = _smoothed(kernel, 1.0)
+    density = density / (total(kernel * density) + TINY)
+    thin = (density < _HAZY) & (kernel > 0)
+    mass = total(kernel * thin)
+    roughness = total((kernel - _smoothed(kernel, _GRAIN)).abs() * thin) / (mass + TINY)
+    haze = mass * ((roughness - _ROUGH[0]) / (_ROUGH[1] - _ROUGH[0])).clamp(0, 1)
+    return normalised(kernel * density.square() / (density.square() + (_CLEARING * haze).square() + TINY))
+
+
 def without_edge_blur(kernel: Tensor) -> Tensor:
     """Deconvolve kernels by the intrinsic blur of a sharp photograph, with Richardson-Lucy iterations.
 
     The latent image has ideal step edges, so the fitted kernel absorbs that blur and would oversharpen.
     """
-    softness = gaussian(kernel.new_full((1,), _INTRINSIC_SIGMA), 5)[None, None]
-    found = thin = kernel[:, None]
+    thin = kernel
     for _ in range(_THINNING_STEPS):
-        ratio = found / (functional.conv2d(thin, softness, padding=2) + 1e-9)
-        thin = thin * functional.conv2d(ratio, softness, padding=2)
-    return normalised(thin[:, 0])
+        thin = thin * _smoothed(kernel / (_smoothed(thin, _INTRINSIC_SIGMA) + 1e-9), _INTRINSIC_SIGMA)
+    return normalised(thin)
+
+
+def _smoothed(kernel: Tensor, sigma: float) -> Tensor:
+    taps = gaussian(kernel.new_full((1,), sigma), 5)[None, None]
+    return functional.conv2d(kernel[:, None], taps, padding=2)[:, 0]

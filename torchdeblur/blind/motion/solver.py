@@ -26,7 +26,7 @@ from .crops import SIDE, best_crops
 from .kernel_fit import plain_fit, refining_fit, searching_fit, spectra
 from .lights import restore_round, saturated, widened
 from .pyramid import Level, enlarged, pyramid
-from .rounds import joined, latent_image, without_edge_blur
+from .rounds import joined, latent_image, without_edge_blur, without_haze
 from .trust import assess_kernel, is_refuted
 
 # Without a size, the kernel is sought in a window of a fifth of the shorter side, up to this many pixels.
@@ -247,7 +247,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
                 is_refuted(finest._replace(observed=state.observed), state.kernel) & ~assessment.unchanged
             )
             assessment = assessment._replace(doubtful=assessment.doubtful | refuted)
-            state = state._replace(kernel=state.kernel * joined(state.kernel, _WIDEST_GAP))
+            state = state._replace(kernel=without_haze(state.kernel * joined(state.kernel, _WIDEST_GAP)))
         warn_unchanged(
             assessment.featureless, "there are too few edges, or too few pixels, to find a blur from"
         )
