@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional
@@ -30,8 +31,10 @@ _THINNING_STEPS = 5
 # A kernel's haze is its mass where the density is below this share of the typical one. An entry is halved
 # where that share equals this many times the haze.
 _HAZY, _CLEARING = 0.4, 3.0
-# Thin parts count as haze over this range of roughness: the share of them that smoothing by this σ moves.
-_ROUGH, _GRAIN = (0.26, 0.34), 0.7
+# Thin parts count as haze over this range of roughness: the share of their mass that stands above its
+# neighbours along every line.
+_ROUGH = (0.08, 0.14)
+_LINES = ((0, 1), (1, 0), (1, 1), (1, -1))
 
 
 class Latent(NamedTuple):
@@ -95,9 +98,10 @@ def without_haze(kernel: Tensor) -> Tensor:
     """
     density = _smoothed(kernel, 1.0)
     density = density / (total(kernel * density) + TINY)
-    thin = (density < _HAZY) & (kernel > 0)
+    thin = density < _HAZY
     mass = total(kernel * thin)
-    roughness = total((kernel - _smoothed(kernel, _GRAIN)).abs() * thin) / (mass + TINY)
+    beside = [kernel.roll((a, b), (1, 2)) + kernel.roll((-a, -b), (1, 2)) for a, b in _LINES]
+    roughness = total((kernel - torch.stack(beside).amax(0) / 2).relu() * thin) / (mass + TINY)
     haze = mass * ((roughness - _ROUGH[0]) / (_ROUGH[1] - _ROUGH[0])).clamp(0, 1)
     return normalised(kernel * density.square() / (density.square() + (_CLEARING * haze).square() + TINY))
 
