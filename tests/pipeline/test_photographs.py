@@ -35,6 +35,15 @@ def test_a_cameras_file_is_restored_in_linear_light_by_the_colour_network(tmp_pa
     np.testing.assert_array_equal(done.image.data, td.deblur(td.io.read(path).data, SHAKE, linear=True))
 
 
+@pytest.mark.parametrize("noise", ["auto", "gaussian"])
+def test_a_stated_noise_holds_in_linear_light(noise):
+    y, sigma = td.simulate.photograph(PART[:, :64, :64], SHAKE, seed=0), 0.01
+    network = td.load("unrolled-colour", noise="camera" if noise == "auto" else noise)
+    expected = srgb.encode(network(srgb.decode(y), SHAKE, sigma=sigma)).detach()
+    found = td.deblur(y, SHAKE, linear=True, noise=noise, sigma=sigma, inspect=False)
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
 def test_a_cameras_grey_file_gets_the_grey_network_that_was_trained_on_such_files(tmp_path):
     path, truth = shot(tmp_path / "photo.jpg", PART[1]), td.simulate.visible(PART[1], SHAKE)
     done = td.restore(path, SHAKE)

@@ -157,6 +157,7 @@ def best_for(found: SceneClass, request: Request) -> Choice:
     """The solver for one kind of data; `benchmarks/quality.py` holds the comparison behind it."""
     poisson = found.poisson if request.noise == "auto" else request.noise == "poisson"
     scene, settings = _SCENES[found.scene], request.settings
+    noise: Noise = "poisson" if poisson else "gaussian"
     if found.scene == "photograph" and request.measurement:
         scene = "it is a measurement"
     if found.scene in ("points", "volume"):
@@ -166,11 +167,10 @@ def best_for(found: SceneClass, request: Request) -> Choice:
     elif takes_network(found, request):
         grey = CAMERA_GREY if request.linear else GREY
         method, scene = COLOUR if found.colour else grey, _SCENES["photograph"]
+        noise = request.noise if request.linear else noise
     else:
         method = "waveletwiener" if poisson or found.scene == "signal" else "boa"
-    choice = named_choice(
-        method, request._replace(noise="poisson" if poisson else "gaussian", settings=settings)
-    )
+    choice = named_choice(method, request._replace(noise=noise, settings=settings))
     return choice._replace(reason=f"{scene}, and its noise is {'Poisson-like' if poisson else 'Gaussian'}")
 
 
@@ -224,8 +224,8 @@ def named_choice(method: Any, request: Request) -> Choice:
 
 
 def _network(name: str, settings: dict[str, Any], request: Request) -> nn.Module:
-    """A shipped network, frozen. A picture in linear light is taken to have a camera's noise."""
-    kind = "camera" if request.linear else request.noise
+    """A shipped network, frozen. A picture in linear light has a camera's noise, unless told otherwise."""
+    kind = "camera" if request.linear and request.noise == "auto" else request.noise
     noise = {} if kind == "auto" else {"noise": kind}
     return load(name, **_known(settings, UnrolledNet, name), **noise).requires_grad_(False)
 
