@@ -152,6 +152,18 @@ def test_a_whole_call_can_run_with_no_read_and_no_upload(row):
         close(found.cpu(), expected, 2e-3)
 
 
+@pytest.mark.parametrize("noise", ["gaussian", "poisson", "camera"])
+@torch.no_grad()
+def test_the_colour_network_can_run_with_no_read_and_no_upload(noise):
+    with Simulation() as log, td.no_host_reads():
+        solver = td.load("unrolled-colour", noise=noise, iterations=2).to(DEVICE)
+        y, psf = torch.rand(3, 24, 24).to(DEVICE), G.to(DEVICE)
+        for _ in range(2):  # The first call uploads the constants.
+            log.clear()
+            solver(y, psf)
+        assert not log.reads and not log.uploads
+
+
 @rows()
 def test_a_step_neither_reads_nor_uploads(row):
     assert operations.each_step(row.make, observed(24)[1], G)[1:] == [0, 0]

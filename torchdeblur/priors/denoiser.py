@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._utils.checks import one_of, whole_number
+from .._utils.devices import resident
 from .._utils.limits import MOST_BLOCKS
 from .._utils.tracing import readable
 
@@ -158,7 +159,7 @@ class Denoiser(nn.Module):
     def _turned(self, image: Tensor, *, back: bool = False) -> Tensor:
         if self.channels == 1:
             return image
-        axes = image.new_tensor(_OPPONENT)
+        axes = resident(image, tuple, _OPPONENT)
         return ((axes.T if back else axes) @ image.flatten(2)).reshape(image.shape)
 
 
