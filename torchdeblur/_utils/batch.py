@@ -91,6 +91,11 @@ def root(values: Tensor) -> Tensor:
     return (values + TINY).sqrt()
 
 
+def ramp(values: Tensor, start: float, stop: float) -> Tensor:
+    """0 up to `start`, rising to 1 at `stop`."""
+    return ((values - start) / (stop - start)).clamp(0, 1)
+
+
 def at_least(temporary: Tensor, floor: Tensor) -> Tensor:
     """The greater of the two, written over `temporary` if nothing records it."""
     return temporary.clamp_min_(floor) if untracked(temporary, floor) else torch.maximum(temporary, floor)

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional
 
-from ..._utils.batch import TINY, total
+from ..._utils.batch import TINY, ramp, total
 from ...operators import Gradient
 from ...operators.fourier import power, transfer_function
 from ...psf import gaussian
@@ -102,7 +102,7 @@ def without_haze(kernel: Tensor) -> Tensor:
     mass = total(kernel * thin)
     beside = [kernel.roll((a, b), (1, 2)) + kernel.roll((-a, -b), (1, 2)) for a, b in _LINES]
     roughness = total((kernel - torch.stack(beside).amax(0) / 2).relu() * thin) / (mass + TINY)
-    haze = mass * ((roughness - _ROUGH[0]) / (_ROUGH[1] - _ROUGH[0])).clamp(0, 1)
+    haze = mass * ramp(roughness, *_ROUGH)
     return normalised(kernel * density.square() / (density.square() + (_CLEARING * haze).square() + TINY))
 
 

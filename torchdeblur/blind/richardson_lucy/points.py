@@ -51,11 +51,6 @@ class Points(NamedTuple):
         return light, image.lerp(self.sky, self.region)
 
 
-def ramp(spikiness: Tensor, start: float, stop: float) -> Tensor:
-    """0 up to `start`, rising to 1 at `stop`."""
-    return ((spikiness - start) / (stop - start)).clamp(0, 1)
-
-
 def _around(values: Tensor) -> Tensor:
     """The sum over each pixel and its neighbours."""
     for axis in range(1, values.ndim):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._utils.batch import total
+from ..._utils.batch import ramp, total
 from ..._utils.checks import flag, one_of
 from ...core import driver
 from ...core.ambiguities import warn_of_ambiguities
@@ -23,7 +23,7 @@ from ...psf.forms import Plain
 from ...psf.kernels import normalised
 from ...solvers.poisson import Likelihood, PoissonSolver
 from ...solvers.richardson_lucy import RichardsonLucy
-from .points import Points, ramp
+from .points import Points
 from .refinement import Refinement, above_noise, held_modes, pooled, psf_change, without
 from .width import Periodogram, fitted_width
 

@@ -103,6 +103,15 @@ def _position(header: Any, number: int) -> float | None:
     return float(np.cross(*np.array(axes, float).reshape(2, 3)) @ np.array(corner, float))
 
 
+def _is_uneven(header: Any, frames: int) -> bool:
+    """Whether the frames state their positions, and the steps between those differ."""
+    places = [_position(header, number) for number in range(frames)]
+    if frames < 3 or None in places:
+        return False
+    steps = np.diff(np.array(places, float))
+    return bool(np.ptp(steps) > _UNEVEN * np.abs(steps).max())
+
+
 def read(path: Path, part: int | str | None) -> Image:
     """Read one frame or a cine loop, colour as RGB."""
     pydicom = require("pydicom", "dicom")
@@ -122,11 +131,9 @@ def read(path: Path, part: int | str | None) -> Image:
             header.get("InstanceNumber"),
         )
         place = {"series": series, "position": _position(header, 0), "number": number and int(number)}
-        places = [_position(header, number) for number in range(frames)]
-    if leading == "Z" and frames > 2 and None not in places:
-        steps = np.diff(np.array(places, float))
-        if np.ptp(steps) > _UNEVEN * np.abs(steps).max():
-            warn(f"the frames of {path} are not evenly spaced slices in order; they were read as stored")
+        uneven = leading == "Z" and _is_uneven(header, frames)
+    if uneven:
+        warn(f"the frames of {path} are not evenly spaced slices in order; they were read as stored")
     # The last frame gives the shape and type, and shows at once whether the file is whole.
     last = _frame(path, frames - 1, ())
     axes = "YXS"[: last.ndim]
