@@ -9,6 +9,7 @@ from . import simulate as simulate
 from . import transforms as transforms
 from . import ultrasound as ultrasound
 from . import wavelets as wavelets
+from ._utils.errors import InputError as InputError
 from ._utils.messages import DeblurWarning as DeblurWarning
 from ._utils.tracing import no_host_reads as no_host_reads
 from .blind import QML as QML

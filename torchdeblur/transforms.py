@@ -12,6 +12,7 @@ from torchvision.transforms import v2
 
 from . import simulate
 from ._utils.checks import positive
+from ._utils.errors import InputError
 from .operators.canvas import mirrored
 from .psf.forms import as_form
 
@@ -65,7 +66,7 @@ class Blur(_OnIntensities):
         psf = self.psf() if callable(self.psf) else self.psf
         if isinstance(psf, list | tuple) and all(hasattr(one, "shape") for one in psf):
             if not psf:
-                raise ValueError("psf is an empty list")
+                raise InputError("psf is an empty list")
             psf = psf[int(torch.randint(len(psf), ()))]
         return {"psf": psf}
 
@@ -81,7 +82,7 @@ class _Noise(_OnIntensities):
         super().__init__()
         ends = list(level) if isinstance(level, Sequence) else [level, level]
         if len(ends) != 2:
-            raise ValueError(f"{name} must be a number or a range of two, got {level!r}")
+            raise InputError(f"{name} must be a number or a range of two, got {level!r}")
         self.range = tuple(sorted(positive(name, end) for end in ends))
 
     def _levels(self, image: Tensor) -> Tensor:

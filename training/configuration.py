@@ -8,6 +8,7 @@ import yaml
 from torch import nn
 
 import torchdeblur as td
+from torchdeblur._utils.errors import InputError
 from torchdeblur.core.settings import keywords
 from torchdeblur.io.encoding import decode
 from torchdeblur.serialization.checkpoint import untrained
@@ -23,11 +24,11 @@ def parser_arguments(config: Path, options: Sequence[str]) -> list[str]:
     try:
         described = None if text is None else yaml.safe_load(text)
     except yaml.YAMLError as error:
-        raise ValueError(f"{config} is not valid YAML: {error}") from error
+        raise InputError(f"{config} is not valid YAML: {error}") from error
     if text is not None and described is None:
-        raise ValueError(f"{config} is empty; torchdeblur train NAME --print_config gives one to start from")
+        raise InputError(f"{config} is empty; torchdeblur train NAME --print_config gives one to start from")
     if text is None or not isinstance(described, dict):
-        raise ValueError(f"{config} is not a YAML file of settings")
+        raise InputError(f"{config} is not a YAML file of settings")
     # The parser reads only plain UTF-8 from a path.
     arguments = ["--config", str(config) if text.encode() == content else text]
     if "--from" in _names(options) and described.get("fine_tuning"):
@@ -39,7 +40,7 @@ def require_used_levels(options: Sequence[str], noise: str) -> None:
     """Refuse a level for a kind of noise that the run does not add."""
     for option, kind in _LEVELS.items():
         if option in _names(options) and noise != kind:
-            raise ValueError(
+            raise InputError(
                 f"{option} is for {kind} noise, and this run's is {noise}; add --data.noise {kind}"
             )
 
@@ -52,7 +53,7 @@ def starting_point(source: str, options: Sequence[str]) -> nn.Module:
         if name.startswith("--model.solver"):
             setting = name.removeprefix("--model.solver").removeprefix(".")
             if not setting.isidentifier():
-                raise ValueError(f"{name} cannot be given beside --from, which supplies the solver")
+                raise InputError(f"{name} cannot be given beside --from, which supplies the solver")
             changes[setting] = yaml.safe_load(value if equals else options[index + 1])
     module = td.load(source, **changes)
     if not list(module.parameters()) and "learnable" in keywords(type(module)):

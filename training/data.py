@@ -14,6 +14,7 @@ from torchvision.transforms import v2
 
 from torchdeblur import io, simulate
 from torchdeblur._utils.checks import flag, one_of, positive, whole_number
+from torchdeblur._utils.errors import InputError
 
 from . import sources
 from .camera import photographed
@@ -140,11 +141,11 @@ class ImageData(pl.LightningDataModule):
     ) -> None:
         super().__init__()
         if folder is not None and dataset is not None:
-            raise ValueError("give either folder or dataset, not both")
+            raise InputError("give either folder or dataset, not both")
         if blurred is not None and (folder is None or psf is None):
-            raise ValueError("real pairs need the sharp images in folder, and the blur's file in psf")
+            raise InputError("real pairs need the sharp images in folder, and the blur's file in psf")
         if not sharp and (psf is None or blurred is not None or (folder is None and dataset is None)):
-            raise ValueError(
+            raise InputError(
                 "without sharp images, give the blurred ones as --data and their PSF as --data.psf"
             )
         self.colour, self.sharp = flag("colour", colour), flag("sharp", sharp)
@@ -153,7 +154,7 @@ class ImageData(pl.LightningDataModule):
         self.unrounded_share = positive("unrounded_share", unrounded_share, or_zero=True)
         self.camera_share = positive("camera_share", camera_share, or_zero=True)
         if camera_share and (depth is not None or blurred is not None or not sharp):
-            raise ValueError("camera_share needs sharp 2-D pictures, and no blurred ones")
+            raise InputError("camera_share needs sharp 2-D pictures, and no blurred ones")
         self.grain = positive("grain", grain, or_zero=True)
         self.folder, self.dataset, self.pattern, self.blurred, self.psf = (
             folder,
@@ -206,14 +207,14 @@ class ImageData(pl.LightningDataModule):
         if self.psf is not None:
             self.kernel = torch.from_numpy(np.asarray(io.read(self.psf), np.float32))
             if self.kernel.ndim != len(shape):
-                raise ValueError(
+                raise InputError(
                     f"the crops are {len(shape)}-D, but the PSF {self.psf} is {tuple(self.kernel.shape)}; "
                     "--data.depth makes them 3-D"
                 )
         largest = [self.kernel_size[-1]] * len(shape) if self.kernel is None else self.kernel.shape
         for name, length, size in zip(("depth", "crop", "crop")[-len(shape) :], shape, largest, strict=True):
             if self.blurred is None and length < size + 8:
-                raise ValueError(
+                raise InputError(
                     f"a {name} of {length} is too small for kernels of {size}: it needs {size + 8}"
                 )
         layout = sources.Layout(self.colour, shape)

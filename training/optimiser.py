@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchdeblur._utils.errors import InputError
 from torchdeblur.priors.denoiser import Denoiser
 
 _LAYERS = (
@@ -48,7 +49,7 @@ def optimiser(module: nn.Module, rate: float, network_rate: float) -> torch.opti
     """An optimiser with one learning rate for constants, and one for the weights of any network."""
     trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if not trained:
-        raise ValueError("the solver has no parameter to train; give it learnable=True")
+        raise InputError("the solver has no parameter to train; give it learnable=True")
     inner: list[nn.Parameter] = []
     outer: list[nn.Parameter] = []
     for network in module.modules():

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 import torchdeblur as td
 from torchdeblur._utils.checks import flag, positive
+from torchdeblur._utils.errors import InputError
 from torchdeblur.core.settings import Constant
 from torchdeblur.noise import scale_of
 from torchdeblur.priors import ColourDenoiser, Denoiser
@@ -62,7 +63,7 @@ class Restoration(SolverTask):
     ) -> None:
         super().__init__(solver, learning_rate, network_rate)
         if (denoiser_share or bfloat16) and not isinstance(solver, td.UnrolledNet):
-            raise ValueError(f"denoiser_share and bfloat16 need an UnrolledNet, got {type(solver).__name__}")
+            raise InputError(f"denoiser_share and bfloat16 need an UnrolledNet, got {type(solver).__name__}")
         self.denoiser_dtype, self.criterion = torch.bfloat16 if bfloat16 else None, criterion(loss)
         self.unit = "dB" if loss == "psnr" else "(minus the loss)"
         self.denoiser_share = positive("denoiser_share", denoiser_share, or_zero=True)

@@ -10,6 +10,7 @@ from pytorch_lightning.plugins.io import CheckpointIO
 from torch import Tensor
 
 from torchdeblur import io
+from torchdeblur._utils.errors import InputError
 
 
 class SafeCheckpoints(CheckpointIO):
@@ -51,7 +52,7 @@ class SafeCheckpoints(CheckpointIO):
 
                 return decode(json.loads(file.metadata()["run"]))
         except (safetensors.SafetensorError, KeyError, TypeError) as error:
-            raise ValueError(f"{path} is damaged; use --overwrite to start the run again") from error
+            raise InputError(f"{path} is damaged; use --overwrite to start the run again") from error
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)

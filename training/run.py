@@ -15,6 +15,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
 
 from torchdeblur import io
+from torchdeblur._utils.errors import InputError
 from torchdeblur.io.atomic import check_apart
 from torchdeblur.serialization import shipped
 
@@ -55,7 +56,7 @@ def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
         try:
             run.trainer.fit(run.model, datamodule=run.datamodule, ckpt_path=resumed)
         except FloatingPointError as error:
-            raise ValueError(f"{error}. The best module so far is in {run.best.path}") from error
+            raise InputError(f"{error}. The best module so far is in {run.best.path}") from error
         except SystemExit:
             # Lightning turns an interrupt into an exit with status 1.
             if run.trainer.interrupted:
@@ -138,7 +139,7 @@ class _Run(LightningCLI):
             if not all(
                 same_settings(earlier.get(part), described.get(part)) for part in ("model", "data", "from")
             ):
-                raise ValueError(
+                raise InputError(
                     f"{self.folder} holds a run with other settings; use --overwrite to replace it, "
                     "or -o to choose another folder"
                 )
@@ -149,7 +150,7 @@ class _Run(LightningCLI):
             self.model.start_from(starting_point(self.config["from"], self.options))
         self.model.require_saveable()
         if not (self.datamodule.sharp or isinstance(self.model, SelfSupervised)):
-            raise ValueError("only the config self-supervised trains without sharp images")
+            raise InputError("only the config self-supervised trains without sharp images")
         self.datamodule.setup("fit")
         if self.first:
             (self.folder / _PICTURES).mkdir(parents=True, exist_ok=True)

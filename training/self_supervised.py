@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchdeblur import simulate
 from torchdeblur._utils.checks import positive
+from torchdeblur._utils.errors import InputError
 from torchdeblur.noise import details, fit_model, scale_of
 
 from .data import Example
@@ -95,7 +96,7 @@ def _reduced(image: Tensor, psf: Tensor) -> Tensor:
     planes = nn.functional.interpolate(image.flatten(1, -3), scale_factor=_ZOOM, mode="bicubic")
     if any(length < size + 4 for length, size in zip(planes.shape[-2:], psf.shape[-2:], strict=True)):
         least = round((max(psf.shape[-2:]) + 5) / _ZOOM)
-        raise ValueError(f"under this PSF the crop must be at least {least}; raise --data.crop")
+        raise InputError(f"under this PSF the crop must be at least {least}; raise --data.crop")
     return planes.reshape(*image.shape[:-2], *planes.shape[-2:])
 
 

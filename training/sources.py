@@ -11,6 +11,7 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 from torchdeblur import io
+from torchdeblur._utils.errors import InputError
 from torchdeblur._utils.messages import warn
 from torchdeblur.pipeline.sources import depth_axis
 
@@ -46,7 +47,7 @@ class Source(NamedTuple):
 def shipped(layout: Layout) -> list[Source]:
     """The halves of three photographs, so that there is something to validate on."""
     if layout.colour or len(layout.crop) == 3:
-        raise ValueError("the images that stand in for --data are grey and 2-D; give a folder")
+        raise InputError("the images that stand in for --data are grey and 2-D; give a folder")
     sources = [
         Source(f"{name}, half {half + 1}", functools.partial(_shipped, name, half))
         for name in ("ascent", "aero", "camera")
@@ -59,7 +60,7 @@ def shipped(layout: Layout) -> list[Source]:
 def from_dataset(dataset: Any, layout: Layout) -> list[Source]:
     """The items of a dataset that yields images, or tuples that begin with one."""
     if not len(dataset):
-        raise ValueError("the dataset holds no images")
+        raise InputError("the dataset holds no images")
     sources = [Source(f"item {i}", functools.partial(_item, dataset, i, layout)) for i in range(len(dataset))]
     sources[0].load()
     return sources
@@ -73,7 +74,7 @@ def from_folder(folder: str, pattern: str, blurred: str | None, layout: Layout) 
             raise FileNotFoundError(f"there is no folder {place}")
     paths = [path for path in io.list_images(root, recursive=True) if path.match(pattern)]
     if not paths:
-        raise ValueError(
+        raise InputError(
             f"the folder {folder} holds no images" + (f" named {pattern}" if pattern != "*" else "")
         )
     sources, faults = [], []
@@ -91,7 +92,7 @@ def from_folder(folder: str, pattern: str, blurred: str | None, layout: Layout) 
         f"; and {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
     )
     if not sources:
-        raise ValueError(f"no image in {folder} can be used: {named}")
+        raise InputError(f"no image in {folder} can be used: {named}")
     if faults:
         warn(f"left out {len(faults)} of {len(paths)} images in {folder}: {named}")
     return sources
@@ -122,20 +123,20 @@ def _item(dataset: Any, index: int, layout: Layout) -> Pixels:
     try:
         _require_size(values, layout)
     except ValueError as error:
-        raise ValueError(f"item {index} of the dataset cannot be used: {error}") from error
+        raise InputError(f"item {index} of the dataset cannot be used: {error}") from error
     return Pixels(values, 0.0 if image.is_floating_point() else 1 / torch.iinfo(image.dtype).max)
 
 
 def _require_size(values: Tensor, layout: Layout) -> None:
     shape, crop = values.shape[3:], layout.crop
     if len(shape) != len(crop):
-        raise ValueError(f"it has {len(shape)} axes of space, and the crops have {len(crop)}")
+        raise InputError(f"it has {len(shape)} axes of space, and the crops have {len(crop)}")
     if layout.colour and values.shape[2] != 3:
-        raise ValueError(f"it has {values.shape[2]} channels, and --data.colour needs 3")
+        raise InputError(f"it has {values.shape[2]} channels, and --data.colour needs 3")
     if min(shape[-2:]) < crop[-1]:
-        raise ValueError(f"{shape[-2]}×{shape[-1]} is smaller than the crop of {crop[-1]}; lower --data.crop")
+        raise InputError(f"{shape[-2]}×{shape[-1]} is smaller than the crop of {crop[-1]}; lower --data.crop")
     if shape[0] < crop[0]:
-        raise ValueError(f"its {shape[0]} planes are fewer than the crop's {crop[0]}; lower --data.depth")
+        raise InputError(f"its {shape[0]} planes are fewer than the crop's {crop[0]}; lower --data.depth")
 
 
 @functools.lru_cache(_CACHED)
@@ -144,10 +145,10 @@ def _files(paths: tuple[Path, ...], layout: Layout, _stamps: tuple[int, ...]) ->
     versions = [_images(path, layout) for path in paths]
     sharp, blurred = versions[0].values, versions[-1].values
     if sharp.shape != blurred.shape:
-        raise ValueError(f"the blurred image is {tuple(blurred.shape)}, the sharp one {tuple(sharp.shape)}")
+        raise InputError(f"the blurred image is {tuple(blurred.shape)}, the sharp one {tuple(sharp.shape)}")
     peak = float(sharp.abs().max())
     if peak == 0:
-        raise ValueError("it is all zeros")
+        raise InputError("it is all zeros")
     # Noise levels are given for [0, 1], which an 8-bit image is brought to; any other is scaled to its peak.
     unit = 1 if 0.2 <= peak <= 1 else peak
     return Pixels(torch.stack([version.values for version in versions], 1) / unit, versions[0].step / unit)
@@ -158,11 +159,11 @@ def _images(path: Path, layout: Layout) -> Pixels:
     image = io.read(path)
     axes = image.axes
     if "Y" not in axes:
-        raise ValueError("it has one axis only")
+        raise InputError("it has one axis only")
     kept = [axes.index("Y"), axes.index("X")]
     if len(layout.crop) == 3:
         if (depth := depth_axis(axes)) is None:
-            raise ValueError("it is no stack, which --data.depth needs")
+            raise InputError("it is no stack, which --data.depth needs")
         kept.insert(0, depth)
     channel = next((axes.index(name) for name in "SC" if name in axes), None) if layout.colour else None
     pixels = np.asarray(image)[..., :-1] if image.has_alpha else np.asarray(image)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 import torchdeblur as td
 from torchdeblur._utils.checks import positive
+from torchdeblur._utils.errors import InputError
 from torchdeblur.blind.qml.family import fitted_blur
 from torchdeblur.blind.qml.solver import FAMILY_SMOOTHING
 
@@ -46,7 +47,7 @@ class QMLFit(SolverTask):
 
     def start_from(self, module: nn.Module) -> None:
         if not isinstance(module, td.QML):
-            raise ValueError(f"this task trains a QML, got a {type(module).__name__}")
+            raise InputError(f"this task trains a QML, got a {type(module).__name__}")
         self.solver = module
 
     def loss(self, batch: Example) -> Tensor:
@@ -101,7 +102,7 @@ class SparsifierFit(Task):
     def start_from(self, module: nn.Module) -> None:
         module = getattr(module, "sparsifier", module)
         if not isinstance(module, td.Sparsifier) or len(module.kernel) != 1:
-            raise ValueError(f"this task trains a real Sparsifier, got a {type(module).__name__}")
+            raise InputError(f"this task trains a real Sparsifier, got a {type(module).__name__}")
         self.corner, self.start = module.requires_grad_(False), module.kernel.detach().clone()
         self.whitening, self.change = (
             torch.eye(self.start.numel()),
@@ -143,7 +144,7 @@ class SparsifierFit(Task):
 def _scored(solver: Any, batch: Example) -> tuple[Any, Tensor]:
     """The result of a `td.QML`, and its SIR."""
     if batch.psf.ndim != 4:
-        raise ValueError("QML restores 2-D images; leave out --data.depth")
+        raise InputError("QML restores 2-D images; leave out --data.depth")
     # A kernel that QML cannot use shows in the score, and needs no warning.
     with warnings.catch_warnings(action="ignore", category=td.DeblurWarning):
         result = solver.solve(batch.observed, history=False)

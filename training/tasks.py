@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 import torchdeblur as td
 from torchdeblur._utils.checks import as_module, positive
+from torchdeblur._utils.errors import InputError
 from torchdeblur.serialization.checkpoint import description
 
 from .data import Example
@@ -68,7 +69,7 @@ class Task(pl.LightningModule):
     def training_step(self, batch: Example) -> Tensor:
         loss = self.loss(batch)
         if not loss.requires_grad:
-            raise ValueError(
+            raise InputError(
                 "the result depends on no parameter that is trained; an exponent rule, for one, needs at "
                 "least 3 iterations"
             )
@@ -95,7 +96,7 @@ class Task(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         steps = self.trainer.estimated_stepping_batches
         if not math.isfinite(steps):
-            raise ValueError("the learning rate needs an end to fall to: set max_steps or max_epochs")
+            raise InputError("the learning rate needs an end to fall to: set max_steps or max_epochs")
         rise = max(1, min(100, steps / 20))
         chosen = optimiser(self, self.learning_rate, self.network_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(
@@ -129,7 +130,7 @@ class SolverTask(Task):
         elif isinstance(module, td.Sparsifier) and isinstance(self.solver, td.QML):
             self.solver.sparsifier = module
         else:
-            raise ValueError(
+            raise InputError(
                 f"a {type(module).__name__} is no solver, and no part of a {type(self.solver).__name__}"
             )
 

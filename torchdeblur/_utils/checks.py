@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .errors import InputError, InputTypeError
+
 T = TypeVar("T")
 
 
@@ -17,10 +19,12 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
-            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(value).__name__}")
+            raise InputTypeError(
+                f"{name} must be a tensor or an array of numbers, got {type(value).__name__}"
+            )
         value = torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
     if value.is_complex():
-        raise TypeError(f"{name} must be real, got {value.dtype}")
+        raise InputTypeError(f"{name} must be real, got {value.dtype}")
     return value
 
 
@@ -28,7 +32,7 @@ def as_float(name: str, value: Tensor) -> Tensor:
     """An image in the type that we compute in: float64 stays, anything else becomes float32."""
     if not isinstance(value, Tensor):
         hint = "torch.as_tensor converts an array" + ", and td.deblur takes one as it is" * (name == "y")
-        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}; {hint}")
+        raise InputTypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}; {hint}")
     value = as_tensor(name, value)
     return value if value.dtype == torch.float64 else value.to(torch.float32)
 
@@ -47,7 +51,7 @@ def broadcasts(shape: Collection[int], target: Collection[int]) -> bool:
 def one_of(name: str, value: T, options: Collection[Any]) -> T:
     """`value`, if it is among the options."""
     if value not in tuple(options):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
 
 
@@ -59,25 +63,25 @@ def flag(name: str, value: Any) -> bool:
 def as_module(name: str, value: Any, example: str) -> nn.Module:
     """`value`, if it is a module; a class that was not called is the usual mistake."""
     if not isinstance(value, nn.Module):
-        raise TypeError(f"{name} must be a module such as {example}, got {value!r}")
+        raise InputTypeError(f"{name} must be a module such as {example}, got {value!r}")
     return value
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """`value` as an int, if it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a whole number, got {value!r}")
+        raise InputTypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, got {value}")
+        raise InputError(f"{name} must be at least {least}, got {value}")
     if int(value) > most:
-        raise ValueError(f"{name} must be at most {most}, got {value}")
+        raise InputError(f"{name} must be at most {most}, got {value}")
     return int(value)
 
 
 def odd_size(name: str, value: Any) -> int:
     """`value` as an int, if it can be the side of a kernel that has a middle pixel."""
     if whole_number(name, value, 3) % 2 == 0:
-        raise ValueError(f"{name} must be odd, so that the kernel has a centre, got {value}")
+        raise InputError(f"{name} must be odd, so that the kernel has a centre, got {value}")
     return int(value)
 
 
@@ -85,17 +89,17 @@ def per_axis(name: str, value: Any, axes: int, least: int = 1) -> tuple[int, ...
     """A whole number for each axis, from one for all or one for each."""
     values = value if isinstance(value, Sequence) and not isinstance(value, str) else [value] * axes
     if len(values) != axes:
-        raise ValueError(f"{name} must be one number, or one for each of {axes} axes, got {value!r}")
+        raise InputError(f"{name} must be one number, or one for each of {axes} axes, got {value!r}")
     return tuple(whole_number(name, one, least) for one in values)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """`value` as a float, if it is a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
+        raise InputTypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
-        raise ValueError(f"{name} must be finite and {'at least' if or_zero else 'above'} 0, got {value}")
+        raise InputError(f"{name} must be finite and {'at least' if or_zero else 'above'} 0, got {value}")
     return number
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .errors import InputError
 from .tracing import has_values
 
 # The constants that are kept, over all devices and types.
@@ -20,7 +21,7 @@ def pick_device(name: Any) -> torch.device:
     try:
         torch.zeros(1, device=name or "cpu").cpu()
     except Exception as error:
-        raise ValueError(f"--device {name} is not available here; use cpu, or auto") from error
+        raise InputError(f"--device {name} is not available here; use cpu, or auto") from error
     return torch.device(name or "cpu")
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from .errors import InputError
+
 MOST_ITERATIONS = 1_000_000
 # A wavelet level doubles the scale, and no axis has more than 2 to this power of pixels.
 MOST_LEVELS = 30
@@ -19,7 +21,7 @@ def check_model_size(kernel: Sequence[int], frame: Sequence[int]) -> None:
     """Refuse a PSF to be modelled that is absurd beside the image."""
     side, elements = max(_FREE_SIDE, _SIDES * max(frame)), max(_FREE_ELEMENTS, _ELEMENTS * math.prod(frame))
     if max(kernel) > side or math.prod(kernel) > elements:
-        raise ValueError(
+        raise InputError(
             f"its shape would be {tuple(kernel)}, past the limit of {side} a side and {elements} in all "
             f"for an image of {tuple(frame)}; check its width, which is in pixels, and --psf-size"
         )
@@ -28,7 +30,7 @@ def check_model_size(kernel: Sequence[int], frame: Sequence[int]) -> None:
 def check_found_size(sizes: Sequence[int], frame: Sequence[int]) -> None:
     """Refuse a PSF to be found or measured that is larger than the image."""
     if sizes and max(sizes) > (side := max(_FREE_FOUND_SIDE, *frame)):
-        raise ValueError(
+        raise InputError(
             f"a PSF of side {max(sizes)} cannot be found in an image of {tuple(frame)}: the limit is {side}; "
             "set --psf-size to a little more than the blur's length in pixels"
         )

@@ -3,7 +3,6 @@
 import contextlib
 import inspect
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -108,28 +107,6 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(skipped):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, DeblurWarning, stacklevel=level)
-
-
-def is_bad_input(error: BaseException) -> bool:
-    """Whether an error is for the user to mend, and so gets one line rather than a traceback."""
-    if os.environ.get("TORCHDEBLUR_TRACEBACK"):
-        return False
-    return is_out_of_memory(error) or isinstance(error, ValueError | TypeError | OSError | ImportError)
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """Whether the host or a device has run out of memory."""
-    said = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
-    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and said)
-
-
-def error_line(error: BaseException) -> str:
-    """Such an error as one line."""
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}"
-    if isinstance(error, RuntimeError):
-        return "out of memory; deblur works in smaller tiles with --max-memory"
-    return " ".join(str(error).split()) or type(error).__name__
 
 
 def _collect(message: str) -> None:

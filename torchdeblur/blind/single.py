@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_float
+from .._utils.errors import InputError
 from .._utils.messages import warn
 from .._utils.tracing import readable
 from ..core import driver
@@ -108,7 +109,7 @@ def prepare_images(call: Call) -> tuple[Stack, Layout]:
     """A call's images as `(B, C, H, W)`, whose channels share a scale."""
     shape = tuple(as_float("y", call.y).shape)
     if not 2 <= len(shape) <= 4 or 0 in shape[-3:]:
-        raise ValueError(f"y must be (H, W), (C, H, W) or (B, C, H, W), got shape {shape}")
+        raise InputError(f"y must be (H, W), (C, H, W) or (B, C, H, W), got shape {shape}")
     warn_of_colour_last(call.y)
     return prepare_stack(call, (1, 1, *shape[:-2])[-2:])
 

@@ -2,6 +2,7 @@
 
 import argparse
 
+from .._utils.errors import InputError
 from ..serialization import shipped
 
 _USAGE = """usage: torchdeblur train NAME-OR-CONFIG [--data FOLDER] [--from CHECKPOINT] [-o FOLDER]
@@ -35,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     if not args.arguments or args.arguments[0].startswith("-"):
         names = ", ".join(shipped.names("config"))
         if not {"-h", "--help"} & set(args.arguments):
-            raise ValueError(f"name a config first: a YAML file, or one of {names}")
+            raise InputError(f"name a config first: a YAML file, or one of {names}")
         print(_USAGE.format(names=names))
         return
     from torchdeblur.training.run import train
@@ -44,7 +45,7 @@ def run(args: argparse.Namespace) -> None:
         best = train(args.arguments[0], args.arguments[1:])
     except argparse.ArgumentError as error:
         lines = [line.strip(" -") for line in str(error).splitlines()]
-        raise ValueError(" ".join(line for line in lines if not line.startswith(_PARSER_NOISE))) from error
+        raise InputError(" ".join(line for line in lines if not line.startswith(_PARSER_NOISE))) from error
     if best is None:
         return
     if best.best > best.first:

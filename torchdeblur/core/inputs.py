@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._utils.batch import largest
 from .._utils.checks import as_float, as_tensor, broadcasts, result_dtype
+from .._utils.errors import InputError
 from .._utils.messages import warn
 from .._utils.tracing import readable
 from ..noise.weights import from_variance, relative_to_largest
@@ -58,7 +59,7 @@ def prepare_inputs(
         return values.flatten(1, 1 + len(form.view_shape))
 
     if sigma is not None and variance is not None:
-        raise ValueError(
+        raise InputError(
             "give sigma, for one level of noise, or variance, for a level at each pixel; not both"
         )
     level = None if sigma is None else noise_levels(sigma, axes, observed, form.view_shape)
@@ -110,12 +111,12 @@ def batch_axes(shape: tuple[int, ...], form: Form) -> tuple[int, ...]:
     dims, views = form.spatial_dims, form.view_shape
     shapes = f"got a PSF of shape {tuple(form.psfs.shape)} and y of shape {shape}"
     if len(shape) < dims or 0 in shape[-dims:]:
-        raise ValueError(f"a {dims}-D PSF needs a y with at least {dims} axes that are not empty; {shapes}")
+        raise InputError(f"a {dims}-D PSF needs a y with at least {dims} axes that are not empty; {shapes}")
     if views and shape[-dims - 1 : -dims] != views:
-        raise ValueError(f"y must be (..., {views[0]}, *space), with one observation for each view; {shapes}")
+        raise InputError(f"y must be (..., {views[0]}, *space), with one observation for each view; {shapes}")
     axes = shape[: len(shape) - dims - len(views)]
     if not broadcasts(form.batch_shape, axes):
-        raise ValueError(f"the axes of psf before its last {dims} must broadcast to those of y; {shapes}")
+        raise InputError(f"the axes of psf before its last {dims} must broadcast to those of y; {shapes}")
     return axes
 
 
@@ -130,7 +131,7 @@ def like_image(name: str, value: Any, image: Tensor) -> Tensor:
         return image.new_full((), value)
     tensor = as_tensor(name, value)
     if not broadcasts(tensor.shape, image.shape):
-        raise ValueError(
+        raise InputError(
             f"{name} of shape {tuple(tensor.shape)} must broadcast to y of shape {tuple(image.shape)}"
         )
     return tensor.to(image.device, torch.bool if tensor.dtype == torch.bool else image.dtype)
@@ -140,7 +141,7 @@ def not_negative(name: str, value: Any, image: Tensor) -> Tensor:
     """`like_image`, for weights or variances."""
     tensor = like_image(name, value, image)
     if tensor.dtype != torch.bool and readable(tensor) and (tensor < 0).any():
-        raise ValueError(f"{name} must not be negative, got {tensor[tensor < 0].min().item():.3g}")
+        raise InputError(f"{name} must not be negative, got {tensor[tensor < 0].min().item():.3g}")
     return tensor
 
 
@@ -172,7 +173,7 @@ def require_pixels(mask: Tensor) -> None:
         return
     empty = int((mask.flatten(1).amax(1) == 0).sum())
     if empty == len(mask):
-        raise ValueError("y has no valid pixel: every one is masked, NaN or infinite")
+        raise InputError("y has no valid pixel: every one is masked, NaN or infinite")
     if empty:
         warn(f"{empty} of {len(mask)} samples have no valid pixel, and come back as zeros")
 
@@ -183,7 +184,7 @@ def noise_levels(
     """The caller's `sigma`, with one value for each index of the batch axes, or for each view too."""
     if isinstance(sigma, int | float):
         if not 0 <= sigma < math.inf:
-            raise ValueError(f"{name} must be finite and at least 0, got {sigma}")
+            raise InputError(f"{name} must be finite and at least 0, got {sigma}")
         return image.new_full(axes, sigma)
     level = as_tensor(name, sigma).to(image)
     given, axes = tuple(level.shape), (*axes, *views)
@@ -200,12 +201,12 @@ def noise_levels(
             f"{(*given, *ones)} for the first, or {(*ones, *given)} for the last"
         )
     if not broadcasts(level.shape, axes):
-        raise ValueError(
+        raise InputError(
             f"{name} of shape {given} must be a number or broadcast to the batch axes {axes}"
             + "; a level for each pixel goes in variance=" * (name == "sigma")
         )
     if readable(level) and not ((level >= 0) & level.isfinite()).all():
-        raise ValueError(f"{name} must be finite and at least 0, got {level.min().item()}")
+        raise InputError(f"{name} must be finite and at least 0, got {level.min().item()}")
     shared = views and level.shape[-1:] != views
     return level.expand(axes)[..., 0] if shared else level.expand(axes)
 
@@ -221,14 +222,14 @@ def _background(background: Any, image: Tensor) -> Tensor:
         return image.new_zeros(())
     offset = like_image("background", background, image).to(image.dtype)
     if readable(offset) and not offset.isfinite().any() and offset.numel():
-        raise ValueError(f"background must be finite, got {offset.flatten()[0].item()}")
+        raise InputError(f"background must be finite, got {offset.flatten()[0].item()}")
     return offset
 
 
 def _start(start: Any, axes: tuple[int, ...], frame: tuple[int, ...], image: Tensor) -> Tensor:
     estimate = as_tensor("start", start).to(image)
     if not broadcasts(estimate.shape, (*axes, *frame)):
-        raise ValueError(
+        raise InputError(
             f"start must be shaped like the result, {(*axes, *frame)}; got {tuple(estimate.shape)}"
         )
     return estimate.expand(*axes, *frame).reshape(-1, *frame)

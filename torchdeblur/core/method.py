@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._utils.allocator import keep_freed_memory
 from .._utils.checks import as_tensor
+from .._utils.errors import InputError, InputTypeError
 from .._utils.messages import warn
 from .._utils.tracing import full_precision, readable
 from .inputs import has_weights
@@ -122,16 +123,18 @@ class Method(nn.Module):
         """Refuse what this method cannot take, and restore the rest in full precision."""
         name = type(self).__name__
         if self.psf_use == "required" and call.psf is None:
-            raise TypeError(f"{name} needs a psf; td.deblur finds one, if there is none")
+            raise InputTypeError(f"{name} needs a psf; td.deblur finds one, if there is none")
         if self.psf_use == "never" and call.psf is not None:
-            raise TypeError(f"{name} finds its own PSF, and takes no psf")
+            raise InputTypeError(f"{name} finds its own PSF, and takes no psf")
         if call.callback is not None and not callable(call.callback):
-            raise TypeError(f"callback must be callable as callback(iteration, image), got {call.callback!r}")
+            raise InputTypeError(
+                f"callback must be callable as callback(iteration, image), got {call.callback!r}"
+            )
         if call.start is not None and not self.takes_start:
-            raise ValueError(f"{name} takes no start: its steps do not improve an estimate of the image")
+            raise InputError(f"{name} takes no start: its steps do not improve an estimate of the image")
         if not self.weighs_pixels:
             if call.variance is not None:
-                raise ValueError(f"{name} takes no variance; give sigma, and mask the worst pixels")
+                raise InputError(f"{name} takes no variance; give sigma, and mask the worst pixels")
             mask = None if call.mask is None else as_tensor("mask", call.mask)
             if (
                 mask is not None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import TINY, average, total
+from .._utils.errors import InputError
 from ..noise import NoiseModel, details, fit_model, robust_sigma
 from ..noise.weights import beyond_photon_noise
 from ..operators import Blur, Canvas, Operator, fill
@@ -123,7 +124,7 @@ class Problem(NamedTuple):
         """`Operator.circulant`, for a solver that cannot do without it."""
         found = self.blur.circulant(self.observed, self.weight)
         if found is None:
-            raise ValueError(
+            raise InputError(
                 f"{type(solver).__name__} needs one PSF for the whole frame, got a psf that is a Grid; "
                 "use BOA, UnrolledNet or a Poisson solver"
             )
@@ -133,7 +134,7 @@ class Problem(NamedTuple):
         """The OTF, for a solver that needs the data to be one convolution of the scene."""
         self.circulant(solver)
         if not isinstance(self.blur, Blur):
-            raise ValueError(
+            raise InputError(
                 f"{type(solver).__name__} needs one plain PSF, and takes no Views or Oversampled"
             )
         return self.blur.transfer

@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 from torch import nn
 
+from .._utils.errors import InputError, InputTypeError
+
 C = TypeVar("C", bound=type[nn.Module])
 
 # The home of each class, which is imported on first use.
@@ -76,10 +78,12 @@ def register(kind: C) -> C:
         0.2
     """
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise TypeError(f"register takes a subclass of torch.nn.Module, and not an instance; got {kind!r}")
+        raise InputTypeError(
+            f"register takes a subclass of torch.nn.Module, and not an instance; got {kind!r}"
+        )
     for name in names():
         if name.lower() == kind.__name__.lower() and (known := find(name)).__module__ != kind.__module__:
-            raise ValueError(
+            raise InputError(
                 f"the name {name} is taken by {known.__module__}; subclass it under another name"
             )
     _REGISTERED[kind.__name__] = kind

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._utils.errors import InputTypeError
+
 
 class Constant(nn.Module):
     """A number in an algorithm, which may be learned.
@@ -78,7 +80,7 @@ def settings(module: nn.Module) -> dict[str, Any]:
     if hasattr(type(module), "settings"):
         return module.settings()  # type: ignore[operator]
     if lost := [name for name in keywords(type(module)) if not hasattr(module, name)]:
-        raise TypeError(
+        raise InputTypeError(
             f"{type(module).__name__} does not keep its arguments {', '.join(lost)} in attributes of those "
             "names; do that, or give it a method settings() that returns its constructor's keywords"
         )

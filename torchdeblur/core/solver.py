@@ -9,6 +9,7 @@ from torch import Tensor
 from .._utils.batch import apply, select
 from .._utils.checks import one_of
 from .._utils.devices import moved
+from .._utils.errors import InputError
 from .._utils.tracing import full_precision, readable, untracked
 from ..operators.canvas import Boundary, fill
 from . import driver
@@ -102,7 +103,7 @@ class Solver(Unrolled[Problem, S]):
         This replaces the state's field `image`. A solver that derives other fields from it does more.
         """
         if "image" not in getattr(state, "_fields", ()):
-            raise ValueError(f"{type(self).__name__} takes no start: it has no warm_start for its state")
+            raise InputError(f"{type(self).__name__} takes no start: it has no warm_start for its state")
         return state._replace(image=image)  # type: ignore[attr-defined]
 
     def initial_state(self, problem: Problem) -> S:

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import TINY, apply, average, probe, root, select, total
+from .._utils.errors import InputError
 from .._utils.messages import warn
 from .._utils.tracing import readable
 from ..noise import details, robust_sigma
@@ -85,7 +86,7 @@ class Stop(NamedTuple):
 def require_values(batch: Batch) -> None:
     """Refuse to decide on a count where values cannot be read."""
     if not readable(batch.observed):
-        raise ValueError(
+        raise InputError(
             'iterations="auto" reads values to decide when to stop, which cannot be done while compiling '
             "or exporting, under torch.func or no_host_reads, or on the meta device; give iterations a number"
         )

@@ -5,6 +5,7 @@ from typing import Any, Generic, Literal, TypeVar
 from torch import Tensor
 
 from .._utils.checks import flag, one_of, whole_number
+from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
 from ..operators.canvas import BOUNDARIES, Boundary
 from .method import Method
@@ -50,7 +51,7 @@ class Unrolled(Method, Generic[P, S]):
     ) -> None:
         super().__init__()
         if isinstance(iterations, str) and iterations != "auto":
-            raise ValueError(f'iterations must be a whole number or "auto", got {iterations!r}')
+            raise InputError(f'iterations must be a whole number or "auto", got {iterations!r}')
         self.iterations: Iterations = (
             "auto" if iterations == "auto" else whole_number("iterations", iterations, most=MOST_ITERATIONS)
         )

@@ -6,6 +6,7 @@ import numpy as np
 import PIL.Image
 from PIL import GifImagePlugin
 
+from .._utils.errors import InputError
 from .atomic import atomic_output
 from .image import Image
 
@@ -20,7 +21,7 @@ _SAMPLED_FRAMES = 8
 def check(path: Path, frame: Image) -> None:
     """Refuse frames that an animation cannot show."""
     if frame.size("C") > 1:
-        raise ValueError(f"cannot write {path}: an animation is grey or RGB, not {frame.size('C')} channels")
+        raise InputError(f"cannot write {path}: an animation is grey or RGB, not {frame.size('C')} channels")
 
 
 def write(path: Path, clip: Image, source: np.dtype, *, overwrite: bool) -> None:

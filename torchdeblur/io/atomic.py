@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .._utils.errors import InputError
+
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -26,17 +28,17 @@ def check_apart(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> None:
     for path in outputs:
         target = path.resolve()
         if path.exists() and _identity(path) in files:
-            raise ValueError(
+            raise InputError(
                 f"{path} is an input, and an input is never replaced; give the output another name"
             )
         if stores & set(target.parents):
-            raise ValueError(f"{path} lies inside an input; give the output another place")
+            raise InputError(f"{path} lies inside an input; give the output another place")
         if path.is_dir() and any(target in source.resolve().parents for source in sources) and is_zarr(path):
-            raise ValueError(
+            raise InputError(
                 f"{path} holds an input, and an input is never replaced; give the output another name"
             )
         if target in seen:
-            raise ValueError(f"{path} is named for two outputs")
+            raise InputError(f"{path} is named for two outputs")
         seen.add(target)
 
 

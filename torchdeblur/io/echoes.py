@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._utils.errors import InputError
 from .atomic import atomic_output
 from .errors import reading, require
 
@@ -52,7 +53,7 @@ def opened(path: Path) -> Iterator[Arrays]:
 
             yield Arrays(_held(loadmat(file, simplify_cells=True)), True)
         else:
-            raise ValueError(
+            raise InputError(
                 "it is no NPY, NPZ, MAT or HDF5 file of RF or IQ data; for a B-mode picture or clip, use "
                 "torchdeblur video"
             )

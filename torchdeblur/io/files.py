@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.errors import InputError
 from .atomic import atomic_output, check_destination, is_zarr
 from .dtypes import convert
 from .errors import reading
@@ -192,14 +193,14 @@ def read(
         raise FileNotFoundError(f"cannot read {path}: there is no such file")
     with reading(path):
         if path.is_dir() and not is_zarr(path):
-            raise ValueError("it is a folder, not an image")
+            raise InputError("it is a folder, not an image")
         if not path.is_dir() and path.stat().st_size == 0:
-            raise ValueError("it is empty")
+            raise InputError("it is empty")
         image: Image = _module(format_of(path)).read(
             path, int(part) if str(part).isdecimal() and part else part
         )
         if 0 in image.shape:
-            raise ValueError(f"it holds no pixels: its shape is {image.shape}")
+            raise InputError(f"it holds no pixels: its shape is {image.shape}")
         image = replace(image, axes=axes or image.axes, format=format_of(path))
         return image if lazy else image.with_data(np.ascontiguousarray(image.data))
 
@@ -207,20 +208,21 @@ def read(
 def _writer(path: Path, image: Image, dtype: Any) -> ModuleType:
     kind = _format_by_name(path)
     if kind is None or path.suffix.lower() in _READ_ONLY:
-        raise ValueError(
+        raise InputError(
             f"cannot write {path}: end its name with .tif, .png, .jpg, .fits, .npy, .zarr or .csv"
         )
     try:
         module = _module(kind)
         types = getattr(module, "TYPES", None)
         if dtype is not None and types and np.dtype(dtype).name not in types:
-            raise ValueError(f"this format holds {' or '.join(types)}, not {np.dtype(dtype).name}")
+            raise InputError(f"this format holds {' or '.join(types)}, not {np.dtype(dtype).name}")
         if 0 in image.shape:
-            raise ValueError(f"the image has no pixels: its shape is {image.shape}")
+            raise InputError(f"the image has no pixels: its shape is {image.shape}")
         if hasattr(module, "check"):
             module.check(path, image)
     except (ValueError, ImportError) as error:
-        raise type(error)(f"cannot write {path}: {error}") from error
+        kind = ModuleNotFoundError if isinstance(error, ImportError) else InputError
+        raise kind(f"cannot write {path}: {error}") from error
     return module
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.axes import ends_in_colour
+from .._utils.errors import InputError
 from .lazy import LazyArray, as_lazy
 
 AXES = "TZCYXSQ"
@@ -177,14 +178,14 @@ class Image:
     def __post_init__(self) -> None:
         object.__setattr__(self, "data", _as_array(self.data))
         if self.dtype.kind not in "buif":
-            raise ValueError(f"an image holds real numbers; got type {self.dtype}")
+            raise InputError(f"an image holds real numbers; got type {self.dtype}")
         if not self.shape:
-            raise ValueError("an image needs at least one axis; got a single number")
+            raise InputError("an image needs at least one axis; got a single number")
         axes = self.axes.upper() or guess_axes(self.shape)
         _check_axes(axes, self.shape)
         steps = {axis: Step.parse(*step) for axis, step in self.spacing.items() if step and axis in axes}
         if None in steps.values():
-            raise ValueError(
+            raise InputError(
                 f"spacing needs positive sizes in one of {', '.join(_UNITS)}; got {self.spacing}"
             )
         named = "C" in axes and len(self.channels) == self.shape[axes.index("C")]
@@ -263,14 +264,14 @@ def all_labelled(axes: str) -> str:
 def _check_axes(axes: str, shape: tuple[int, ...]) -> None:
     labelled = axes.replace("Q", "")
     if len(axes) != len(shape) or not set(axes) <= set(AXES) or len(set(labelled)) != len(labelled):
-        raise ValueError(
+        raise InputError(
             f"axes {axes!r} do not fit shape {shape}: give {len(shape)} different letters out of T (time), "
             "Z (depth), C (channel), Y, X, S (colour) and Q (other)"
         )
     if "X" not in axes or ("Y" not in axes and len(axes) > 1):
-        raise ValueError(f"axes {axes!r} must include Y and X")
+        raise InputError(f"axes {axes!r} must include Y and X")
     if "S" in axes and (axes[-1] != "S" or shape[-1] not in (2, 3, 4)):
-        raise ValueError(f"colour (S) must be the last axis, with 2 to 4 samples; got {axes!r} for {shape}")
+        raise InputError(f"colour (S) must be the last axis, with 2 to 4 samples; got {axes!r} for {shape}")
 
 
 def _as_array(data: Any) -> np.ndarray | LazyArray:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.errors import InputError
 from .errors import reading
 from .memory import check_fits_memory
 
@@ -197,7 +198,7 @@ def raw(path: Path, offset: int, shape: Sequence[int], dtype: Any) -> LazyArray:
     dtype = np.dtype(dtype)
     needed, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
     if needed > size:
-        raise ValueError(f"it is cut off: shape {tuple(shape)} needs {needed} bytes, and it has {size}")
+        raise InputError(f"it is cut off: shape {tuple(shape)} needs {needed} bytes, and it has {size}")
     return stored(path, shape, dtype, partial(_read_raw, path.resolve(), offset, tuple(shape), dtype))
 
 

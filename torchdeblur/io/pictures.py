@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from PIL.Image import Exif
 
+from .._utils.errors import InputError
 from .._utils.messages import warn
 from .image import Image
 
@@ -89,7 +90,7 @@ def check_picture(image: Image) -> None:
     """Refuse an image that is more than one grey or colour plane."""
     extra = [(axis, n) for axis, n in zip(image.axes, image.shape, strict=True) if axis not in "YX" and n > 1]
     if extra and not (len(extra) == 1 and (extra[0][0] == "S" or extra[0] in (("C", 3), ("Q", 3), ("Q", 4)))):
-        raise ValueError(
+        raise InputError(
             f"this format holds one grey or colour picture, not {image.axes} of {image.shape}; use .tif"
         )
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .._utils.errors import InputError
 from .files import PathLike, list_images, read
 from .image import Image, Step
 from .lazy import Box, LazyArray, by_planes
@@ -49,12 +50,12 @@ def read_stack(
     """
     paths = [Path(one) for one in planes] if isinstance(planes, list | tuple) else list_images(planes)  # type: ignore[arg-type]
     if not paths:
-        raise ValueError(f"there is no image in {planes}")
+        raise InputError(f"there is no image in {planes}")
     first, places = read(paths[0], part=part, lazy=True), []
     for path in paths:
         plane = read(path, part=part, lazy=True)
         if not set(plane.axes) <= set("CYXS") or (plane.shape, plane.dtype) != (first.shape, first.dtype):
-            raise ValueError(
+            raise InputError(
                 f"the files must be single planes of one size and type, but {path} is {plane.axes} "
                 f"{plane.shape} of {plane.dtype}, and the first {first.axes} {first.shape} of {first.dtype}"
             )
@@ -73,13 +74,13 @@ def _plane(paths: Sequence[Path], part: int | str | None, number: int, window: B
 def _order(places: Sequence[dict]) -> tuple[Sequence[int], float | None]:
     """The order of the files, and their spacing in millimetres if they state positions."""
     if len({place.get("series") for place in places}) > 1:
-        raise ValueError("the files are of several DICOM series; put each in a folder of its own")
+        raise InputError("the files are of several DICOM series; put each in a folder of its own")
     for key in ("position", "number"):
         values = [place.get(key) for place in places]
         if None not in values and len(set(values)) == len(values) > 1:
             gaps = np.diff(np.sort(np.array(values, float)))
             if key == "position" and np.ptp(gaps) > _EVEN * np.median(gaps):
-                raise ValueError(
+                raise InputError(
                     f"the slices are {gaps.min():.3g} to {gaps.max():.3g} mm apart; is one missing?"
                 )
             return np.argsort(np.array(values, float)).tolist(), float(

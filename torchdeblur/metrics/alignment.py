@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import positive, whole_number
+from .._utils.errors import InputError
 from .fidelity import paired
 
 # Subpixel shifts per pixel.
@@ -54,7 +55,7 @@ def aligned_psnr(
     margin = whole_number("margin", margin, 0)
     reach = margin if max_shift is None else whole_number("max_shift", max_shift, 0)
     if reach > margin or min(truth.shape[-2:]) <= 2 * margin:
-        raise ValueError(
+        raise InputError(
             f"margin must be at least max_shift and leave some of the image, got margin={margin}, "
             f"max_shift={reach} and shape {tuple(truth.shape)}"
         )

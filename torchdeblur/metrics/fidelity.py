@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._utils.checks import as_float, as_tensor, positive, whole_number
 from .._utils.devices import moved
+from .._utils.errors import InputError
 
 
 def rmse(estimate: Any, truth: Any, *, spatial_dims: int = 2) -> Tensor:
@@ -196,7 +197,7 @@ def ssim(estimate: Any, truth: Any, *, data_range: float = 1.0, spatial_dims: in
     )
     window = torch.exp(-(torch.arange(-5, 6).to(truth) / 1.5).square() / 2)
     if min(truth.shape[-spatial_dims:]) < len(window):
-        raise ValueError(f"ssim needs 11 pixels along each axis of space, got shape {tuple(truth.shape)}")
+        raise InputError(f"ssim needs 11 pixels along each axis of space, got shape {tuple(truth.shape)}")
 
     def local(image: Tensor) -> Tensor:
         for axis in range(image.ndim - spatial_dims, image.ndim):
@@ -216,7 +217,7 @@ def paired(estimate: Any, truth: Any, spatial_dims: int) -> tuple[Tensor, Tensor
     second = as_float("truth", as_tensor("truth", truth))
     dims = whole_number("spatial_dims", spatial_dims)
     if min(first.ndim, second.ndim) < dims or first.shape[-dims:] != second.shape[-dims:]:
-        raise ValueError(
+        raise InputError(
             f"the images must agree in their last {dims} axes, got shapes {tuple(first.shape)} and "
             f"{tuple(second.shape)}"
         )

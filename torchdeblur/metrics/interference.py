@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._utils.checks import as_float, as_tensor, positive, whole_number
 from .._utils.devices import moved
+from .._utils.errors import InputError
 from .fidelity import paired
 
 
@@ -114,7 +115,7 @@ def psir(estimate: Any, truth: Any, *, max_shift: int = 2, data_range: float = 1
     reach = whole_number("max_shift", max_shift, 0)
     height, width = (length - 2 * reach for length in truth.shape[-2:])
     if min(height, width) < 1:
-        raise ValueError(f"max_shift={reach} leaves nothing of an image of shape {tuple(truth.shape)}")
+        raise InputError(f"max_shift={reach} leaves nothing of an image of shape {tuple(truth.shape)}")
     inner = truth[..., reach : reach + height, reach : reach + width]
 
     def error(top: int, left: int) -> Tensor:
@@ -146,5 +147,5 @@ def _energies(psf: Any, kernel: Any) -> Tensor:
 def _plane(name: str, value: Any) -> Tensor:
     tensor = as_float(name, as_tensor(name, value))
     if tensor.ndim < 2 or not tensor.numel():
-        raise ValueError(f"{name} needs two axes that are not empty, got shape {tuple(tensor.shape)}")
+        raise InputError(f"{name} needs two axes that are not empty, got shape {tuple(tensor.shape)}")
     return tensor

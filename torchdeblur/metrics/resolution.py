@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_echoes, positive
+from .._utils.errors import InputError
 from ..operators.baseband import carrier, demodulated, moved, upsampled
 
 # A point is measured in a window of this many samples each way, interpolated this finely.
@@ -94,7 +95,7 @@ def closest_pair(
     """
     frame, widths = _frame(echoes, point), point_width(echoes, point).tolist()
     if not all(map(math.isfinite, widths)):
-        raise ValueError(f"there is no point's echo at {tuple(point)}")
+        raise InputError(f"there is no point's echo at {tuple(point)}")
     centre = peak_near(frame, point)
     window = taper(frame, centre, [_COPIED * width for width in widths])
     echo = (frame * window)[None]
@@ -131,9 +132,9 @@ def taper(frame: Tensor, centre: Sequence[float], reach: Sequence[float]) -> Ten
 def _frame(echoes: Any, point: Sequence[float]) -> Tensor:
     frame = as_echoes("echoes", echoes).detach()
     if frame.ndim != 2:
-        raise ValueError(f"echoes must be one frame (depth, line), got shape {tuple(frame.shape)}")
+        raise InputError(f"echoes must be one frame (depth, line), got shape {tuple(frame.shape)}")
     if len(point) != 2 or not all(0 <= at < length for at, length in zip(point, frame.shape, strict=True)):
-        raise ValueError(f"point must be a row and a column inside {tuple(frame.shape)}, got {tuple(point)}")
+        raise InputError(f"point must be a row and a column inside {tuple(frame.shape)}, got {tuple(point)}")
     return frame + 0j
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_float, as_tensor, positive, whole_number
+from .._utils.errors import InputError
 from .._utils.tracing import readable
 from ..operators.fourier import filtered, power, spectrum
 
@@ -52,7 +53,7 @@ def speckle_width(image: Any, *, smoothing: float | None = 4.0) -> Tensor:
     image = _image(image)
     axes, shape = image.shape[:-2], image.shape[-2:]
     if min(shape) < 2:
-        raise ValueError(f"image needs at least two rows and columns, got shape {tuple(image.shape)}")
+        raise InputError(f"image needs at least two rows and columns, got shape {tuple(image.shape)}")
     patch = image.reshape(-1, *shape)
     patch = patch - patch[:, :1, :1]
     if smoothing is not None:
@@ -147,7 +148,7 @@ def gcnr(image: Any, target: Region, background: Region, *, bins: int = 32) -> T
 def _image(image: Any) -> Tensor:
     image = as_float("image", as_tensor("image", image))
     if image.ndim < 2:
-        raise ValueError(f"image must be (..., H, W), got shape {tuple(image.shape)}")
+        raise InputError(f"image must be (..., H, W), got shape {tuple(image.shape)}")
     return image
 
 
@@ -157,13 +158,13 @@ def _pixels(name: str, image: Tensor, region: Region) -> Tensor:
     else:
         mask = as_tensor(name, region).to(image.device)
         if mask.shape != image.shape[-2:]:
-            raise ValueError(
+            raise InputError(
                 f"{name} must be two slices or a mask of shape {tuple(image.shape[-2:])}, "
                 f"got shape {tuple(mask.shape)}"
             )
         pixels = image[..., mask != 0]
     if readable(pixels) and pixels.shape[-1] < 2:
-        raise ValueError(f"{name} must hold at least two pixels of the image, got {pixels.shape[-1]}")
+        raise InputError(f"{name} must hold at least two pixels of the image, got {pixels.shape[-1]}")
     return pixels
 
 

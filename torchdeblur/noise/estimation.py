@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._utils.batch import TINY, average, root, total
 from .._utils.checks import as_float, as_tensor, one_of
+from .._utils.errors import InputError
 from .._utils.tracing import readable
 from .differences import Details, details, other_stencils
 
@@ -49,7 +50,7 @@ def estimate_sigma(image: Tensor, mask: Tensor | None = None, *, spatial_dims: i
     """
     image = as_float("image", image)
     if image.ndim < one_of("spatial_dims", spatial_dims, (1, 2, 3)):
-        raise ValueError(f"image needs at least {spatial_dims} axes, got shape {tuple(image.shape)}")
+        raise InputError(f"image needs at least {spatial_dims} axes, got shape {tuple(image.shape)}")
     valid = image.isfinite()
     if mask is not None:
         valid = valid & (as_tensor("mask", mask).to(image.device) != 0)
@@ -88,7 +89,7 @@ def noise_level(image: Tensor, mask: Tensor, weight: Tensor | None = None) -> Te
         upper = torch.where(count >= needed, estimate * (1 + _UNCERTAINTY / root(count)), torch.inf)
         best, bound = torch.where(upper < bound, estimate, best), torch.minimum(upper, bound)
     if (lacking & best.isinf()).any():
-        raise ValueError("too few valid pixels lie side by side to measure the noise; give sigma")
+        raise InputError("too few valid pixels lie side by side to measure the noise; give sigma")
     return torch.where(lacking, best, sigma) * share
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._utils.batch import TINY, average, total
 from .._utils.checks import as_float, as_tensor
+from .._utils.errors import InputError
 from .._utils.tracing import readable
 from ..operators.canvas import fill
 from ..operators.fourier import power, transfer_function
@@ -96,7 +97,7 @@ def estimate_spectrum(image: Tensor, psf: Any, mask: Tensor | None = None) -> Sp
     """
     image, kernel = as_float("image", image).detach(), as_tensor("psf", psf).detach()
     if not 1 <= kernel.ndim <= min(3, image.ndim):
-        raise ValueError(
+        raise InputError(
             f"a PSF of shape {tuple(kernel.shape)} does not suit an image of {tuple(image.shape)}"
         )
     valid = (

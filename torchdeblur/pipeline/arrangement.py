@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._utils.axes import ends_in_colour
 from .._utils.checks import as_tensor, broadcasts
+from .._utils.errors import InputError
 from ..io import Image, LazyArray
 from ..io.lazy import Box, as_lazy
 from ..operators.binned import enlarged
@@ -90,7 +91,7 @@ class Arrangement:
             if self.labels.endswith("S") and len(given) >= 2 and given == shape[-1 - len(given) : -1]:
                 values = values[..., None]
             if not broadcasts(values.shape, shape):
-                raise ValueError(f"{name} of shape {given} must broadcast to y of shape {shape}")
+                raise InputError(f"{name} of shape {given} must broadcast to y of shape {shape}")
             values = values.expand(shape)
         return self._without_extras(permuted(values, self._order))
 
@@ -111,7 +112,7 @@ class Arrangement:
             return None
         values = as_tensor(name, values.data if isinstance(values, Image) else values)
         if values.ndim != len(self._result_order):
-            raise ValueError(f"{name} must be shaped like the result, got shape {tuple(values.shape)}")
+            raise InputError(f"{name} must be shaped like the result, got shape {tuple(values.shape)}")
         return self._without_extras(values.permute(self._result_order))
 
     def under(self, values: Any, box: Box, factors: Sequence[int]) -> Tensor:
@@ -190,6 +191,6 @@ def _labels(source: Source, dims: int, views: tuple[int, ...], line: Line | None
         fitting = [i for axis in "CZTQ" for i, n in enumerate(shape) if labels[i] == axis and (n,) == views]
         fitting = [index for index in fitting if labels[index] not in space]
         if not fitting:
-            raise ValueError(f"the image, {labels} of shape {shape}, has no axis for {views[0]} views")
+            raise InputError(f"the image, {labels} of shape {shape}, has no axis for {views[0]} views")
         labels = f"{labels[: fitting[-1]]}V{labels[fitting[-1] + 1 :]}"
     return labels

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import io
-from .._utils.messages import LOG, error_line, note
+from .._utils.errors import InputError, error_line
+from .._utils.messages import LOG, note
 from ..io.atomic import check_apart
 from ..io.files import writable_name
 from .options import Options, PathLike
@@ -78,7 +79,7 @@ def restore_files(
     to_folder = not io.is_image(target) if target.is_dir() else not target.suffix
     if len(paths) == 1 and not _is_folder(paths[0]) and not to_folder:
         if format:
-            raise ValueError("--format is for an output folder; a file's format follows from its name")
+            raise InputError("--format is for an output folder; a file's format follows from its name")
         restore_with(paths[0], psfs, options)
         return Tally([target], [], {})
 
@@ -124,7 +125,7 @@ def expanded(inputs: Iterable[Path], without: Container[Path] = ()) -> list[Path
             else [path]
         )
         if not found:
-            raise ValueError(f"there is no image in {path}")
+            raise InputError(f"there is no image in {path}")
         paths += found
     return paths
 
@@ -147,7 +148,7 @@ def _tasks(
 ) -> dict[Path, tuple[Path, Options]]:
     """Each output with its input and options, after checking that nothing written would replace an input."""
     if not folder.is_dir() and (folder.exists() or writable_name(folder.name) == folder.name):
-        raise ValueError(
+        raise InputError(
             f"several inputs need a folder as their output, and {folder} names a file; to join planes "
             "into one volume, give a 3-D PSF"
         )
@@ -162,7 +163,7 @@ def _tasks(
         )
         own = replace(options, output=output, report=report, save_psf=psf, errors=errors or False)
         if output in planned:
-            raise ValueError(f"{planned[output][0]} and {source} would both be written to {output}")
+            raise InputError(f"{planned[output][0]} and {source} would both be written to {output}")
         planned[output] = source, own
     check_apart([path for _, own in planned.values() for path in own.written], [*inputs, *others])
     return planned

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, get_args
 from torch import Tensor, nn
 
 from .._utils.checks import flag, one_of
+from .._utils.errors import InputError, InputTypeError
 from ..blind.qml import QML
 from ..core import registry
 from ..core.inputs import prepare_inputs
@@ -137,13 +138,13 @@ def settled_choice(method: Any, has_psf: bool, request: Request) -> Choice | Non
     use = getattr(choice.solver, "psf_use", None)
     if use is None or choice.solver.multi_frame or choice.solver.takes_echoes:
         kind = type(choice.solver).__name__
-        raise ValueError(f"method {choice.method} holds a {kind}, which does not deblur a single image")
+        raise InputError(f"method {choice.method} holds a {kind}, which does not deblur a single image")
     if use == "never" and has_psf:
-        raise ValueError(
+        raise InputError(
             f"method {choice.method} has or finds its own PSF, and cannot use the psf that was given"
         )
     if use == "required" and not has_psf:
-        raise ValueError(f"method {choice.method} needs a PSF, and no psf was given")
+        raise InputError(f"method {choice.method} needs a PSF, and no psf was given")
     return choice
 
 
@@ -190,12 +191,12 @@ def named_choice(method: Any, request: Request) -> Choice:
     if isinstance(method, Method):
         if request.settings or request.iterations != "auto":
             given = ", ".join(request.settings) or "iterations"
-            raise TypeError(f"{given} cannot be given beside a method that is built already")
+            raise InputTypeError(f"{given} cannot be given beside a method that is built already")
         return Choice(method, type(method).__name__.lower(), "it was asked for")
     if isinstance(method, type) and registry.find(method.__name__) is method:
         method = method.__name__
     if not isinstance(method, str | os.PathLike):
-        raise TypeError(
+        raise InputTypeError(
             "method must be a name, a checkpoint's path, a solver or a registered class, got "
             f"{type(method).__name__}"
         )
@@ -219,7 +220,7 @@ def named_choice(method: Any, request: Request) -> Choice:
         key, solver = str(method), _saved(method, settings).requires_grad_(False)
     else:
         names = ", ".join([*filter(_solver_class, map(_key, registry.names())), *pretrained()])
-        raise ValueError(f"method must be one of {names}, or a checkpoint file, got {str(method)!r}")
+        raise InputError(f"method must be one of {names}, or a checkpoint file, got {str(method)!r}")
     return Choice(solver, key, "it was asked for")
 
 
@@ -238,7 +239,7 @@ def _known(settings: dict[str, Any], kind: type[nn.Module], method: str) -> dict
             close = difflib.get_close_matches(name, [*own, "psf", *Options.names()], 1)
             hint = f"did you mean {close[0]}?" if close and close[0] != name else f"it takes {', '.join(own)}"
             hint = "it goes with --method qml" if name in ("sparsifier", "family") else hint
-            raise TypeError(f"{name} is no setting of the method {method}; {hint}")
+            raise InputTypeError(f"{name} is no setting of the method {method}; {hint}")
     return settings
 
 

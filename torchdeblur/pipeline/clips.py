@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import io
 from .._utils.checks import as_tensor
+from .._utils.errors import InputError, InputTypeError
 from .._utils.limits import check_found_size
 from .arrangement import Arrangement
 from .batches import as_paths, expanded
@@ -24,10 +25,10 @@ _OPTIONS = "output overwrite dtype axes part psf_size iterations sigma saturatio
 def clip_options(keywords: Mapping[str, Any], *more: str) -> tuple[Options, dict[str, Any]]:
     """A caller's options, and the keywords of `MultiFrameBlind` among them."""
     if unknown := set(keywords) & (set(Options.names()) - {*_OPTIONS.split(), *more}):
-        raise TypeError(f"{', '.join(sorted(unknown))} cannot be given with several frames")
+        raise InputTypeError(f"{', '.join(sorted(unknown))} cannot be given with several frames")
     options = Options.of(keywords)
     if options.psf_size and len(options.psf_size) > 2:
-        raise ValueError(f"--psf-size needs a side, or rows,columns; got {len(options.psf_size)} numbers")
+        raise InputError(f"--psf-size needs a side, or rows,columns; got {len(options.psf_size)} numbers")
     settings = {
         "psf_size": side(options.psf_size),
         "iterations": keywords.get("iterations"),
@@ -57,7 +58,7 @@ class Clip:
         check_found_size(options.psf_size or (), [self.first.size(axis) for axis in "YX"])
         self._counts = [self._count(index) for index in range(len(self.paths))]
         if len(self) < 2:
-            raise ValueError(
+            raise InputError(
                 f"at least two frames are needed, but {self.paths[0]} is one, of axes {self.source.axes}; "
                 "use torchdeblur deblur on a single image, or --axes if these axes are wrong"
             )
@@ -70,12 +71,12 @@ class Clip:
         image = read_lazily(path, **self._reading) if index else self.source
         others = [n for axis, n in zip(image.axes, image.shape, strict=True) if axis not in _FRAME_AXES]
         if "Y" not in image.axes or sum(length > 1 for length in others) > 1:
-            raise ValueError(
+            raise InputError(
                 f"{path} is not a sequence of 2-D frames: it has axes {image.axes} of {image.shape}"
             )
         shape = tuple(n for axis, n in zip(image.axes, image.shape, strict=True) if axis in _FRAME_AXES)
         if shape != self.first.shape:
-            raise ValueError(
+            raise InputError(
                 f"frames must all have the same size, but {self.paths[0]} has {self.first.shape} and "
                 f"{path} has {shape}"
             )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import io
+from .._utils.errors import InputError
 from .._utils.messages import note, warn
 from ..core.result import Result
 from ..io.formats.fits_planes import refined
@@ -72,7 +73,7 @@ def check_writable(options: Options, result: io.Image, psf: Form | None) -> None
     if options.errors_path:
         io.check_writable(options.errors_path, result, dtype="float32")
     if options.report and psf is not None and (psf.view_shape or math.prod(psf.factors) > 1):
-        raise ValueError(
+        raise InputError(
             "a report compares the result with its input, so it takes no Views or Oversampled PSF"
         )
 

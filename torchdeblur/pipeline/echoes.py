@@ -13,6 +13,7 @@ from torch.nn import functional
 from .. import io
 from .._utils.checks import as_echoes, positive
 from .._utils.devices import pick_device
+from .._utils.errors import InputError
 from .._utils.messages import held_messages, note
 from ..core.progress import within
 from ..io import animation, echoes
@@ -93,13 +94,13 @@ def restore_echoes(
     outputs.check_figure(figure)
     cine, where = _read(inputs[0], key, axes), pick_device(device)
     if pixel_size is not None and len(pixel_size) != 2:
-        raise ValueError(f"--pixel-size takes DEPTH,LINE in millimetres; got {len(pixel_size)} numbers")
+        raise InputError(f"--pixel-size takes DEPTH,LINE in millimetres; got {len(pixel_size)} numbers")
     spacing = tuple(positive("pixel_size", one) for one in pixel_size) if pixel_size else cine.spacing
     _check_output(written, len(cine.frames))
     positive("dynamic_range", dynamic_range)
     solver = load(checkpoint, **settings) if checkpoint else EchoDeconvolution(**settings)
     if not isinstance(solver, EchoDeconvolution):
-        raise ValueError(f"{checkpoint} holds a {type(solver).__name__}, not an EchoDeconvolution")
+        raise InputError(f"{checkpoint} holds a {type(solver).__name__}, not an EchoDeconvolution")
 
     with torch.no_grad():
         before = to_iq(cine.frames)
@@ -160,13 +161,13 @@ def _read(path: Path, key: str | None, axes: str | None) -> _Cine:
             problem = (
                 f"it has no frames named {key!r}" if key else f"it holds {len(frames)} arrays of 2 or 3 axes"
             )
-            raise ValueError(problem + f"; choose with --key: {listed}" * bool(frames))
+            raise InputError(problem + f"; choose with --key: {listed}" * bool(frames))
         data = np.squeeze(frames[name].load())
         stated = [entries.get(one) for one in ("dz_mm", "dx_mm")]
         sizes = [float(one.load().real.item()) for one in stated if one and math.prod(one.shape) == 1]
     order = (axes or ("ZX" if data.ndim == 2 else "ZXT" if matlab else "TZX")).upper()
     if sorted(order) != sorted("TZX"[-data.ndim :]):
-        raise ValueError(
+        raise InputError(
             f"--axes must order the letters {'TZX'[-data.ndim :]} for shape {data.shape}; got {axes}"
         )
     tensor = as_echoes(name, data).permute([order.index(axis) for axis in "TZX" if axis in order])
@@ -188,11 +189,11 @@ def _check_output(path: Path | None, frames: int) -> None:
     if path.suffix.lower() in echoes.SUFFIXES:
         return echoes.check(path)
     if path.suffix.lower() not in (".png", ".jpg", ".jpeg", ".tif", ".tiff"):
-        raise ValueError(
+        raise InputError(
             f"cannot write {path}: end its name with {', '.join(echoes.SUFFIXES)}, .png, .tif or .gif"
         )
     if frames > 1 and not path.suffix.lower().startswith(".tif"):
-        raise ValueError(f"cannot write {frames} frames to {path}; end its name with .gif or .tif")
+        raise InputError(f"cannot write {frames} frames to {path}; end its name with .gif or .tif")
 
 
 def _pictures(

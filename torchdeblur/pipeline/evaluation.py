@@ -13,7 +13,8 @@ from torch import Tensor
 
 from .. import io, metrics, simulate
 from .._utils.checks import as_tensor, positive, whole_number
-from .._utils.messages import LOG, DeblurWarning, error_line, warn
+from .._utils.errors import InputError, error_line
+from .._utils.messages import LOG, DeblurWarning, warn
 from ..blind.qml import QML
 from ..core.progress import progress, report
 from ..psf.forms import Form
@@ -166,7 +167,7 @@ def _files(folder: Path, pattern: str, limit: int) -> list[Path]:
         raise FileNotFoundError(f"there is no folder {folder}")
     paths = [path for path in io.list_images(folder, recursive=True) if path.match(pattern)]
     if not paths:
-        raise ValueError(f"the folder {folder} holds no images" + f" named {pattern}" * (pattern != "*"))
+        raise InputError(f"the folder {folder} holds no images" + f" named {pattern}" * (pattern != "*"))
     count = min(whole_number("limit", limit), len(paths))
     return [paths[index * len(paths) // count] for index in range(count)]
 
@@ -174,7 +175,7 @@ def _files(folder: Path, pattern: str, limit: int) -> list[Path]:
 def _rows(methods: Sequence[Any], family: str | None) -> Iterator[tuple[str, Any]]:
     """Each method's name and solver, after its untrained form if it has learned anything."""
     if not methods:
-        raise ValueError("name at least one method")
+        raise InputError("name at least one method")
     seen, kinds = {"input", "truth"}, []
     for method in methods:
         if isinstance(method, str) and method == "auto":
@@ -218,7 +219,7 @@ def _cases(paths: Sequence[Path], psf: Any, sigma: float, photons: float | None)
         assert form is not None
         yield _Case(path, simulate.visible(scene, form), observed, form, arranged.leading == "S")
     if len(faults) == len(paths):
-        raise ValueError(f"no image can be used: {'; '.join(faults[:3])}")
+        raise InputError(f"no image can be used: {'; '.join(faults[:3])}")
     if faults:
         warn(f"left out {len(faults)} of {len(paths)} images: {'; '.join(faults)}")
 

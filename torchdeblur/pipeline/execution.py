@@ -15,7 +15,8 @@ from torch import Tensor
 
 from .._utils.checks import as_tensor
 from .._utils.devices import free_memory, moved
-from .._utils.messages import each_image, is_out_of_memory, note
+from .._utils.errors import InputError, is_out_of_memory
+from .._utils.messages import each_image, note
 from .._utils.tracing import readable
 from ..core.result import Result
 from ..io.memory import available_memory
@@ -61,7 +62,7 @@ def execute(job: Job, options: Options, dtype: torch.dtype, *, blind: bool) -> I
         limited = options.max_memory or not torch.is_tensor(job.y)
         too_large = limited and _BLIND_IMAGES * size > working_memory(memory_budget(options))
         if options.on_cluster or options.tile or too_large:
-            raise ValueError(
+            raise InputError(
                 "this blind method cannot work in tiles; "
                 "find the PSF on a crop with --save-psf, then give it as --psf"
             )
@@ -222,7 +223,7 @@ def _tile_store(options: Options, large: bool) -> Iterator[Path | None]:
             yield None
             return
         if options.scheduler:
-            raise ValueError("with scheduler, give an output in a folder that the workers can see")
+            raise InputError("with scheduler, give an output in a folder that the workers can see")
         with TemporaryDirectory() as folder:
             yield Path(folder, "tiles")
         return

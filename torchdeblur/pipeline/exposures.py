@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .. import io
+from .._utils.errors import InputError
 from .._utils.messages import collected_notes, held_messages, note, warn
 from ..noise import estimate_sigma
 from ..psf import Views, from_points, gaussian
@@ -50,12 +51,12 @@ def is_star_field(clip: Clip) -> bool:
 def fuse_exposures(clip: Clip, psf: Any, options: Options, *, register: bool) -> Restored:
     """The image on the first frame's grid, in its units and with its sky."""
     if clip.first.axes != "YX":
-        raise ValueError(
+        raise InputError(
             f"exposures must be grey, and these have axes {clip.first.axes}; fuse each channel alone"
         )
     psfs = parse_psf("stars" if psf is None else psf, options)
     if len(psfs) not in (1, len(clip)):
-        raise ValueError(f"give one --psf, or one for each of the {len(clip)} frames; got {len(psfs)}")
+        raise InputError(f"give one --psf, or one for each of the {len(clip)} frames; got {len(psfs)}")
     outputs.check_outputs(options.written, [*clip.paths, *inputs_of(psfs, options)], options.overwrite)
     with collected_notes() as notes:
         images = list(clip)
@@ -111,7 +112,7 @@ def _exposures(images: Sequence[io.Image], options: Options) -> tuple[np.ndarray
         valid = np.isfinite(pixels) & (weight > 0) & (pixels < (options.saturation or np.inf))
         valid &= True if stated.variance is None else np.isfinite(stated.variance)
         if not valid.any():
-            raise ValueError(f"frame {number} has no valid pixel")
+            raise InputError(f"frame {number} has no valid pixel")
         variance = stated.variance
         if variance is None:
             sigma = options.sigma or float(
@@ -138,11 +139,11 @@ def _shifts(frames: np.ndarray, images: Sequence[io.Image], clip: Clip) -> list[
     for index, shift in enumerate(registration.shifts_of(np.nan_to_num(frames))):
         name = str(clip.paths[index]) if len(clip.paths) == len(clip) else f"frame {index + 1}"
         if _twist(images[0], images[index]) > _MOST_TWIST:
-            raise ValueError(
+            raise InputError(
                 f"by its coordinates, {name} is turned or scaled against the first; reproject it"
             )
         if shift is None:
-            raise ValueError(
+            raise InputError(
                 f"no stars of {name} match the first frame's; leave it out, or give --no-register"
             )
         shifts.append(shift)
@@ -198,7 +199,7 @@ def _kernels(
             continue
         form = build_psf([one], *arrange(open_source(image, Options()), [one]), options)
         if not isinstance(form, Plain) or form.psfs.ndim != 2:
-            raise ValueError(f"the PSF {one.text} must be one 2-D kernel")
+            raise InputError(f"the PSF {one.text} must be one 2-D kernel")
         kernels.append(form.psfs.detach().cpu().double().numpy())
     if faint := sum(kernel is None for kernel in kernels):
         aligned = [
@@ -217,7 +218,7 @@ def _kernels(
 
 def _guessed_width(aligned: list[np.ndarray]) -> float:
     if (width := registration.star_width(np.mean(aligned[::2], 0), np.mean(aligned[1::2], 0))) is None:
-        raise ValueError("the frames hold no stars to measure a PSF from; give --psf, such as moffat:3")
+        raise InputError("the frames hold no stars to measure a PSF from; give --psf, such as moffat:3")
     warn(
         f"no star is bright and isolated enough to measure, so the PSF is taken as a Gaussian of FWHM "
         f"{width:.3g} pixels; fluxes hold, but the result's PSF may not be the target"

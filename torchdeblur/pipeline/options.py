@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from .._utils.checks import flag, one_of, positive, whole_number
+from .._utils.errors import InputError
 from .psf_notation import parse_words
 
 Noise = Literal["auto", "poisson", "gaussian"]
@@ -34,7 +35,7 @@ class Target(NamedTuple):
             return Target(tuple(positive("target_fwhm", one) for one in np.ravel(value).tolist()))
         words = parse_words(value)
         if value != "auto" and (not words or any(word.key for word in words)):
-            raise ValueError(
+            raise InputError(
                 f'target_fwhm must be a width, such as 2.5 or "0.5arcsec", or "auto"; got {value!r}'
             )
         return Target(
@@ -110,11 +111,11 @@ class Options:
             **own, settings={name: value for name, value in keywords.items() if name not in names}
         )
         if options.gain and not options.read_noise:
-            raise ValueError("--gain goes with --read-noise")
+            raise InputError("--gain goes with --read-noise")
         if options.psf_raw and options.psf_oversampling:
-            raise ValueError("--psf-raw and --psf-oversampling cannot go together")
+            raise InputError("--psf-raw and --psf-oversampling cannot go together")
         if options.workers and options.scheduler:
-            raise ValueError("give --workers to start a cluster, or --scheduler to join one; not both")
+            raise InputError("give --workers to start a cluster, or --scheduler to join one; not both")
         return options
 
     @property
@@ -166,14 +167,14 @@ def _checked(name: str, value: Any) -> Any:
         return one_of(name, whole_number(name, value), tuple(range(1, 9)))
     if name == "depth":
         if np.size(value) not in (1, 2):
-            raise ValueError(
+            raise InputError(
                 f"depth takes one distance, or those of the first and last planes; got {value!r}"
             )
         return tuple(positive(name, one, or_zero=True) for one in np.ravel(value).tolist())
     if name in ("read_noise", "gain", "sample_index"):
         return positive(name, value)
     if name == "background" and isinstance(value, str) and value != "auto":
-        raise ValueError(f'background must be a level, an array or "auto", got {value!r}')
+        raise InputError(f'background must be a level, an array or "auto", got {value!r}')
     if name in ("workers", "batch_size"):
         return whole_number(name, value)
     return one_of(name, value, get_args(Noise)) if name == "noise" else value

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import io
+from .._utils.errors import InputError
 from .._utils.messages import note
 from .._version import __version__
 from ..io.atomic import check_apart, check_destination
@@ -26,7 +27,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None],
 def check_figure(path: Path | None) -> None:
     """Refuse a figure's name that gives no format."""
     if path is not None and path.suffix.lower() not in _FIGURES:
-        raise ValueError(f"cannot draw {path}: end its name with one of {', '.join(_FIGURES)}")
+        raise InputError(f"cannot draw {path}: end its name with one of {', '.join(_FIGURES)}")
 
 
 def output_dtype(options: Options, source: io.Image) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import io
+from .._utils.errors import InputError
 from .._utils.messages import note, warn
 from ..io.formats.fits_planes import KINDS
 from .options import Options
@@ -61,14 +62,14 @@ def _from_file(path: Path, shape: tuple[int, ...]) -> np.ndarray:
         ((n, p) for n, p in _planes(image).items() if KINDS[n] != "quality"), (own, image.data)
     )
     if plane.shape != shape[-plane.ndim :] and plane.shape != shape[:2]:
-        raise ValueError(f"the variance in {path} has shape {plane.shape}, but the image has {shape}")
+        raise InputError(f"the variance in {path} has shape {plane.shape}, but the image has {shape}")
     return _variance(np.asarray(plane), KINDS.get(name, "variance"), f"the variance in {path}")
 
 
 def _variance(values: np.ndarray, kind: str, name: str) -> np.ndarray:
     """Infinite where a pixel is missing, which files also say with a zero."""
     if negative := int((values < 0).sum()):
-        raise ValueError(f"{name} is negative at {negative} pixels; set them to 0, which means missing")
+        raise InputError(f"{name} is negative at {negative} pixels; set them to 0, which means missing")
     values = np.where(np.isfinite(values) & (values > 0), values, np.nan).astype(np.float64)
     exponent = {"deviation": 2, "inverse": -1, "weight": -1}.get(kind, 1)
     return np.nan_to_num(values**exponent, nan=np.inf, posinf=np.inf)

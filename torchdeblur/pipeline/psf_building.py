@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from .._utils.checks import broadcasts
+from .._utils.errors import InputError
 from .._utils.messages import warn
 from ..core.ambiguities import warn_of_colour_last, warn_of_kernel_stack
 from ..psf.forms import Form, Plain
@@ -16,7 +17,7 @@ def arrange(source: Source, psfs: Sequence[PsfSource]) -> tuple[Arrangement, Pla
     """The source, arranged as its PSFs call for; as 2-D planes if there are none."""
     plans = {psf.plan(source) for psf in psfs} or {Plan(2)}
     if len({plan.dims for plan in plans}) > 1:
-        raise ValueError("the PSFs of the channels must all be 2-D or all be 3-D")
+        raise InputError("the PSFs of the channels must all be 2-D or all be 3-D")
     plan = max(plans, key=lambda one: one.bands)
     if len(psfs) > 1 and plan.dims == 2 and source.has("fits_header") and source.image:
         plan = plan._replace(bands="Q" in source.image.axes and "C" not in source.image.axes)
@@ -25,7 +26,7 @@ def arrange(source: Source, psfs: Sequence[PsfSource]) -> tuple[Arrangement, Pla
         plan.dims == 3 and depth_axis(labels) is None
     )
     if missing and not psfs:
-        raise ValueError(f"finding a PSF needs rows and columns, got shape {source.shape}; give a PSF")
+        raise InputError(f"finding a PSF needs rows and columns, got shape {source.shape}; give a PSF")
     if missing:
         first = psfs[0]
         kernels = (
@@ -36,7 +37,7 @@ def arrange(source: Source, psfs: Sequence[PsfSource]) -> tuple[Arrangement, Pla
             else None
         )
         shape = "" if kernels is None else f" of shape {tuple(kernels.shape)}"
-        raise ValueError(
+        raise InputError(
             f"the PSF {first.text}{shape} is {plan.dims}-D, but the image, {labels} of shape {source.shape}, "
             f"has no {'views' if plan.views else 'depth' if plan.dims == 3 else 'rows'}; "
             "if the axes are mislabelled, name them with --axes or --psf-axes"
@@ -48,11 +49,11 @@ def check_sample_options(psfs: Sequence[PsfSource], options: Options) -> None:
     """Refuse what only a microscope's model uses, where it would be ignored."""
     stated = options.sample_index or options.depth or options.vectorial
     if stated and not any(isinstance(psf, Microscope) for psf in psfs):
-        raise ValueError(
+        raise InputError(
             "--sample-index, --depth and --vectorial go with a widefield, confocal or lightsheet model"
         )
     if any(options.depth or ()) and not options.sample_index:
-        raise ValueError("--depth needs --sample-index: the depth matters only where the indices differ")
+        raise InputError("--depth needs --sample-index: the depth matters only where the indices differ")
     if options.sample_index and not options.depth:
         warn(
             "--sample-index changes little at the coverslip; give the sample's distance from it with --depth"
@@ -62,7 +63,7 @@ def check_sample_options(psfs: Sequence[PsfSource], options: Options) -> None:
 def build_psf(psfs: Sequence[PsfSource], arranged: Arrangement, plan: Plan, options: Options) -> Form | None:
     """The PSF for the arranged pixels; `None` if there is none."""
     if options.psf_grid and not (len(psfs) == 1 and isinstance(psfs[0], Stars)):
-        raise ValueError("--psf-grid goes with --psf stars")
+        raise InputError("--psf-grid goes with --psf stars")
     check_sample_options(psfs, options)
     forms = [psf.build(arranged, options, plan) for psf in psfs]
     if not forms:
@@ -79,11 +80,11 @@ def build_psf(psfs: Sequence[PsfSource], arranged: Arrangement, plan: Plan, opti
     if len(forms) == 1 and forms[0].varies:
         return forms[0]
     if not all(isinstance(form, Plain) for form in forms):
-        raise ValueError("a grid, Views or an Oversampled PSF must be the only PSF, which all channels share")
+        raise InputError("a grid, Views or an Oversampled PSF must be the only PSF, which all channels share")
     kernels = [kernel.cpu().double() for form in forms for kernel in form.psfs.reshape(-1, *form.kernel)]
     if not broadcasts([len(kernels)], [arranged.channels]):
         source = arranged.source
-        raise ValueError(
+        raise InputError(
             f"there are PSFs for {len(kernels)} channels, but the image, {arranged.labels} of shape "
             f"{source.shape}, has {arranged.channels}; name mislabelled axes with --axes or --psf-axes"
         )

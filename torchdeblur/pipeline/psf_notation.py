@@ -4,6 +4,8 @@ import math
 import re
 from typing import NamedTuple
 
+from .._utils.errors import InputError
+
 # Each model with how it is written, and the least and most numbers that it takes.
 MODELS = {
     "gaussian": ("gaussian:SIGMA, gaussian:Y,X or gaussian:Z,Y,X", 1, 3),
@@ -67,7 +69,7 @@ def parse_model(text: str) -> tuple[str, list[Word]]:
     name, rest = model_name(text), text.lower().partition(":")[2]
     if name not in MODELS | MICROSCOPES:
         names = ", ".join(MODELS | MICROSCOPES)
-        raise ValueError(f"{text} is no PSF model; the models are {names}, as in gaussian:2")
+        raise InputError(f"{text} is no PSF model; the models are {names}, as in gaussian:2")
     words = parse_words(rest)
     valid = bool(words) or not rest
     if name in MODELS:
@@ -82,5 +84,5 @@ def parse_model(text: str) -> tuple[str, list[Word]]:
         words = [word._replace(key=word.key or key) for word, key in zip(words, order, strict=False)]
         valid = valid and len({word.key for word in words} & set(order)) == len(words)
     if not valid:
-        raise ValueError(f"the PSF {text} must be written {form}")
+        raise InputError(f"the PSF {text} must be written {form}")
     return name, words

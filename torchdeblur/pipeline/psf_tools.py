@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import io
+from .._utils.errors import InputError
 from .._utils.messages import note
 from ..psf import Grid
 from ..psf.forms import Form, Plain
@@ -29,7 +30,7 @@ def _measure(path: str, options: Options) -> Found:
     arranged, plan = arrange(source, stars)
     model = model_source(options.settings["fit"]) if "fit" in options.settings else None
     if isinstance(model, Model):
-        raise ValueError(f"--fit takes a widefield, confocal or lightsheet model; got {model.text}")
+        raise InputError(f"--fit takes a widefield, confocal or lightsheet model; got {model.text}")
     check_sample_options([model] if model else [], options)
     # With a fit, the size is the model's.
     psf = stars[0].build(arranged, replace(options, psf_size=None) if model else options, plan)

@@ -12,7 +12,8 @@ from typing import Any
 import torch
 
 from .._utils.devices import pick_device
-from .._utils.messages import held_messages, is_bad_input, note, release
+from .._utils.errors import is_bad_input
+from .._utils.messages import held_messages, note, release
 from .._utils.overlap import overlapped
 from .choice import Choice, Request, settled_choice
 from .crops import batch_length

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import io
 from .._utils.checks import as_tensor, broadcasts, result_dtype
+from .._utils.errors import InputError
 from .._utils.messages import collected_notes
 from ..core.batch import Layout, restore_layout
 from ..core.result import Reason
@@ -67,12 +68,12 @@ class Restored:
             ValueError: There are no `noise_draws`, or `aperture` does not suit the image.
         """
         if self.noise_draws is None:
-            raise ValueError(
+            raise InputError(
                 "this needs errors=True, and memory for its draws; lower error_draws, or crop the image"
             )
         weights = as_tensor("aperture", aperture).detach().cpu().numpy()
         if not broadcasts(weights.shape, self.image.shape):
-            raise ValueError(
+            raise InputError(
                 f"aperture of shape {weights.shape} must broadcast to the image's {self.image.shape}"
             )
         weights = np.broadcast_to(weights, self.image.shape)
@@ -200,7 +201,7 @@ def deblur(
     options = Options.of(settings | named | {"background": background, "measurement": measurement})
     options = replace(options, settings={**options.settings, **own})
     if options.errors is True:
-        raise ValueError(
+        raise InputError(
             "td.deblur returns the pixels alone; td.restore(..., errors=True) gives their errors too"
         )
     if (
@@ -209,7 +210,7 @@ def deblur(
         and len({one.shape for one in y}) > 1
     ):
         if options.written:
-            raise ValueError("several images cannot go into one file; td.restore_files writes one for each")
+            raise InputError("several images cannot go into one file; td.restore_files writes one for each")
         return [_pixels(one, psf, options) for one in y]
     return _pixels(y, psf, options)
 

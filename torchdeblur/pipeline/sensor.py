@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._utils import srgb
 from .._utils.checks import as_tensor
+from .._utils.errors import InputError
 from .._utils.messages import note, warn
 from .._utils.tracing import readable
 from ..io.lazy import Box
@@ -55,7 +56,7 @@ class Sensor:
         level, sensor = options.background, Sensor(dtype, None, options.saturation, options.keep_nan)
         if not (level is None or isinstance(level, str | numbers.Real)):
             if options.linear or options.read_noise:
-                raise ValueError("with linear or read_noise, background must be one level, not an array")
+                raise InputError("with linear or read_noise, background must be one level, not an array")
             return replace(sensor, background=arranged.beside("background", level))
         if (level is None and not options.read_noise and not options.linear) or 0 in arranged.raw.shape:
             return sensor
@@ -168,7 +169,7 @@ def _gain(channel: Tensor) -> float:
     scale = scale_of(image, mask)
     gain = float(fit_model(details(image / scale, mask)).gain * scale)
     if not gain > 0:
-        raise ValueError(
+        raise InputError(
             "the noise does not grow with the level, so the gain cannot be measured; give --gain"
         )
     return gain

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import io
 from .._utils.checks import as_tensor
+from .._utils.errors import InputError
 from .._utils.messages import held_messages, note, release
 from ..io.formats.fits_planes import ONLY_PLANES
 from ..io.lazy import as_lazy
@@ -91,7 +92,7 @@ def open_source(given: Any, options: Options) -> Source:
     if path is not None:
         given = read_lazily(path, axes=options.axes, part=options.part)
     elif options.part is not None:
-        raise ValueError("part names an image in a file, and no file was given")
+        raise InputError("part names an image in a file, and no file was given")
     if isinstance(given, io.Image):
         image = _with_voxel_size(given.with_data(given.data, options.axes), options.voxel_size)
         return Source(as_lazy(image.data), image, path or getattr(image.data, "path", None))
@@ -116,7 +117,7 @@ def voxel_spacing(sizes: Sequence[float] | None) -> dict[str, io.Step]:
     if sizes is None:
         return {}
     if len(sizes) != 3:
-        raise ValueError(
+        raise InputError(
             f"--voxel-size takes Z,Y,X in micrometres, such as 0.2,0.1,0.1; got {len(sizes)} numbers"
         )
     return {axis: io.Step(size, "µm") for axis, size in zip("ZYX", sizes, strict=True)}

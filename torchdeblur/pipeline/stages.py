@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import io
 from .._utils.checks import as_tensor
 from .._utils.devices import has_float64, pick_device
+from .._utils.errors import InputError
 from .._utils.limits import MOST_NOISE, check_found_size
 from .._utils.messages import each_image, note, warn
 from .._utils.tracing import readable
@@ -98,7 +99,7 @@ def prepare(source: Source, psf: Any, options: Options, settle: Any = settled_ch
         )
     outputs.check_figure(options.report)
     if options.inspect and source.image and "BAYERPAT" in source.image.metadata.get("fits_header", ()):
-        raise ValueError(
+        raise InputError(
             "the image is a Bayer mosaic (BAYERPAT), whose colours a blur would mix; demosaic it first, or "
             "give --no-inspect if it is not one"
         )
@@ -277,7 +278,7 @@ def _job(arranged: Arrangement, form: Form | None, options: Options) -> tuple[Se
 def _check_sigma(sigma: float, pixels: Tensor) -> None:
     peak = float(pixels.detach().float().nan_to_num(0, 0, 0).abs().max()) if pixels.numel() else 0
     if sigma > MOST_NOISE * peak > 0:
-        raise ValueError(
+        raise InputError(
             f"--sigma {sigma:g} is past the limit of {MOST_NOISE:g} times the largest pixel, {peak:g}; "
             "it is the noise's standard deviation in the image's own units"
         )

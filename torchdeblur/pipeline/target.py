@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import io
 from .._utils.batch import TINY, total
+from .._utils.errors import InputError
 from .._utils.messages import note, warn
 from ..core.batch import Batch
 from ..core.calibration import measure
@@ -106,14 +107,14 @@ def settled_target(job: Job, target: Target, spacing: Mapping[str, io.Step], *, 
     factors = np.array(job.psf.factors)
     if target.widths:
         if len(target.widths) not in (1, job.dims):
-            raise ValueError(f"--target-fwhm needs one width, or one for each of {job.dims} axes")
+            raise InputError(f"--target-fwhm needs one width, or one for each of {job.dims} axes")
         each = zip(target.widths * job.dims, "ZYX"[-job.dims :], strict=False)
         widths = factors * [in_pixels(width, target.unit, spacing.get(axis)) for width, axis in each]
     else:
         # One target for all, so that bands and frames can be compared.
         widths = np.max([sample.best() for sample in samples] or [2.0 * factors], axis=0).round(2)
     if (widths > factors * job.frame).all():
-        raise ValueError(f"a target of {shown(widths / factors)} pixels is wider than the image")
+        raise InputError(f"a target of {shown(widths / factors)} pixels is wider than the image")
     if linear and samples:
         _report(samples, widths, factors, automatic=not target.widths)
     return (widths / factors).tolist()
@@ -164,7 +165,7 @@ def choice_for_target(
         )
     solver = choice.solver
     if not isinstance(solver, Solver):
-        raise ValueError(
+        raise InputError(
             f"--target-fwhm needs a solver that is given its PSF with --psf, not {choice.method}"
         )
     linear = isinstance(solver, PSFMatching)

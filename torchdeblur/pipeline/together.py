@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_tensor
-from .._utils.messages import held_messages, is_bad_input
+from .._utils.errors import is_bad_input
+from .._utils.messages import held_messages
 from ..core.result import Result
 from ..tiling.job import Job
 from .counts import with_series_counts

@@ -11,6 +11,7 @@ import torch
 from .. import io
 from .._utils.checks import one_of
 from .._utils.devices import pick_device
+from .._utils.errors import InputError
 from .._utils.messages import collected_notes, note
 from ..blind.multiframe import MultiFrameBlind, VideoDeblur
 from ..blind.multiframe.fan import LEAD_IN, looks_like_ultrasound
@@ -63,7 +64,7 @@ def restore_video(
         try:
             io.check_writable(target, whole, dtype=outputs.output_dtype(options, frames.first))
         except ValueError as error:
-            raise ValueError(f"{error}; for an animation, end it with .gif") from error
+            raise InputError(f"{error}; for an animation, end it with .gif") from error
 
     chosen = (
         _guess_preset(frames)

@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor, nn
 
+from .._utils.errors import InputError
 from .denoiser import Denoiser
 
 _ROOT_3 = math.sqrt(3)
@@ -44,7 +45,7 @@ class ColourDenoiser(nn.Module):
         self.colour = Denoiser((16, 32, 48), channels=3) if colour is None else colour
         for name, network, channels in (("luma", self.luma, 1), ("colour", self.colour, 3)):
             if not isinstance(network, Denoiser) or network.channels != channels:
-                raise ValueError(f"{name} must be a td.priors.Denoiser with channels={channels}")
+                raise InputError(f"{name} must be a td.priors.Denoiser with channels={channels}")
 
     def forward(self, image: Tensor, level: float | Tensor) -> Tensor:
         """Denoise a batch.

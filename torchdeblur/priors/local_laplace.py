@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._utils.batch import root
 from .._utils.checks import positive, whole_number
+from .._utils.errors import InputError
 from .._utils.limits import MOST_LEVELS
 from ..core.settings import Constant
 from ..operators.canvas import mirrored
@@ -56,7 +57,7 @@ class LocalLaplaceDenoiser(WhiteNoiseDenoiser):
         self.levels = whole_number("levels", levels, most=MOST_LEVELS)
         self.window = whole_number("window", window)
         if self.window % 2 == 0:
-            raise ValueError(f"window must be odd, got {window}")
+            raise InputError(f"window must be odd, got {window}")
         self.strength = Constant(positive("strength", strength), learnable, steps=self.levels)
 
     def detail(self, image: Tensor) -> Tensor:

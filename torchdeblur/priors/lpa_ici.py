@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._utils.checks import positive, whole_number
+from .._utils.errors import InputError
 from ..core.settings import Constant
 from .white_noise import WhiteNoiseDenoiser
 
@@ -61,7 +62,7 @@ class LPAICI(WhiteNoiseDenoiser):
         self.threshold = Constant(positive("threshold", threshold), learnable)
         self.lengths = tuple(whole_number("lengths", length) for length in lengths)
         if not self.lengths or any(a >= b for a, b in itertools.pairwise(self.lengths)):
-            raise ValueError(f"lengths must rise and hold at least one length, got {lengths!r}")
+            raise InputError(f"lengths must rise and hold at least one length, got {lengths!r}")
 
     def detail(self, image: Tensor) -> Tensor:
         """The high-pass coefficients from which the noise level is estimated.

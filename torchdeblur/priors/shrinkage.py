@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._utils.batch import TINY, soft_threshold
 from .._utils.checks import positive
+from .._utils.errors import InputError
 
 
 class ShrinkageRule(Protocol):
@@ -130,7 +131,7 @@ class GeneralisedGaussian(nn.Module):
         super().__init__()
         self.p = positive("p", p)
         if self.p > 2:
-            raise ValueError(f"p must be above 0 and at most 2, got {p}")
+            raise InputError(f"p must be above 0 and at most 2, got {p}")
         self.tau = 16 * 3 ** (self.p - 0.7) if tau is None else positive("tau", tau)
 
     def forward(self, coefficients: Tensor, sigma: Tensor, previous: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from .._utils.batch import probe
 from .._utils.checks import as_float, as_tensor, flag, one_of, positive, whole_number
+from .._utils.errors import InputError
 from .._utils.tracing import full_precision, readable
 from ..operators.fourier import fast_size, pad
 from .newton import full_direction, step_length
@@ -97,7 +98,7 @@ class Sparsifier(nn.Module):
         """
         values = torch.as_tensor(kernel).detach()
         if values.ndim != 2 or not values.isfinite().all() or not values.any():
-            raise ValueError(f"kernel must be 2-D, finite and not all zeros, got shape {tuple(values.shape)}")
+            raise InputError(f"kernel must be 2-D, finite and not all zeros, got shape {tuple(values.shape)}")
         parts = torch.stack([values.real, values.imag]) if values.is_complex() else values[None]
         size = max(2, *values.shape)
         made = cls("tv" if values.is_complex() else "corner", size=size, learnable=learnable).to(
@@ -136,7 +137,7 @@ class Sparsifier(nn.Module):
                 images = images + as_tensor("sigma", level).to(images) * probe(images[None])[0]
             scaled, useful = _scaled(images)
             if not useful.any():
-                raise ValueError("images have no corners to learn from: they are constant along an axis")
+                raise InputError("images have no corners to learn from: they are constant along an axis")
             signal = _signal(scaled, useful, size)
             kernel = cls(size=size).kernel.to(images)
             for _ in range(whole_number("iterations", iterations)):
@@ -217,7 +218,7 @@ def _named(kind: str, leak: float, smoothing: float) -> Tensor:
 def _convolved(image: Tensor, kernel: Tensor) -> Tensor:
     """The valid convolution with each part of a kernel, the parts on the third axis from the end."""
     if image.ndim < 2 or min(image.shape[-2:]) < kernel.shape[-1]:
-        raise ValueError(
+        raise InputError(
             f"an image of shape {tuple(image.shape)} is smaller than the kernel, of side {kernel.shape[-1]}"
         )
     parts = functional.conv2d(image.reshape(-1, 1, *image.shape[-2:]), kernel.to(image).flip(1, 2)[:, None])
@@ -227,12 +228,12 @@ def _convolved(image: Tensor, kernel: Tensor) -> Tensor:
 def _checked(images: Tensor, size: int) -> Tensor:
     images = as_float("images", images)
     if images.ndim != 4 or not images.numel() or min(images.shape[-2:]) < max(size, 2):
-        raise ValueError(
+        raise InputError(
             f"images must be (N, C, H, W) and no smaller than the kernel, of side {size}; "
             f"got shape {tuple(images.shape)}"
         )
     if readable(images) and not images.isfinite().all():
-        raise ValueError("images must be finite, but hold NaN or infinite values")
+        raise InputError("images must be finite, but hold NaN or infinite values")
     return images
 
 

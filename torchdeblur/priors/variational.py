@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import as_float, as_tensor, broadcasts, flag, positive, result_dtype, whole_number
+from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
 from .._utils.tracing import full_precision
 from ..core.settings import Constant
@@ -54,7 +55,7 @@ class Variational(nn.Module):
                 values.new_full((), sigma) if isinstance(sigma, int | float) else as_tensor("sigma", sigma)
             )
             if not 3 <= values.ndim <= 5 or not broadcasts(level.flatten().shape, values.shape[:1]):
-                raise ValueError(
+                raise InputError(
                     f"x must be (B, C, *space) and sigma (B,), got {tuple(values.shape)} and "
                     f"{tuple(level.shape)}"
                 )

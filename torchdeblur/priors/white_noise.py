@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import as_float, flag
+from .._utils.errors import InputError
 from .._utils.tracing import full_precision
 from ..core.batch import restore_layout
 from ..core.inputs import prepare_planes
@@ -56,7 +57,7 @@ class WhiteNoiseDenoiser(nn.Module):
         with full_precision(image):
             values = as_float("image", image)
             if values.ndim < 2 or 0 in values.shape[-2:]:
-                raise ValueError(f"image must be (..., H, W), got shape {tuple(values.shape)}")
+                raise InputError(f"image must be (..., H, W), got shape {tuple(values.shape)}")
             batch, layout = prepare_planes(image, sigma)
             if not batch.observed.shape[0]:
                 return values.to(layout.dtype)

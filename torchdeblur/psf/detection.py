@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._utils.errors import InputError
 from .spots import spread, widths_at
 from .support import window
 
@@ -72,7 +73,7 @@ def detect(signal: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray
         if len(peaks):
             break
     else:
-        raise ValueError(f"found no star or bead that stands {threshold:g} times above the noise")
+        raise InputError(f"found no star or bead that stands {threshold:g} times above the noise")
     bright = peaks[smooth[tuple(peaks.T)] > RIVAL * smooth[tuple(peaks[0])]][:50]
     blurred = np.median([widths_at(smooth, tuple(peak)) for peak in bright], axis=0)
     widths = np.sqrt((blurred**2 - (2.355 * guess / 3) ** 2).clip(1.5**2)).clip(None, signal.shape)

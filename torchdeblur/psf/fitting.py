@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from .._utils.checks import whole_number
+from .._utils.errors import InputError
 from .optics import Sampling, microscope, voxel_of
 from .spots import as_array, centre_of, peak_of, shell
 from .zernike import NAMES
@@ -96,7 +97,7 @@ def fit_pupil(
 
     pixels, voxel = as_array("bead", bead)[0], np.array(voxel_of(voxel_size))
     if pixels.ndim != 3 or min(pixels.shape) < 5 or not np.isfinite(pixels).all() or not np.ptp(pixels):
-        raise ValueError(
+        raise InputError(
             f"bead must be a finite stack with a peak, 5 voxels a side or more; got {pixels.shape}"
         )
     terms = [whole_number("terms", index, 5) for index in terms]

@@ -6,6 +6,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from .._utils.checks import as_tensor
+from .._utils.errors import InputError
 from ..operators import Blur, Canvas
 from ..operators.windowed import WindowedBlur, short_canvas
 
@@ -122,7 +123,7 @@ def as_form(psf: Any, spatial_dims: int | None = None) -> Form:
     kernels = as_tensor("psf", psf)
     shape = f"got a PSF of shape {tuple(kernels.shape)}"
     if spatial_dims is None and not 1 <= kernels.ndim <= 5:
-        raise ValueError(f"psf needs 1 to 3 axes, or is (B, C, *kernel) with 4 or 5; {shape}")
+        raise InputError(f"psf needs 1 to 3 axes, or is (B, C, *kernel) with 4 or 5; {shape}")
     if spatial_dims is not None and kernels.ndim < spatial_dims:
-        raise ValueError(f"psf needs at least spatial_dims={spatial_dims} axes; {shape}")
+        raise InputError(f"psf needs at least spatial_dims={spatial_dims} axes; {shape}")
     return Plain(kernels, spatial_dims or (kernels.ndim if kernels.ndim <= 3 else kernels.ndim - 2))

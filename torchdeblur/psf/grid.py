@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_tensor
+from .._utils.errors import InputError
 from ..operators import Canvas
 from ..operators.varying import VaryingBlur
 from .forms import Form
@@ -44,7 +45,7 @@ class Grid(Form):
     def __init__(self, psfs: Any) -> None:
         self.psfs = as_tensor("psfs", psfs)
         if self.psfs.ndim not in (2, 4, 6) or 0 in self.psfs.shape:
-            raise ValueError(
+            raise InputError(
                 "psfs must be shaped (*grid, *kernel), with 1 to 3 axes of each, "
                 f"got shape {tuple(self.psfs.shape)}"
             )

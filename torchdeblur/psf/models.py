@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import per_axis
+from .._utils.errors import InputError
 
 Width = float | Sequence[float] | Tensor
 Size = int | Sequence[int]
@@ -46,14 +47,14 @@ class _Samples(NamedTuple):
 def check_default_size(name: str, value: object, shape: Sequence[int]) -> None:
     """Raise if a setting implies a PSF of more than `_MOST_ELEMENTS` elements."""
     if math.prod(shape) > _MOST_ELEMENTS:
-        raise ValueError(f"{name} = {value!r} would need a PSF of shape {tuple(shape)}; check its unit")
+        raise InputError(f"{name} = {value!r} would need a PSF of shape {tuple(shape)}; check its unit")
 
 
 def _count_axes(spatial_dims: int, *per_axis: int) -> int:
     """The number of axes: the length of a per-axis argument if there is one, else `spatial_dims`."""
     axes = next((count for count in per_axis if count > 1), spatial_dims)
     if axes not in (1, 2, 3):
-        raise ValueError(f"a PSF has 1, 2 or 3 axes; got {axes}")
+        raise InputError(f"a PSF has 1, 2 or 3 axes; got {axes}")
     return axes
 
 
@@ -76,7 +77,7 @@ def _sample(
     else:
         numbers = torch.as_tensor(width, dtype=torch.float64, device="cpu").flatten().tolist()
     if not all(0 < number < math.inf for number in numbers):
-        raise ValueError(f"{name} must be positive and finite; got {width!r}")
+        raise InputError(f"{name} must be positive and finite; got {width!r}")
 
     dtype = dtype or torch.get_default_dtype()
     working = torch.promote_types(dtype, torch.float32)
@@ -221,7 +222,7 @@ def moffat(
         [0.5, 0.03]
     """
     if not isinstance(beta, Tensor) and not 0 < beta < math.inf:
-        raise ValueError(f"beta must be positive and finite; got {beta!r}")
+        raise InputError(f"beta must be positive and finite; got {beta!r}")
     at = _sample("fwhm", fwhm, size, lambda width: 4 * width, spatial_dims, dtype, device)
     return at.normalise((1 + 4 * (2 ** (1 / beta) - 1) * at.squared_radius()) ** -beta)
 
@@ -260,7 +261,7 @@ def airy(
     """
     at = _sample("radius", radius, size, lambda width: 6 * width, 2, dtype, device)
     if len(at.offsets) != 2:
-        raise ValueError("the Airy pattern has two axes; widefield is the model with three")
+        raise InputError("the Airy pattern has two axes; widefield is the model with three")
     # Gauss-Legendre nodes in each pixel: two are enough for a pattern that is known to be wide.
     parts = 2 if not isinstance(radius, Tensor) and np.min(radius) >= 8 else 5
     nodes, weights = (
@@ -389,10 +390,10 @@ def motion(
         if not isinstance(length, Tensor) and angle.is_floating_point():
             dtype, device = dtype or angle.dtype, device or angle.device
     elif not math.isfinite(angle):
-        raise ValueError(f"angle must be finite; got {angle!r}")
+        raise InputError(f"angle must be finite; got {angle!r}")
     at = _sample("length", length, size, lambda width: width / 2, 2, dtype, device)
     if len(at.offsets) != 2:
-        raise ValueError("a motion blur has two axes")
+        raise InputError("a motion blur has two axes")
     rows, columns = at.offsets
     turn = torch.as_tensor(angle, dtype=rows.dtype, device=rows.device) * (math.pi / 180)
     along = columns * turn.cos() - rows * turn.sin()

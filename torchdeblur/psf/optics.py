@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import flag, per_axis, positive, whole_number
+from .._utils.errors import InputError, InputTypeError
 from .models import AIRY_ZERO, Device, Size, check_default_size
 from .pupil import Polar, Pupil, intensity, number, over_pixels
 
@@ -320,7 +321,7 @@ def _kernels(
 def voxel_of(voxel_size: Sequence[float]) -> list[float]:
     """A voxel's three sides, checked."""
     if np.shape(voxel_size) not in ((2,), (3,)):
-        raise ValueError(f"voxel_size must be (depth, height, width); got {voxel_size!r}")
+        raise InputError(f"voxel_size must be (depth, height, width); got {voxel_size!r}")
     return [positive("voxel_size", voxel_size[axis]) for axis in (0, 1, -1)]
 
 
@@ -332,7 +333,7 @@ def _terms(zernike: Zernike | None) -> dict[int, Any]:
     else:
         terms = dict(enumerate(np.moveaxis(np.atleast_1d(zernike), -1, 0), 1))
     if max(terms, default=0) > _MOST_TERMS:
-        raise ValueError(f"zernike goes up to Noll's index {_MOST_TERMS}; got {max(terms)}")
+        raise InputError(f"zernike goes up to Noll's index {_MOST_TERMS}; got {max(terms)}")
     return terms
 
 
@@ -349,7 +350,7 @@ def microscope(
 ) -> Microscope:
     """One checked microscope in double precision, from the keywords of any of the three models."""
     if set(own) not in (set(), {"excitation", "pinhole"}, {"thickness"}):
-        raise TypeError(f"the optics take excitation with pinhole, or thickness; got {', '.join(own)}")
+        raise InputTypeError(f"the optics take excitation with pinhole, or thickness; got {', '.join(own)}")
     numbers = _shared(na, wavelength, refractive_index, sample_index, depth) | own
     return _microscopes(numbers, vectorial, voxel, torch.empty(0, dtype=torch.float64, device="cpu"))[0][0]
 
@@ -363,9 +364,9 @@ def _microscopes(
         tensors = list(torch.broadcast_tensors(*tensors))
     except RuntimeError:
         shapes = {name: tuple(one.shape) for name, one in zip(values, tensors, strict=True) if one.ndim}
-        raise ValueError(f"the batch shapes of the optics must broadcast together; got {shapes}") from None
+        raise InputError(f"the batch shapes of the optics must broadcast together; got {shapes}") from None
     if not tensors[0].numel():
-        raise ValueError("the batch of optics is empty")
+        raise InputError("the batch of optics is empty")
     found = []
     for row in torch.stack(tensors, -1).reshape(-1, len(tensors)):
         _check(dict(zip(values, row.tolist(), strict=True)), voxel)
@@ -381,7 +382,7 @@ def _tensor(name: Any, value: Any, like: Tensor) -> Tensor:
         return (value if isinstance(value, Tensor) else torch.as_tensor(value, dtype=like.dtype)).to(like)
     except (TypeError, ValueError, RuntimeError):
         label = name if isinstance(name, str) else "zernike"
-        raise TypeError(f"{label} must be a number or a tensor; got {value!r}") from None
+        raise InputTypeError(f"{label} must be a number or a tensor; got {value!r}") from None
 
 
 def _check(numbers: Mapping[Any, float], voxel: Sequence[float]) -> None:
@@ -391,14 +392,14 @@ def _check(numbers: Mapping[Any, float], voxel: Sequence[float]) -> None:
         kind = name if isinstance(name, str) else "zernike"
         most = _MOST.get(kind, math.inf) * (numbers["wavelength"] if kind == "depth" else 1)
         if not abs(value) <= most:
-            raise ValueError(f"{kind} = {value:g} is beyond {most:g}; check its unit")
+            raise InputError(f"{kind} = {value:g} is beyond {most:g}; check its unit")
     na, index = numbers["na"], numbers["refractive_index"]
     if na >= index:
-        raise ValueError(f"na must be below the refractive index; got {na:g} and {index:g}")
+        raise InputError(f"na must be below the refractive index; got {na:g} and {index:g}")
     if not 1 <= numbers["sample_index"] < 4:
-        raise ValueError(f"the refractive indices must be from 1 to 4; got {numbers['sample_index']:g}")
+        raise InputError(f"the refractive indices must be from 1 to 4; got {numbers['sample_index']:g}")
     for name in {"wavelength", "excitation"} & numbers.keys():
         if not 0.01 < 4 * na * voxel[-1] / numbers[name] < 100:
-            raise ValueError(
+            raise InputError(
                 f"{name} {numbers[name]:g} and voxel_size {tuple(voxel)} must be in the same unit"
             )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import per_axis, positive
+from .._utils.errors import InputError
 from .._utils.messages import warn
 from .detection import ISOLATION, RIVAL, Point, alike, background, cut_round, detect, isolated
 from .grid import Grid
@@ -98,11 +99,11 @@ def from_points(
     log = log or logging.getLogger("torchdeblur").info
     pixels, like = as_array("image", image)
     if pixels.ndim not in (2, 3) or min(pixels.shape) < 3:
-        raise ValueError(
+        raise InputError(
             f"image must be (H, W) or (D, H, W), at least 3 pixels a side; got shape {pixels.shape}"
         )
     if not np.isfinite(pixels).any():
-        raise ValueError("image has no valid pixel")
+        raise InputError("image has no valid pixel")
     pixels = np.where(np.isfinite(pixels), pixels, np.nan)
     if saturation is None:
         # Many pixels at exactly the maximum indicate clipping.
@@ -118,7 +119,7 @@ def from_points(
         members = [p for p in points if tuple(p.peak * nodes // pixels.shape) == cell]
         if not members:
             where = f"cell {cell} of the {nodes} grid; use fewer cells" if grid else "the image"
-            raise ValueError(f"found no isolated, unsaturated star or bead in {where}")
+            raise InputError(f"found no isolated, unsaturated star or bead in {where}")
         groups.append(alike(members))
     widest = np.max([np.median([point.widths for point in group], axis=0) for group in groups], axis=0)
     shape = _default_shape(widest, pixels.shape) if size is None else per_axis("size", size, pixels.ndim)
@@ -203,7 +204,7 @@ def _average(
     noise[~weights.any(0)] = math.inf
     middle = tuple(n // 2 for n in shape)
     if not mean[middle] > _LEAST_CONTRAST * noise[middle]:
-        raise ValueError(
+        raise InputError(
             "the stars or beads are too faint, or not points, to measure a PSF from; use a model"
         )
     kernel = without_noise(mean, middle, noise)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import one_of, per_axis
+from .._utils.errors import InputError
 from .models import Size, check_default_size
 from .spots import as_array, centre_of, peak_of, shell, spread
 from .support import radii, resized, stack, window
@@ -77,14 +78,14 @@ def prepare(
     kernels, like = as_array("psf", psf)
     dims = spatial_dims or kernels.ndim
     if not 1 <= dims <= min(3, kernels.ndim) or not kernels.size:
-        raise ValueError(
+        raise InputError(
             f"a PSF has 1 to 3 axes of space; got shape {kernels.shape} and spatial_dims={spatial_dims}"
         )
     if not np.isfinite(kernels).all():
-        raise ValueError("the PSF holds NaN or infinite values; psf must be finite")
+        raise InputError("the PSF holds NaN or infinite values; psf must be finite")
     factors = np.atleast_1d(np.asarray(oversampling, float))
     if factors.shape not in ((1,), (dims,)) or not ((factors > 0) & (factors < math.inf)).all():
-        raise ValueError(
+        raise InputError(
             f"oversampling must be a positive number, or one for each of {dims} axes; got {oversampling}"
         )
     one_of("centre", centre, ("auto", True, False))
@@ -125,7 +126,7 @@ def _prepare(
     if strong.size and abs(share := strong.sum() / (np.abs(strong).sum() or 1)) < LEAST_SUM and strong.any():
         raise signed_psf_error(share)
     if kernel.max() <= 0 or (kernel.sum() <= 0 and not level):
-        raise ValueError(f"the PSF sums to {kernel.sum():.3g}; psf needs a sum above zero")
+        raise InputError(f"the PSF sums to {kernel.sum():.3g}; psf needs a sum above zero")
     noisy = has_border and -kernel[kernel < 0].sum() > _NEGLIGIBLE * kernel[kernel > 0].sum()
     if noisy and (noise := spread(kernel[shell(kernel.shape, 0.8)])):
         kernel = without_noise(kernel, _smooth_peak(kernel), noise)
@@ -157,7 +158,7 @@ def _prepare(
         kernel = resized(kernel, tight)
         log(f"cropped it to {_show(tight)}")
     if not kernel.sum() > 0:
-        raise ValueError(f"the PSF has no light within {_show(tight)} pixels of its centre")
+        raise InputError(f"the PSF has no light within {_show(tight)} pixels of its centre")
     if abs(total - 1) > 1e-3:
         log(f"divided it by its sum of {total:.6g}")
     return kernel / kernel.sum()
@@ -197,7 +198,7 @@ def without_noise(kernel: np.ndarray, peak: tuple[int, ...], noise: float | np.n
     )
     labels, _ = ndimage.label(core | near | far, np.ones([3] * kernel.ndim))
     if not labels[peak]:
-        raise ValueError("the PSF does not stand out of its noise")
+        raise InputError("the PSF does not stand out of its noise")
     # The wings go on a little past where they can be told from noise.
     lit = ndimage.binary_dilation(labels == labels[peak])
     result = kernel * (lit & core)

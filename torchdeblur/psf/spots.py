@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_tensor
+from .._utils.errors import InputError
 
 # The upsampling factor of a profile.
 _FINE = 16
@@ -95,5 +96,5 @@ def fwhm(psf: Any) -> tuple[float, ...]:
     """
     spot, _ = as_array("psf", psf)
     if not (spot.size and np.isfinite(spot).all() and spot.max() > 0):
-        raise ValueError("psf must be finite, with a peak above zero")
+        raise InputError("psf must be finite, with a peak above zero")
     return tuple(widths_at(spot, peak_of(spot)).tolist())

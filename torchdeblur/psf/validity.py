@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._utils.errors import InputError
 from .._utils.tracing import readable
 from .kernels import centre_of_mass
 
@@ -15,7 +16,7 @@ _OFF_CENTRE, _LEAST_OFFSET = 0.25, 3
 
 def signed_psf_error(share: float) -> ValueError:
     """The refusal of a PSF whose sum is this share of its absolute sum."""
-    return ValueError(
+    return InputError(
         f"the PSF sums to {share:.2g} of its absolute sum, and psf needs at least {LEAST_SUM}: its negative "
         "lobes cancel the rest, as those of an RF pulse or a dirty beam do, and these solvers need a blur "
         "that keeps the mean. RF data need td.ultrasound, which is planned; a noisy PSF needs td.psf.prepare"
@@ -25,14 +26,14 @@ def signed_psf_error(share: float) -> ValueError:
 def normalised_psf(psf: Tensor, dims: int) -> Tensor:
     """Kernels on the last `dims` axes, each divided by its sum."""
     if 0 in psf.shape[-dims:]:
-        raise ValueError(f"the PSF is empty: psf has shape {tuple(psf.shape)}")
+        raise InputError(f"the PSF is empty: psf has shape {tuple(psf.shape)}")
     axes = tuple(range(-dims, 0))
     total = psf.sum(axes, keepdim=True)
     if readable(psf) and not (total > LEAST_SUM * (size := psf.abs().sum(axes, keepdim=True))).all():
         if not psf.isfinite().all():
-            raise ValueError("the PSF holds NaN or infinite values; psf must be finite")
+            raise InputError("the PSF holds NaN or infinite values; psf must be finite")
         if not (total > -LEAST_SUM * size).all():
-            raise ValueError(f"the PSF sums to {total.min().item():.3g}; psf needs a sum above zero")
+            raise InputError(f"the PSF sums to {total.min().item():.3g}; psf needs a sum above zero")
         raise signed_psf_error((total / size).min().item())
     return psf / total
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_tensor
+from .._utils.errors import InputError
 from ..operators import Canvas
 from ..operators.centred import resized
 from ..operators.stacked import StackedBlur
@@ -44,12 +45,12 @@ class Views(Form):
             kernels = [as_tensor("each of psfs", kernel) for kernel in psfs]
             if len({kernel.ndim for kernel in kernels}) > 1 or not kernels[0].ndim:
                 shapes = [tuple(kernel.shape) for kernel in kernels]
-                raise ValueError(f"the PSFs of the views must all have 1, 2 or 3 axes, got shapes {shapes}")
+                raise InputError(f"the PSFs of the views must all have 1, 2 or 3 axes, got shapes {shapes}")
             shape = [max(sizes) for sizes in zip(*(kernel.shape for kernel in kernels), strict=True)]
             psfs = torch.stack([resized(kernel, shape) for kernel in kernels])
         self.psfs = as_tensor("psfs", psfs)
         if not 2 <= self.psfs.ndim <= 4 or 0 in self.psfs.shape:
-            raise ValueError(
+            raise InputError(
                 f"psfs must be (V, *kernel), with 1 to 3 axes to a kernel, got {tuple(self.psfs.shape)}"
             )
         self.spatial_dims = self.psfs.ndim - 1

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
+from .._utils.errors import InputError
+
 # Beyond this many elements, a module may make only so many times those that its file holds.
 _FREE_ELEMENTS, _TIMES = 2**24, 8
 # The same for the count of its tensors.
@@ -39,7 +41,7 @@ class Budget(TorchFunctionMode):
             )
             self.count -= 1
             if min(self.elements, self.count) < 0:
-                raise ValueError(
+                raise InputError(
                     f"its settings ask for far more than the {self.held} numbers that it holds; the limit is "
                     f"{_TIMES} times those, and {_FREE_ELEMENTS} more"
                 )

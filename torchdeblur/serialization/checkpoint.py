@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import flag, whole_number
+from .._utils.errors import InputError, InputTypeError
 from .._utils.limits import MOST_ITERATIONS
 from ..core import registry
 from ..core.settings import Constant, keywords, settings
@@ -76,7 +77,7 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
         0.01
     """
     if not isinstance(module, nn.Module):
-        raise TypeError(f"save takes a module and then a path, got {type(module).__name__} first")
+        raise InputTypeError(f"save takes a module and then a path, got {type(module).__name__} first")
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in module.state_dict().items()}
     described = description(module)
     metadata = {"format_version": str(FORMAT), "class": described["class"]}
@@ -135,13 +136,13 @@ def load(source: str | os.PathLike[str], **changes: Any) -> Any:
         for name in json.loads(metadata.get("frozen", "[]")):
             module.get_parameter(name).requires_grad_(False)
     except _UnknownClassError as error:
-        raise ValueError(
+        raise InputError(
             f"{source} holds a {error.args[0]!r}, which is neither a torchdeblur class nor a registered one; "
             "in Python, give your class to td.register before loading"
         ) from None
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         fault = f"cannot be loaded with {', '.join(changes)} changed" if changes else "is damaged"
-        raise ValueError(f"{source} {fault}: {' '.join(str(error).split())}") from error
+        raise InputError(f"{source} {fault}: {' '.join(str(error).split())}") from error
     return module
 
 
@@ -155,7 +156,7 @@ def description(module: nn.Module) -> dict[str, Any]:
         _match_steps(fresh, state)
         fresh.load_state_dict(state, assign=True)
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(
+        raise InputTypeError(
             f"{type(module).__name__} cannot be saved, since its settings do not build it again: "
             + " ".join(str(error).split())
         ) from error
@@ -202,16 +203,16 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
             # Copies, so that the module outlives the file's memory map.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is damaged or is not a safetensors file: {error}") from error
+        raise InputError(f"{path} is damaged or is not a safetensors file: {error}") from error
     version = metadata.get("format_version", "")
     if not version.isdecimal() or int(version) < 1:
-        raise ValueError(f"{path} was not written by torchdeblur.save: it has no format version")
+        raise InputError(f"{path} was not written by torchdeblur.save: it has no format version")
     if int(version) > FORMAT:
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {version}, newer than this release's {FORMAT}; upgrade torchdeblur"
         )
     if metadata.get("sha256") != _digest(tensors):
-        raise ValueError(f"{path} is damaged: its tensors do not match their checksum")
+        raise InputError(f"{path} is damaged: its tensors do not match their checksum")
     return metadata, tensors
 
 
@@ -231,7 +232,7 @@ def _construct(name: str, described: dict[str, Any], changes: dict[str, Any]) ->
     for key in ("size", "psf_size", "kernel_size") if registry.is_ours(name) else ():
         sides = described.get(key) or 0
         if (math.prod(sides) if isinstance(sides, list) else sides**2) > _MOST_ELEMENTS:
-            raise ValueError(f"its {key} of {sides} is past the limit of {_MOST_ELEMENTS} elements")
+            raise InputError(f"its {key} of {sides} is past the limit of {_MOST_ELEMENTS} elements")
     inner = described.get("solver") if "solver" not in changes else None
     theirs = {key: value for key, value in changes.items() if inner and key not in keywords(kind)}
     given = {key: _build(value, theirs if key == "solver" else {}) for key, value in described.items()}
@@ -260,7 +261,7 @@ def describe(value: Any, ours: bool = True) -> Any:
         advice = (
             "give the class to td.register" if isinstance(value, nn.Module) else "make it a registered module"
         )
-        raise TypeError(f"a {name} cannot be saved; {advice}, or save a state_dict instead")
+        raise InputTypeError(f"a {name} cannot be saved; {advice}, or save a state_dict instead")
     ours = registry.is_ours(name)
     return {"class": name, "settings": {key: describe(item, ours) for key, item in settings(value).items()}}
 

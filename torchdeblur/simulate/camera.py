@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._utils.batch import TINY
 from .._utils.checks import as_float, one_of, positive, result_dtype
+from .._utils.errors import InputError
 from .._utils.tracing import readable
 from ..core.ambiguities import warn_of_colour_last
 from ..core.inputs import batch_axes, flat_kernels, noise_levels
@@ -61,7 +62,7 @@ def blur(
         whole = whole._replace(shape=tuple(map(fast_size, shape)))
         frame = _frame(shape, form)._replace(shape=whole.shape)
     elif any(length % factor for length, factor in zip(shape, form.factors, strict=True)):
-        raise ValueError(f"a periodic scene of shape {shape} must hold whole blocks of {form.factors}")
+        raise InputError(f"a periodic scene of shape {shape} must hold whole blocks of {form.factors}")
     fine = form.unbinned().operator(kernels, frame, frame)
     blurred = frame.crop(fine.forward(whole.embed(image)).unflatten(1, (-1, whole.shape[0])))
     blurred = binned(blurred / fine.gain, form.factors)
@@ -122,7 +123,7 @@ def gaussian_noise(
     """
     image = as_float("image", image)
     if (sigma is None) == (bsnr is None):
-        raise ValueError(f"give either sigma or bsnr, got sigma={sigma} and bsnr={bsnr}")
+        raise InputError(f"give either sigma or bsnr, got sigma={sigma} and bsnr={bsnr}")
     level = (
         _levels("sigma", sigma, image, spatial_dims)
         if bsnr is None
@@ -166,13 +167,13 @@ def poisson_noise(
     """
     image = as_float("image", image).clamp_min(0)
     if (photons is None) == (bsnr is None):
-        raise ValueError(f"give either photons or bsnr, got photons={photons} and bsnr={bsnr}")
+        raise InputError(f"give either photons or bsnr, got photons={photons} and bsnr={bsnr}")
     if bsnr is None:
         gain = _levels("photons", photons, image, spatial_dims)
     else:
         gain = image.mean(tuple(range(-spatial_dims, 0)), keepdim=True) / _variance(image, bsnr, spatial_dims)
         if readable(gain) and not gain.isfinite().all():
-            raise ValueError("a constant image has no blurred SNR; give photons instead of bsnr")
+            raise InputError("a constant image has no blurred SNR; give photons instead of bsnr")
     mean = image * gain
     fixed = mean.detach()
     counts = torch.poisson(fixed.cpu().double(), generator=generator(seed)).to(image.dtype).to(image.device)
@@ -191,7 +192,7 @@ def _levels(name: str, value: Any, image: Tensor, spatial_dims: int) -> Tensor:
         return image.new_full((), positive(name, value, or_zero=name == "sigma"))
     levels = noise_levels(value, tuple(image.shape[:-spatial_dims]), image, name=name)
     if name != "sigma" and readable(levels) and not levels.all():
-        raise ValueError(f"{name} must be above 0")
+        raise InputError(f"{name} must be above 0")
     return levels.reshape(*levels.shape, *[1] * (image.ndim - levels.ndim))
 
 
@@ -210,5 +211,5 @@ def _frame(shape: tuple[int, ...], form: Form) -> Canvas:
     sizes = zip(shape, form.kernel, form.factors, strict=True)
     frame = tuple((length - size + 1) // factor * factor for length, size, factor in sizes)
     if min(frame) < 1:
-        raise ValueError(f"a scene of shape {shape} is smaller than the PSF, of shape {form.kernel}")
+        raise InputError(f"a scene of shape {shape} is smaller than the PSF, of shape {form.kernel}")
     return Canvas(shape, frame, tuple((size - 1) // 2 for size in form.kernel))

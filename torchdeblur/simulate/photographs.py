@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._utils import srgb
 from .._utils.checks import as_float, whole_number
+from .._utils.errors import InputError
 from .camera import Seed, blur, poisson_noise
 
 
@@ -37,7 +38,7 @@ def jpeg(image: Tensor, quality: int) -> Tensor:
     """
     image = as_float("image", image)
     if whole_number("quality", quality) > 100:
-        raise ValueError(f"quality must be at most 100, got {quality}")
+        raise InputError(f"quality must be at most 100, got {quality}")
     channels = 3 if image.shape[-3:-2] == (3,) else 1
     levels = (255 * image.detach().clamp(0, 1)).round().byte().cpu().reshape(-1, channels, *image.shape[-2:])
     pictures = []

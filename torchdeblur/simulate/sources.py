@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import positive
+from .._utils.errors import InputError
 from .camera import Seed, generator
 
 
@@ -38,7 +39,7 @@ def gauss_bernoulli(shape: Sequence[int], density: float = 0.2, *, seed: Seed = 
         (0.3, 0.3)
     """
     if positive("density", density) > 1:
-        raise ValueError(f"density is a probability and must be at most 1, got {density}")
+        raise InputError(f"density is a probability and must be at most 1, got {density}")
     source = generator(seed)
     lit = torch.rand(tuple(shape), generator=source) < density
     return torch.where(lit, torch.randn(tuple(shape), generator=source), 0)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import positive, whole_number
+from .._utils.errors import InputError
 from ..psf import gaussian
 from .camera import Seed, blur, generator
 
@@ -90,10 +91,10 @@ def speckle_phantom(
         1.9
     """
     if not isinstance(shape, Sequence) or len(shape) != 2:
-        raise ValueError(f"shape must be (height, width), got {shape!r}")
+        raise InputError(f"shape must be (height, width), got {shape!r}")
     height, width = (whole_number("shape", length) for length in shape)
     if positive("correlation", correlation, or_zero=True) > 1:
-        raise ValueError(f"correlation must be at most 1, got {correlation}")
+        raise InputError(f"correlation must be at most 1, got {correlation}")
     beam = gaussian((positive("axial", axial), positive("lateral", lateral)))
 
     # Pad the scene by the beam's support, so that the speckle statistics hold at the borders.

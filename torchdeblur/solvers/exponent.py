@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._utils.batch import total
 from .._utils.checks import flag, positive
+from .._utils.errors import InputError
 from ..core.problem import Problem
 from ..core.settings import Constant
 from ..core.solver import Options
@@ -63,7 +64,7 @@ class AdaptiveExponent(nn.Module):
         super().__init__()
         lower, upper = (positive("bounds", bound) for bound in bounds)
         if lower > upper:
-            raise ValueError(f"bounds must be (lower, upper), got {bounds}")
+            raise InputError(f"bounds must be (lower, upper), got {bounds}")
         self.bounds = (lower, upper)
         self.safeguards, self.learnable = flag("safeguards", safeguards), flag("learnable", learnable)
         self.a, self.b, self.c = (Constant(1.0, learnable) for _ in range(3))

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from .._utils.batch import TINY
 from .._utils.checks import flag, positive
+from .._utils.errors import InputError
 from ..core.settings import Constant
 from ..core.solver import Options
 from ..core.unrolled import Iterations
@@ -59,7 +60,7 @@ class AAMAPE(ExponentSolver):
         rho = positive("rho", rho)
         offset = rho + max(rho / 10, 20) if offset is None else positive("offset", offset)
         if offset <= rho:
-            raise ValueError(f"offset must be above rho={rho:g} to keep the image positive, got {offset:g}")
+            raise InputError(f"offset must be above rho={rho:g} to keep the image positive, got {offset:g}")
         self.rho, self.offset = self.constant(rho), self.constant(offset)
         self.linearised = flag("linearised", linearised)
 

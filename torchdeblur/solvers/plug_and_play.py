@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._utils.batch import TINY, average, largest, root
 from .._utils.checks import flag, one_of, positive
+from .._utils.errors import InputError, InputTypeError
 from ..core.batch import Batch
 from ..core.calibration import Calibration
 from ..core.problem import Problem
@@ -104,7 +105,7 @@ class PlugAndPlay(Solver[State]):
     ) -> None:
         super().__init__(iterations, **options)
         if denoiser is not None and (isinstance(denoiser, type) or not callable(denoiser)):
-            raise TypeError(f"denoiser must be callable as denoiser(x, sigma), got {denoiser!r}")
+            raise InputTypeError(f"denoiser must be callable as denoiser(x, sigma), got {denoiser!r}")
         self.denoiser = HessianDenoiser() if denoiser is None else denoiser
         self.noise = one_of("noise", noise, ("gaussian", "poisson"))
         self.weight = self.constant(positive("weight", weight), each_step=True)
@@ -187,7 +188,7 @@ class PlugAndPlay(Solver[State]):
         result = denoiser(x.to(dtype), sigma.to(dtype))
         if not isinstance(result, Tensor) or result.shape != x.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-            raise ValueError(f"the denoiser must return a tensor of the shape {tuple(x.shape)}, got {found}")
+            raise InputError(f"the denoiser must return a tensor of the shape {tuple(x.shape)}, got {found}")
         return result.to(x.dtype)
 
 

@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 import torch
 
+from .._utils.errors import InputTypeError
 from ..core.batch import Batch
 from ..core.calibration import Calibration
 from ..core.solver import Options, Solver
@@ -23,7 +24,9 @@ class PostFilter(Solver[S]):
     ) -> None:
         solver = RichardsonLucy(acceleration="auto") if solver is None else solver
         if not isinstance(solver, Solver):
-            raise TypeError(f"solver must be one of the solvers that take a PSF, got {type(solver).__name__}")
+            raise InputTypeError(
+                f"solver must be one of the solvers that take a PSF, got {type(solver).__name__}"
+            )
         inherited: Any = {name: getattr(solver, name) for name in Options.__annotations__}
         super().__init__(solver.iterations if iterations is None else iterations, **inherited | options)
         if (solver.iterations, solver.boundary) != (self.iterations, self.boundary):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._utils.batch import total
 from .._utils.checks import positive
+from .._utils.errors import InputError
 from ..core.problem import Problem
 from ..operators.fourier import spectrum
 
@@ -34,7 +35,7 @@ def target_response(problem: Problem, fwhm: Widths, share: float, factor: Tensor
         area = like.numel() / (total(problem.blur.power) + total(problem.blur.power[..., 1:]))
         widths = share * _FWHM / math.sqrt(4 * math.pi) * area ** (1 / dims)
     elif isinstance(fwhm, list) and len(fwhm) != dims:
-        raise ValueError(f"fwhm needs one width, or one for each of {dims} axes; got {fwhm}")
+        raise InputError(f"fwhm needs one width, or one for each of {dims} axes; got {fwhm}")
     return gaussian_response(
         [width * factor for width in (widths if isinstance(widths, list) else [widths] * dims)], like
     )

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._utils.batch import root
 from .._utils.checks import one_of, whole_number
+from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
 from ..core.problem import Problem
 from ..core.proximal import data_prox, scaled_data_prox
@@ -111,7 +112,7 @@ class UnrolledNet(Solver[State]):
 
     def init(self, problem: Problem) -> State:
         if len(problem.canvas.shape) != 2:
-            raise ValueError(
+            raise InputError(
                 f"UnrolledNet restores 2-D images, got a {len(problem.canvas.shape)}-D PSF; "
                 "use TotalVariation or a Poisson solver"
             )

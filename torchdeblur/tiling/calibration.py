@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._utils.errors import InputError
 from ..core.batch import Batch
 from ..core.calibration import LEAST_SIGMA, Calibration, counted, measure
 from ..core.inputs import prepare_inputs
@@ -74,7 +75,7 @@ def calibrate_by_cells(
     for sample, found in each(_summarise, job, [(s, box, cell) for s in samples for box in tiles], client):
         cells[sample] += found
     if not any(cells.values()):
-        raise ValueError("y has no valid pixel: every one is masked, NaN or infinite")
+        raise InputError("y has no valid pixel: every one is masked, NaN or infinite")
     return dict(each(_settle, job, list(cells.items()), client))
 
 

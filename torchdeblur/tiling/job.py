@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._utils.checks import as_float, as_tensor, broadcasts
 from .._utils.devices import moved
+from .._utils.errors import InputError, InputTypeError
 from ..core.inputs import batch_axes, noise_levels
 from ..io.lazy import Box
 from ..psf.forms import Form, as_form
@@ -151,7 +152,7 @@ class Job:
 def checked_job(y: Any, psf: Any, spatial_dims: int | None, described: Mapping[str, Any], device: Any) -> Job:
     """A job without its solvers, and without reading a pixel. `described` holds a solver's keywords."""
     if not hasattr(y, "shape"):
-        raise TypeError(f"y must be a tensor or an array, got {type(y).__name__}")
+        raise InputTypeError(f"y must be a tensor or an array, got {type(y).__name__}")
     form, shape = as_form(psf, spatial_dims), tuple(y.shape)
     form = form if form.psfs.is_floating_point() else form.replace(form.psfs.double())
     axes = batch_axes(shape, form)
@@ -169,7 +170,7 @@ def checked_job(y: Any, psf: Any, spatial_dims: int | None, described: Mapping[s
     for name, values in given.items():
         whose, whole = ("the result", job.result_shape) if name == "start" else ("y", shape)
         if not broadcasts(found := tuple(getattr(values, "shape", ())), whole):
-            raise ValueError(f"{name} of shape {found} must broadcast to {whose} of shape {whole}")
+            raise InputError(f"{name} of shape {found} must broadcast to {whose} of shape {whole}")
     return job
 
 
@@ -178,7 +179,7 @@ def tile_solvers(solvers: Sequence[Any], device: Any) -> tuple[Any, ...]:
     for solver in solvers:
         # A solver that estimates its PSF would find another in each tile.
         if getattr(solver, "psf_use", None) != "required" or solver.estimates_psf:
-            raise TypeError(
+            raise InputTypeError(
                 f"tiled needs a solver that is given its PSF, not {type(solver).__name__}; "
                 "find the PSF on a crop first, then pass it with a solver such as td.AALR()"
             )

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._utils.allocator import keep_freed_memory
+from .._utils.errors import InputError
 from ..core.progress import progress
 from ..psf.forms import Form
 from .calibration import calibration_of
@@ -29,7 +30,7 @@ def parse_bytes(amount: int | float | str) -> int:
     """Bytes, from a number or a text such as "2GB" (2 × 10⁹) or "512 MiB"."""
     match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*([kmgt]?)(i?)b?\s*", str(amount).lower())
     if not match or float(match[1]) <= 0:
-        raise ValueError(f"a memory limit is an amount such as 2GB or 500MB; got {amount!r}")
+        raise InputError(f"a memory limit is an amount such as 2GB or 500MB; got {amount!r}")
     return int(float(match[1]) * (1024 if match[3] else 1000) ** "bkmgt".index(match[2] or "b"))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from .._utils.checks import per_axis
+from .._utils.errors import InputError
 from .._utils.messages import warn
 from .job import Job
 from .layout import Tiling, boxes, overlap_for, plan
@@ -25,7 +26,7 @@ def planned(job: Job, tile: Any, overlap: Any, max_memory: Any, dtype: torch.dty
     periodic = job.solvers[0].boundary == "periodic"
     wanted = Tiling(job.frame, tile, per_axis("overlap", overlap, job.dims, 0), periodic)
     if periodic and psf.varies:
-        raise ValueError("tiled takes a Grid of PSFs only with the open boundary")
+        raise InputError("tiled takes a Grid of PSFs only with the open boundary")
     if max_memory is None:
         return plan(wanted, lambda _: 0, 0)
     budget, costs = working_memory(parse_bytes(max_memory)), [cost_of(job, one, dtype) for one in job.solvers]

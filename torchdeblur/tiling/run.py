@@ -17,6 +17,7 @@ from torch import Tensor
 from .._utils.batch import apply
 from .._utils.checks import result_dtype
 from .._utils.devices import moved
+from .._utils.errors import InputError
 from .._utils.overlap import overlapped
 from ..core.ambiguities import warn_of_misplaced
 from ..core.calibration import Calibration
@@ -130,17 +131,17 @@ def run_tiles(
     warn_of_misplaced(job.psf)
     on_disk = isinstance(out, str | os.PathLike)
     if client is not None and not on_disk:
-        raise ValueError(f"with a client, out must be the path of a Zarr store; got {type(out).__name__}")
+        raise InputError(f"with a client, out must be the path of a Zarr store; got {type(out).__name__}")
     shape, samples = job.result_shape, list(np.ndindex(*job.axes))
     if out is not None and not on_disk and (out is job.y or tuple(out.shape) != shape):
-        raise ValueError(
+        raise InputError(
             f"out must be another array of the shape of the result, {shape}; got {tuple(out.shape)}"
         )
     source = (
         job.y.path if isinstance(job.y, LazyArray) else getattr(getattr(job.y, "store", None), "root", None)
     )
     if on_disk and isinstance(source, Path) and source.resolve() == Path(out).resolve():
-        raise ValueError(f"out must not be the store that y is read from, {out}")
+        raise InputError(f"out must not be the store that y is read from, {out}")
     dtype = "float64" if str(job.y.dtype).endswith("float64") else "float32"
     if out is None:
         out = (

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from .._utils.batch import TINY, largest, root, total
 from .._utils.checks import as_echoes, positive, whole_number
+from .._utils.errors import InputError
 from .._utils.tracing import readable
 from ..core import driver
 from ..core.method import Call
@@ -186,7 +187,7 @@ class EchoDeconvolution(Unrolled[Echoes, State]):
 
     def _restore(self, call: Call) -> Result:
         if any(value is not None for value in (call.sigma, call.mask, call.background)):
-            raise ValueError(
+            raise InputError(
                 "EchoDeconvolution takes no sigma, mask or background; set its noise, or zero the samples"
             )
         data = to_iq(call.y)
@@ -231,7 +232,7 @@ def _phase_of(wire: Any, like: Tensor) -> Tensor:
         or not echo.is_complex()
         or (readable(echo) and not (echo.isfinite().all() and echo.any()))
     ):
-        raise ValueError(
+        raise InputError(
             f"psf must be a wire's complex echo from psf_from_wire; got {echo.dtype} of {tuple(echo.shape)}"
         )
     # The transform is a product of matrices, since the echo may be larger than the grid.

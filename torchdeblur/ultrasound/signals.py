@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._utils.batch import TINY, largest
 from .._utils.checks import as_echoes
+from .._utils.errors import InputError
 from .._utils.messages import warn
 from .._utils.tracing import readable
 from ..operators.baseband import carrier, demodulated
@@ -52,7 +53,7 @@ def to_iq(rf: Any) -> Tensor:
     """
     data = as_echoes("the echo data", rf)
     if data.ndim < 2 or any(n < least for n, least in zip(data.shape[-2:], _LEAST_SHAPE, strict=True)):
-        raise ValueError(
+        raise InputError(
             f"echoes of shape {tuple(data.shape)} are too small: the last two axes are depth and line, "
             f"and need at least {_LEAST_SHAPE[0]} and {_LEAST_SHAPE[1]} samples"
         )
@@ -79,7 +80,7 @@ def _baseband(rf: Tensor) -> Tensor:
 def _check(frames: Tensor) -> None:
     varied = (frames != frames[:, :1]).flatten(1).any(1)
     if not varied.any():
-        raise ValueError("the frames are blank: nothing changes along their depth")
+        raise InputError("the frames are blank: nothing changes along their depth")
     if not varied.all():
         warn(f"{int((~varied).sum())} of {len(frames)} frames are blank")
     if frames.is_complex() and frames.imag.any():
@@ -94,11 +95,11 @@ def _check(frames: Tensor) -> None:
     centred = real - real.mean()
     one_sided = real.min() >= 0 and centred.pow(3).mean() > _SKEWED * centred.square().mean() ** 1.5
     if across > _IN_BAND >= deep:
-        raise ValueError(
+        raise InputError(
             "the axes are swapped: the pulse oscillates along the last, but they must be (depth, line)"
         )
     if one_sided or frames.is_complex() or (deep <= _IN_BAND and low > _LOW_PASS):
-        raise ValueError(
+        raise InputError(
             "the data have no carrier or phase, so they are an envelope or a B-mode image, which is not "
             "a linear blur; give RF or complex IQ data, or use torchdeblur video for a B-mode clip"
         )

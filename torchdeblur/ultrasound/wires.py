@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._utils.errors import InputError
 from ..metrics.resolution import peak_near, point_width, taper
 from ..operators.baseband import moved
 from .signals import to_iq
@@ -46,14 +47,14 @@ def psf_from_wire(echoes: Any, point: Sequence[float] | None = None) -> Tensor:
     """
     frame = to_iq(echoes).detach()
     if frame.ndim != 2:
-        raise ValueError(f"a wire is measured in one frame (depth, line), got shape {tuple(frame.shape)}")
+        raise InputError(f"a wire is measured in one frame (depth, line), got shape {tuple(frame.shape)}")
     frame = frame / frame.abs().max()
     point = divmod(int(frame.abs().argmax()), frame.shape[1]) if point is None else point
     widths, centre, cell = point_width(frame, point), peak_near(frame, point), cell_of(frame[None])
     nearest = [min(round(at), length - 1) for at, length in zip(centre, frame.shape, strict=True)]
     typical = smoothed((frame[None].abs() + 1e-9).log(), 8 * cell)[0].exp()
     if not (frame[*nearest].abs() > _LEAST_CONTRAST * typical[*nearest] and widths.isfinite().all()):
-        raise ValueError(f"no wire stands out of the speckle at row {nearest[0]}, column {nearest[1]}")
+        raise InputError(f"no wire stands out of the speckle at row {nearest[0]}, column {nearest[1]}")
     reach = (_CELLS * cell[0]).tolist()
     echo = moved((frame * taper(frame, centre, reach))[None], nearest[0] - centre[0], nearest[1] - centre[1])[
         0

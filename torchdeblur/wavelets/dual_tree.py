@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.devices import resident
+from .._utils.errors import InputError
 from ..operators.fourier import pad
 from .frame import Bands, Frame
 
@@ -105,7 +106,7 @@ class DualTree(Frame):
             ValueError: The samples are not 2-D.
         """
         if image.ndim != 3:
-            raise ValueError(f"the dual-tree transform is 2-D, got samples of shape {tuple(image.shape[1:])}")
+            raise InputError(f"the dual-tree transform is 2-D, got samples of shape {tuple(image.shape[1:])}")
         block = 2**self.levels
         image = pad(image, (0, 0), [-(-length // block) * block for length in image.shape[1:]])
         # Axes: sample, the tree down the columns, the tree along the rows, height, width.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._utils.checks import whole_number
+from .._utils.errors import InputError
 from .._utils.limits import MOST_LEVELS
 
 
@@ -107,7 +108,7 @@ def filter_bank(wavelet: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
         or wavelet == "dmey"
         or not pywt.Wavelet(wavelet).orthogonal
     ):
-        raise ValueError(
+        raise InputError(
             f"wavelet must name an orthogonal wavelet, such as 'haar', 'db2' or 'sym4', got {wavelet!r}"
         )
     bank = pywt.Wavelet(wavelet)

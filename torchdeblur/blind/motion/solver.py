@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..._utils.batch import average, root
 from ..._utils.checks import as_module, odd_size, one_of, positive
+from ..._utils.errors import InputError
 from ..._utils.tracing import full_precision, readable
 from ...core import driver
 from ...core.method import Call
@@ -263,7 +264,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         frame = images.observed.shape[-2:]
         size = self.psf_size or max(3, min(min(frame) // 5 | 1, _LARGEST_WINDOW))
         if self.psf_size is not None and size > min(frame):
-            raise ValueError(f"psf_size={size} must be no larger than the image, of shape {tuple(frame)}")
+            raise InputError(f"psf_size={size} must be no larger than the image, of shape {tuple(frame)}")
         grey, sigma = _grey(images.observed), _grey(images.sigma)
         glare = widened(lights.any(1, keepdim=True), _GLARE)
         crops, mask = best_crops(grey, images.mask.amin(1, keepdim=True) * ~glare, max(SIDE, 4 * size))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import as_float, as_tensor, broadcasts, result_dtype
+from ..._utils.errors import InputError, InputTypeError
 from ..._utils.messages import warn
 from ..._utils.tracing import readable
 from ...core.ambiguities import warn_of_colour_last
@@ -19,21 +20,21 @@ def stacked(frames: Tensor | Sequence[Tensor]) -> Tensor:
     if isinstance(frames, list | tuple):
         shapes = [tuple(as_float("each frame", frame).shape) for frame in frames]
         if not shapes or any(len(shape) not in (2, 3) for shape in shapes):
-            raise ValueError(f"a list of frames must hold tensors (H, W) or (C, H, W), got shapes {shapes}")
+            raise InputError(f"a list of frames must hold tensors (H, W) or (C, H, W), got shapes {shapes}")
         for index, shape in enumerate(shapes):
             if shape != shapes[0]:
-                raise ValueError(
+                raise InputError(
                     f"frames must all have the same size, but frame 0 has shape {shapes[0]} and frame "
                     f"{index} has shape {shape}; crop them to the part that they share"
                 )
         frames = torch.stack(list(frames))
     if not isinstance(frames, Tensor):
-        raise TypeError(
+        raise InputTypeError(
             f"frames must be a torch.Tensor or a list of them, got {type(frames).__name__}; "
             "torch.as_tensor converts an array"
         )
     if not 3 <= frames.ndim <= 5 or 0 in frames.shape[-4:]:
-        raise ValueError(
+        raise InputError(
             f"frames must be (B, T, C, H, W), (T, C, H, W) or (T, H, W), got shape {tuple(frames.shape)}"
         )
     warn_of_colour_last(frames)
@@ -60,7 +61,7 @@ def frame_sigmas(sigma: Any, frames: Tensor) -> Any:
         )
     level = level.reshape(*level.shape, *[1] * (frames.ndim - level.ndim))
     if not broadcasts(level.shape, (*axes, 1, 1)):
-        raise ValueError(f"sigma of shape {given} must be a number or match the frames' first axes {axes}")
+        raise InputError(f"sigma of shape {given} must be a number or match the frames' first axes {axes}")
     return level.expand(*axes, 1, 1)
 
 
@@ -68,7 +69,7 @@ def frame_psfs(name: str, psf: Any, frames: Tensor) -> Tensor:
     """One kernel of sum 1 for each frame, `(B, T, h, w)`, from kernels that broadcast to that."""
     kernels, axes = as_tensor(name, psf).to(frames), tuple(frames.shape[:2])
     if not 2 <= kernels.ndim <= 4 or not broadcasts(kernels.shape[:-2], axes):
-        raise ValueError(
+        raise InputError(
             f"{name} must be (B, T, h, w), (T, h, w) or (h, w) with B={axes[0]} and T={axes[1]}, "
             f"got shape {tuple(kernels.shape)}"
         )

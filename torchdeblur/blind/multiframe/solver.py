@@ -10,6 +10,7 @@ from torch.fft import irfft2, rfft2
 
 from ..._utils.batch import root, total
 from ..._utils.checks import flag, one_of, per_axis, positive, whole_number
+from ..._utils.errors import InputError, InputTypeError
 from ...core import driver
 from ...core.method import Call, Callback
 from ...core.result import Result
@@ -133,9 +134,9 @@ class MultiFrameBlind(Unrolled[Burst, State]):
             positive("cross_weight", cross_weight, or_zero=True), each_step=True
         )
         if positive("relaxation", relaxation) >= 2:
-            raise ValueError(f"relaxation must be below 2, or the steps diverge, got {relaxation}")
+            raise InputError(f"relaxation must be below 2, or the steps diverge, got {relaxation}")
         if scheme == "joint" and relaxation != 1:
-            raise ValueError(f'relaxation belongs to scheme="fourier", got {relaxation} with "joint"')
+            raise InputError(f'relaxation belongs to scheme="fourier", got {relaxation} with "joint"')
         self.relaxation = Constant(float(relaxation), learnable and scheme == "fourier")
         self.image_denoiser = self._denoiser("image_denoiser", image_denoiser, LocalLaplaceDenoiser)
         self.psf_denoiser = self._denoiser("psf_denoiser", psf_denoiser, LPAICI)
@@ -144,9 +145,9 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         if isinstance(given, bool):
             return usual(learnable=self.learnable) if given and self.scheme == "fourier" else given
         if not isinstance(given, nn.Module):
-            raise TypeError(f"{name} must be True, False or a torch.nn.Module, got {given!r}")
+            raise InputTypeError(f"{name} must be True, False or a torch.nn.Module, got {given!r}")
         if self.scheme != "fourier":
-            raise ValueError(f'{name} belongs to scheme="fourier", got a module with "{self.scheme}"')
+            raise InputError(f'{name} belongs to scheme="fourier", got a module with "{self.scheme}"')
         return given
 
     @property
@@ -260,14 +261,14 @@ class MultiFrameBlind(Unrolled[Burst, State]):
     def _build_problem(self, frames: Stack, psf: Any, guess: Any, reference: int, sigma_given: bool) -> Burst:
         count = frames.observed.shape[1]
         if whole_number("reference", reference, 0) >= count:
-            raise ValueError(f"reference must be the index of one of the {count} frames, got {reference}")
+            raise InputError(f"reference must be the index of one of the {count} frames, got {reference}")
         if psf is None and count < 2:
-            raise ValueError(
+            raise InputError(
                 f"finding the PSFs needs at least two frames, got one of {tuple(frames.observed.shape[2:])}; "
                 "give psf=, or use td.BlindMotion or td.deblur on a single image"
             )
         if psf is not None and guess is not None:
-            raise ValueError("give psf, if the PSFs are known, or guess to start from, not both")
+            raise InputError("give psf, if the PSFs are known, or guess to start from, not both")
         slack = [int(_SLACK * size) for size in self.psf_shape]
         spare = slack if self.scheme == "joint" else [0, 0]
         support = [size + 2 * more for size, more in zip(self.psf_shape, spare, strict=True)]

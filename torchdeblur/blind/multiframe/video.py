@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from ..._utils.batch import average, root
 from ..._utils.checks import as_float, flag, result_dtype, whole_number
+from ..._utils.errors import InputError, InputTypeError
 from ..._utils.messages import warn
 from ..._utils.tracing import full_precision
 from ...core.batch import Layout, restore_layout
@@ -89,11 +90,11 @@ class VideoDeblur(Method):
     ) -> None:
         super().__init__()
         if not isinstance(solver, MultiFrameBlind | None):
-            raise TypeError(f"solver must be a td.MultiFrameBlind, got {type(solver).__name__}")
+            raise InputTypeError(f"solver must be a td.MultiFrameBlind, got {type(solver).__name__}")
         self.solver = MultiFrameBlind() if solver is None else solver
         self.before, self.after = whole_number("before", before, 0), whole_number("after", after, 0)
         if not self.before + self.after:
-            raise ValueError("a window needs at least two frames, but before and after are both 0")
+            raise InputError("a window needs at least two frames, but before and after are both 0")
         self.carry = flag("carry", carry)
         self.fan = flag("fan", fan)
 
@@ -125,7 +126,7 @@ class VideoDeblur(Method):
         frame after that of the batch.
         """
         if more.get("callback") is not None:
-            raise TypeError("VideoDeblur takes no callback; stream gives each frame as it is finished")
+            raise InputTypeError("VideoDeblur takes no callback; stream gives each frame as it is finished")
         return self._dispatch(Call(stacked(frames), None, sigma, mask, background, history=history, **more))
 
     def stream(
@@ -149,7 +150,7 @@ class VideoDeblur(Method):
                 if not layouts:
                     layouts.append((shape, result_dtype(frame)))
                 if shape != layouts[0][0] or not 2 <= len(shape) <= 4:
-                    raise ValueError(
+                    raise InputError(
                         "frames must all have the same size, (H, W), (C, H, W) or (B, C, H, W), but frame 0 "
                         f"has shape {tuple(layouts[0][0])} and frame {index} has shape {tuple(shape)}"
                     )

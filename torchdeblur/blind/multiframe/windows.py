@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import as_float
+from ..._utils.errors import InputError
 from ...core.inputs import like_image, noise_levels, valid_pixels
 
 
@@ -36,7 +37,7 @@ def windows(frames: Iterator[Frame], before: int, after: int) -> Iterator[tuple[
     length = before + after + 1
     window = deque(itertools.islice(frames, length), length)
     if len(window) < 2:
-        raise ValueError(
+        raise InputError(
             f"a clip needs at least two frames, got {len(window)}; use td.deblur on a single image"
         )
     for place in range(min(before + 1, len(window))):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..._utils.batch import total
 from ..._utils.checks import as_module, flag, odd_size, one_of, positive
+from ..._utils.errors import InputError
 from ..._utils.tracing import readable
 from ...core.settings import Constant
 from ...core.stacks import Stack
@@ -128,7 +129,7 @@ class QML(SingleImageBlind[Problem, State]):
         self.newton = one_of("newton", newton, (*_DIRECTIONS, "reweighted"))
         if newton == "reweighted" and not isinstance(sparsifier, SparsifierBank):
             if sparsifier != "corner":
-                raise ValueError(f'newton="reweighted" takes a td.priors.SparsifierBank, got {sparsifier!r}')
+                raise InputError(f'newton="reweighted" takes a td.priors.SparsifierBank, got {sparsifier!r}')
             sparsifier = SparsifierBank(learnable=learnable)
         if isinstance(sparsifier, SparsifierBank):
             self.newton, self.usual_iterations = "reweighted", STEPS
@@ -142,7 +143,7 @@ class QML(SingleImageBlind[Problem, State]):
             factor_size = kernel_size if sparsifier.kernel.numel() == 1 else 3
         self.factor_size = odd_size("factor_size", factor_size)
         if factor_size > kernel_size:
-            raise ValueError(f"factor_size must be at most kernel_size={kernel_size}, got {factor_size}")
+            raise InputError(f"factor_size must be at most kernel_size={kernel_size}, got {factor_size}")
         self.symmetric = flag("symmetric", symmetric)
         # A bank has a softness of its own.
         self.softness = (
@@ -154,7 +155,7 @@ class QML(SingleImageBlind[Problem, State]):
         if solver is None and family is not None:
             solver = TotalVariation(boundary=boundary, learnable=learnable, recompute=recompute)
         elif solver is not None and family is None:
-            raise ValueError("solver restores with the blur of a family, so it needs family= too")
+            raise InputError("solver restores with the blur of a family, so it needs family= too")
         self.solver = None if solver is None else as_module("solver", solver, "td.TotalVariation()")
 
     @property

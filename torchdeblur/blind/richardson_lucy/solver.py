@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._utils.batch import ramp, total
 from ..._utils.checks import flag, one_of
+from ..._utils.errors import InputError, InputTypeError
 from ...core import driver
 from ...core.ambiguities import warn_of_ambiguities
 from ...core.batch import Batch, Layout, restore_layout
@@ -108,7 +109,9 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
                 iterations, acceleration="momentum", boundary=boundary, learnable=learnable
             )
         elif not isinstance(solver, PoissonSolver):
-            raise TypeError(f"solver must be a RichardsonLucy, AALR, MAPE or AAMAPE module, got {solver!r}")
+            raise InputTypeError(
+                f"solver must be a RichardsonLucy, AALR, MAPE or AAMAPE module, got {solver!r}"
+            )
         self.solver = solver
         if not parametric:
             self.length = self.constant(1.0)
@@ -161,7 +164,7 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         batch, layout = prepare_inputs(call.y, call.psf, self.spatial_dims, *call.descriptions)
         if not isinstance(batch.form, Plain):
             kind = type(batch.form).__name__
-            raise ValueError(
+            raise InputError(
                 f"BlindRichardsonLucy refines one PSF for the whole frame, got a psf that is a {kind}"
             )
         warn_of_ambiguities(call.y, call.psf, self.spatial_dims)

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..errors import choose_part
 from ..image import Image, Step
 from ..lazy import Box, stored
@@ -65,7 +66,7 @@ def read(path: Path, part: int | str | None) -> Image:
         scenes = file.scenes_bounding_rectangle_no_pyramid or {None: file.total_bounding_rectangle_no_pyramid}
         header = ElementTree.fromstring(file.raw_metadata or "<ImageDocument/>")
     if not types <= _TYPES.keys() or len({kind[:3] for kind in types}) != 1:
-        raise ValueError(
+        raise InputError(
             f"its pixels are {' and '.join(sorted(types))}; export all as grey, or all as colour"
         )
     names = {one.get("Index"): one.get("Name") for one in header.iterfind(".//Dimensions/S/Scenes/Scene")}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
@@ -37,7 +38,7 @@ def _stored_frame(path: Path, header: Any, number: int) -> np.ndarray:
         source = pydicom.dcmread(path) if syntax.is_deflated else path
         decoder = require("pydicom.pixels", "dicom").get_decoder(syntax)
         if not decoder.is_available:
-            raise ValueError(f"its pixels are compressed as {syntax.name}, which no installed decoder reads")
+            raise InputError(f"its pixels are compressed as {syntax.name}, which no installed decoder reads")
         return require("pydicom.pixels", "dicom").pixel_array(source, index=number)
     import imagecodecs
 
@@ -119,9 +120,9 @@ def read(path: Path, part: int | str | None) -> Image:
         try:
             header = pydicom.dcmread(path, stop_before_pixels=True)
         except pydicom.errors.InvalidDicomError:
-            raise ValueError("it is not a DICOM file") from None
+            raise InputError("it is not a DICOM file") from None
         if "Rows" not in header:
-            raise ValueError("it holds no image, or is cut off")
+            raise InputError("it holds no image, or is cut off")
         frames, spacing = int(header.get("NumberOfFrames") or 1), _spacing(header)
         check_fits_memory((header.Rows, header.Columns), 8)
         leading = "Z" if header.get("Modality") in ("CT", "MR", "PT") else "T"

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
@@ -36,7 +37,7 @@ def _opened(path: Path) -> Iterator[Any]:
     ):
         hdus.readall()
         if any("truncated" in str(warning.message) for warning in caught):
-            raise ValueError("it is cut off")
+            raise InputError("it is cut off")
         yield hdus
 
 
@@ -51,11 +52,11 @@ def _choose(hdus: Any, part: int | str | None) -> tuple[int, str]:
     images = [i for i, hdu in enumerate(hdus) if hdu.is_image and hdu.shape and hdu.name not in _DISTORTIONS]
     listed = ", ".join(f"{index} ({hdus[index].name})" for index in images)
     if not images:
-        raise ValueError("it holds no image")
+        raise InputError("it holds no image")
     if part is not None:
         named = [index for index in images if part == index or str(part).upper() == hdus[index].name]
         if not named:
-            raise ValueError(f"it has no image in extension {part!r}; its images are {listed}")
+            raise InputError(f"it has no image in extension {part!r}; its images are {listed}")
         return named[0], ""
     chosen = next((index for index in images if hdus[index].name == "SCI"), images[0])
     return chosen, listed if len(images) > 1 else ""

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..errors import choose_part
 from ..image import Image, Step
 from ..lazy import Box, stored
@@ -102,13 +103,13 @@ def read(path: Path, part: int | str | None) -> Image:
         number = choose_part([one.path for one in every], part)
         series, name = every[number], f"its series {number} ({every[number].path})"
         if series.is_flim:
-            raise ValueError(f"{name} holds photon times, not an image; export its intensity")
+            raise InputError(f"{name} holds photon times, not an image; export its intensity")
         with decoding(name):
             sizes, dtype, frame = dict(series.sizes), series.dtype, series.frames.frame_dims
             block, header = series.memory_block, series.xml_element
             spacing, channels = _spacing(header), _channels(header, sizes.get("C", 1))
     if block.offset + block.size > path.stat().st_size or not block.size:
-        raise ValueError(f"{name} is cut off")
+        raise InputError(f"{name} is cut off")
     outer = {axis: sizes.get(axis, 1) for axis in dict.fromkeys([*sizes, "Y", "X"]) if axis not in frame}
     shape = [*outer.values(), *(sizes[axis] for axis in frame)]
     data = stored(path, shape, dtype, partial(_read_box, path.resolve(), number, outer))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..errors import choose_part
 from ..image import Image, Step
 from ..lazy import raw
@@ -58,5 +59,5 @@ def read(path: Path, part: int | str | None) -> Image:
     with path.open("rb") as file:
         start = file.read(_HEADER_BYTES)
     if len(start) < _HEADER_BYTES:
-        raise ValueError("it is cut off inside its header")
+        raise InputError("it is cut off inside its header")
     return _deltavision(path) if start[_MARK] in _MARKS else _standard(path)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..errors import choose_part
 from ..image import Image, Step
 from ..lazy import Box, stored
@@ -71,7 +72,7 @@ def read(path: Path, part: int | str | None) -> Image:
             one for loop in file.experiment if loop.type == "XYPosLoop" for one in loop.parameters.points
         ]
     if held < math.prod(loops.values()):
-        raise ValueError(f"it is cut off: it holds {held} of its {math.prod(loops.values())} frames")
+        raise InputError(f"it is cut off: it holds {held} of its {math.prod(loops.values())} frames")
     names = [point.name or "position" for point in points]
     count = loops.pop("P", 1)
     position = choose_part(names if len(names) == count else ["position"] * count, part)

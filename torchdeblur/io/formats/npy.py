@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
+from ..._utils.errors import InputError
 from ..errors import choose_part
 from ..image import Image
 from ..lazy import blocks, raw
@@ -18,7 +19,7 @@ def read(path: Path, part: int | str | None) -> Image:
         file.seek(0)
         if start != npy.MAGIC_PREFIX:
             if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a NumPy file, or is cut off")
+                raise InputError("it is not a NumPy file, or is cut off")
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
                 return Image(archive[archive.files[choose_part(archive.files, part)]])
@@ -27,7 +28,7 @@ def read(path: Path, part: int | str | None) -> Image:
         )
         shape, fortran, dtype = read_header(file)
         if dtype.kind not in "buif":
-            raise ValueError(f"an image holds real numbers; got type {dtype}")
+            raise InputError(f"an image holds real numbers; got type {dtype}")
         data = raw(path, file.tell(), shape[::-1] if fortran else shape, dtype)
     return Image(data.transpose(range(len(shape))[::-1]) if fortran else data)
 

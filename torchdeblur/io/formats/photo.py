@@ -8,6 +8,7 @@ import numpy as np
 import PIL.Image
 from PIL import BmpImagePlugin, JpegImagePlugin, WebPImagePlugin
 
+from ..._utils.errors import InputError
 from ..._utils.messages import warn
 from ..image import Image
 from ..memory import check_picture_size
@@ -32,7 +33,7 @@ def read(path: Path, part: int | str | None) -> Image:
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         plugin = _PLUGINS.get(file.read(2))
         if plugin is None:
-            raise ValueError("it is not a JPEG, BMP or WebP file")
+            raise InputError("it is not a JPEG, BMP or WebP file")
         file.seek(0)
         picture = plugin(file)
         check_picture_size(picture.height, picture.width, 4)
@@ -51,7 +52,7 @@ def check(path: Path, image: Image) -> None:
     """Refuse a stack, or a picture too large for JPEG."""
     check_picture(image)
     if max(image.shape) > _LONGEST_SIDE:
-        raise ValueError(f"JPEG holds at most {_LONGEST_SIDE} pixels a side, not {image.shape}; use .tif")
+        raise InputError(f"JPEG holds at most {_LONGEST_SIDE} pixels a side, not {image.shape}; use .tif")
 
 
 def write(path: Path, image: Image, notes: list[str]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import imagecodecs
 
+from ..._utils.errors import InputError
 from ..image import Image
 from ..memory import check_picture_size
 from ..pictures import as_picture, check_picture, upright, warn_of_animation
@@ -37,7 +38,7 @@ def _chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
         if name == b"IEND":
             return
         position += length + 12
-    raise ValueError("it is cut off or damaged")
+    raise InputError("it is cut off or damaged")
 
 
 def _chunk(name: bytes, body: bytes) -> bytes:
@@ -48,7 +49,7 @@ def read(path: Path, part: int | str | None) -> Image:
     """Read a PNG. Palettes and transparency are expanded, and depths under 8 bits are scaled to 0 to 255."""
     content = path.read_bytes()
     if not content.startswith(_SIGNATURE):
-        raise ValueError("it is not a PNG file")
+        raise InputError("it is not a PNG file")
     chunks = list(_chunks(content))
     named = dict(chunks)
     width, height, depth = struct.unpack_from(">IIB", named[b"IHDR"])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..encoding import decode
 from ..image import Image
 
@@ -68,7 +69,7 @@ def _separator(lines: list[str]) -> str:
     ):
         return r"\s+"
     if len(words) > 2 and not spaced and all(_DECIMAL_COMMA.fullmatch(word) for word in words):
-        raise ValueError(
+        raise InputError(
             f"{words[0]!r} could be two columns or one number with a decimal comma; "
             "use decimal points, or semicolons between the columns"
         )
@@ -82,7 +83,7 @@ def _commas_are_decimal(rows: list[_Row]) -> bool:
     certain = any(cell.count(",") > 1 or "." in cell for _, cell in with_comma)
     if with_comma and not certain and not any("." in cell for row in rows for cell in row.cells):
         line, cell = with_comma[0]
-        raise ValueError(
+        raise InputError(
             f"line {line}: {cell!r} could have a decimal comma or a thousands separator; "
             f"write {cell.replace(',', '.')} or {cell.replace(',', '')}"
         )
@@ -97,7 +98,7 @@ def _number(cell: str, decimal_comma: bool, line: int) -> float:
     text, scale = (text[:-1].strip(), 100) if text.endswith("%") else (text, 1)
     parts = text.split("/")
     if len(parts) > 2 or not all(map(_NUMBER.fullmatch, parts)):
-        raise ValueError(
+        raise InputError(
             f"line {line}: {cell!r} is not a number" if cell else f"line {line} has an empty cell"
         )
     top, *bottom = (float(part.lower().replace("d", "e")) for part in parts)
@@ -138,7 +139,7 @@ def parse(text: str) -> np.ndarray:
     lines = _lines(text)
     numeric = [index for index, (_, line) in enumerate(lines) if _looks_numeric(line)]
     if not numeric:
-        raise ValueError("it is not an image in a known format, nor a table of numbers")
+        raise InputError("it is not an image in a known format, nor a table of numbers")
     separator = _separator([lines[index][1] for index in numeric])
     rows = []
     for number, line in lines:
@@ -152,7 +153,7 @@ def parse(text: str) -> np.ndarray:
     decimal_comma, width = _commas_are_decimal(rows), len(rows[0].cells)
     for line_number, cells in rows:
         if len(cells) != width:
-            raise ValueError(
+            raise InputError(
                 f"line {line_number} has {len(cells)} values and line {rows[0].line} has {width}"
             )
     return np.array([[_number(cell, decimal_comma, row.line) for cell in row.cells] for row in rows])
@@ -161,17 +162,17 @@ def parse(text: str) -> np.ndarray:
 def read(path: Path, part: int | str | None) -> Image:
     """Read a text table."""
     if path.stat().st_size > _MOST_BYTES:
-        raise ValueError("it is not an image in a known format, and is too large for a text table")
+        raise InputError("it is not an image in a known format, and is too large for a text table")
     text = decode(path.read_bytes())
     if text is None:
-        raise ValueError("it is not an image in a known format, nor a text table")
+        raise InputError("it is not an image in a known format, nor a text table")
     return Image(parse(text), "YX")
 
 
 def check(path: Path, image: Image) -> None:
     """Refuse anything but one plane."""
     if math.prod(image.shape) != image.size("Y") * image.size("X"):
-        raise ValueError(f"a text table holds one plane, not shape {image.shape}; use .tif or .npy")
+        raise InputError(f"a text table holds one plane, not shape {image.shape}; use .tif or .npy")
 
 
 def write(path: Path, image: Image, notes: list[str]) -> None:

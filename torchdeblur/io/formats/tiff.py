@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
+from ..._utils.errors import InputError
 from ..._utils.messages import warn
 from ..errors import choose_part
 from ..image import AXES, Image, Step
@@ -40,7 +41,7 @@ def _choose_series(file: tifffile.TiffFile, part: int | str | None) -> list[int]
             if len({(series[index].shape, series[index].dtype) for index in full}) == 1:
                 return full
             shapes = ", ".join(str(series[index].keyframe.shape) for index in full[:4])
-            raise ValueError(f"its pages differ in size or type ({shapes}); choose a series with --part")
+            raise InputError(f"its pages differ in size or type ({shapes}); choose a series with --part")
     return [choose_part([one.name or str(one.shape) for one in series], part)]
 
 
@@ -117,7 +118,7 @@ def read(path: Path, part: int | str | None) -> Image:
         decoded = page.photometric != PHOTOMETRIC.YCBCR or page.compression in _JPEG_COMPRESSIONS
         if page.photometric not in _COLOURS + _GREYS or not decoded:
             name = getattr(page.photometric, "name", page.photometric)
-            raise ValueError(f"its colours are stored as {name}; save it as RGB or grey")
+            raise InputError(f"its colours are stored as {name}; save it as RGB or grey")
         data = pixels(path, file, chosen)
         axes, colour = _label(file, series, len(chosen))
         if colour and axes[-1] != "S":

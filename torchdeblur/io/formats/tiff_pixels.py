@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..._utils.errors import InputError
 from ..errors import require
 from ..lazy import BLOCK_BYTES, Box, LazyArray, by_planes, extent, raw, stored
 from ..memory import check_fits_memory
@@ -42,7 +43,7 @@ def _strictly() -> Iterator[None]:
     finally:
         logger.removeFilter(collect)
         for message in filter(_DAMAGE.search, messages):
-            raise ValueError(f"it is cut off or damaged ({message.rpartition('> ')[2]})")
+            raise InputError(f"it is cut off or damaged ({message.rpartition('> ')[2]})")
 
 
 @contextmanager
@@ -89,13 +90,13 @@ def pixels(path: Path, file: tifffile.TiffFile, chosen: list[int]) -> LazyArray:
     """The pixels of one series, or of several stacked along a new first axis."""
     path, series = path.resolve(), file.series[chosen[0]]
     if series.dtype is None or series.keyframe.dtype is None:
-        raise ValueError("its pixel type is not supported")
+        raise InputError("its pixel type is not supported")
     if len(chosen) == 1 and series.dataoffset is not None and series.keyframe.parent is file:
         return raw(path, series.dataoffset, series.shape, series.dtype.newbyteorder(file.byteorder))
     for page in (page for index in chosen for page in file.series[index].pages):
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)) if page else [math.inf]
         if page is None or max(ends, default=0) > page.parent.filehandle.size:
-            raise ValueError("it is cut off: some of its pixels lie past its end")
+            raise InputError("it is cut off: some of its pixels lie past its end")
     shape = (len(chosen),) * (len(chosen) > 1) + series.shape
     split = next(axis for axis in range(len(shape)) if math.prod(shape[axis:]) == series.keyframe.size)
     read_page = _Pages(path, chosen, shape[split:])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..errors import require
 from ..image import Image
 from ..lazy import Box, by_planes
@@ -27,7 +28,7 @@ def decoding(what: str) -> Iterator[None]:
     except (FileNotFoundError, PermissionError, MemoryError, ImportError):
         raise
     except Exception as error:
-        raise ValueError(f"{what} is damaged or cut off") from error
+        raise InputError(f"{what} is damaged or cut off") from error
 
 
 def by_frames(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.errors import InputError
 from ..._utils.messages import warn
 from ..errors import choose_part, require
 from ..image import Image, Step, all_labelled, guess_axes
@@ -24,7 +25,7 @@ def _pixels(path: Path) -> Any:
     array = require("zarr", "zarr").open_array(path, mode="r")
     # A store names its own codecs, and one of those that Zarr knows would run code from the file.
     if "pickle" in repr((array.filters, array.compressors, array.serializer)).lower():
-        raise ValueError("its chunks are pickled, and pickles are never loaded")
+        raise InputError("its chunks are pickled, and pickles are never loaded")
     return stored(path, array.shape, array.dtype, partial(_read_box, path.resolve()))
 
 
@@ -58,7 +59,7 @@ def _fields(path: Path, plate: dict[str, Any]) -> list[str]:
 
 def _inside(store: Path, name: str) -> Path:
     if ".." in Path(name).parts or Path(name).is_absolute():
-        raise ValueError(f"it names a part outside itself, {name!r}")
+        raise InputError(f"it names a part outside itself, {name!r}")
     return store / name
 
 

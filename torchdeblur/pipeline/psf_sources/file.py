@@ -12,6 +12,7 @@ from ... import io
 from ... import psf as psfs
 from ..._utils import srgb
 from ..._utils.axes import ends_in_colour
+from ..._utils.errors import InputError
 from ..._utils.messages import held_messages, note, release
 from ...io.pictures import is_from_camera
 from ...psf.forms import Form, Plain
@@ -63,7 +64,7 @@ class File:
             kernels, axes = kernels.reshape([kernels.shape[i] for i in kept]), "".join(axes[i] for i in kept)
             self.dims = len(axes.replace("C", ""))
             if self.dims > 3:
-                raise ValueError(
+                raise InputError(
                     f"the PSF {self.text} has axes {axes} of shape {kernels.shape}; name them with --psf-axes"
                 )
         self.kernels, self.axes = kernels, axes
@@ -111,7 +112,7 @@ class File:
         try:
             result = psfs.prepare(kernels, oversampling=factors, spatial_dims=dims, log=steps.append)
         except ValueError as error:
-            raise ValueError(f"{self.text}: {error}") from error
+            raise InputError(f"{self.text}: {error}") from error
         if steps:
             more = f"; and {len(steps) - 8} more steps" if len(steps) > 8 else ""
             note(f"PSF {self.text}: {'; '.join(steps[:8])}{more}")
@@ -133,7 +134,7 @@ class File:
             size = wanted.to(own.unit) if own and wanted else None
             factors.append(size / own.size if own and size else stated if stated and axis != "Z" else 1.0)
             if not 1 / 20 <= factors[-1] <= 100:
-                raise ValueError(
+                raise InputError(
                     f"the PSF's pixels are {own} and the image's {wanted}; "
                     "if one is wrong, give --psf-oversampling"
                 )
@@ -149,7 +150,7 @@ def _read(path: str | os.PathLike[str], part: int | str | None) -> io.Image:
         with held_messages() as held:
             return io.read(path, part=part)
     except ValueError as error:
-        raise ValueError(_for_psf(str(error))) from error
+        raise InputError(_for_psf(str(error))) from error
     finally:
         release((say, _for_psf(message)) for say, message in held.images[0])
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ... import io
 from ... import psf as psfs
+from ..._utils.errors import InputError
 from ..._utils.limits import check_model_size
 from ..._utils.messages import note, warn
 from ...psf.forms import Form, Plain
@@ -83,7 +84,7 @@ class Microscope:
         voxel = self._voxel(arranged.source.spacing, frame)
         forms = [self._form(optics, voxel, frame, options) for optics in self._each_channel(arranged)]
         if len(forms) > 1 and forms[0].varies:
-            raise ValueError(
+            raise InputError(
                 "a range of depths needs one PSF for all channels; give one depth, or one emission"
             )
         return forms[0] if len(forms) == 1 else Plain(stacked([form.psfs for form in forms]), plan.dims)
@@ -95,7 +96,7 @@ class Microscope:
     def fitted(self, beads: Form, arranged: Arrangement, options: Options) -> Form:
         """The model with the aberrations of each channel's measured PSF, sized to the beads' stack."""
         if beads.spatial_dims != 3 or beads.varies or len(options.depth or ()) > 1:
-            raise ValueError("--fit needs a stack of beads at one depth, and takes no --grid")
+            raise InputError("--fit needs a stack of beads at one depth, and takes no --grid")
         frame = tuple(arranged.raw.shape[-3:])
         voxel, kernels = self._voxel(arranged.source.spacing, frame), []
         measured, each = beads.psfs.reshape(-1, *beads.kernel), self._each_channel(arranged)
@@ -118,7 +119,7 @@ class Microscope:
         one = io.Step.parse(1, word.unit)
         factor = one and unit in ("nm", "µm") and one.to(unit)
         if not factor:
-            raise ValueError(f"the PSF {self.text}: {word.key} cannot be in {word.unit}")
+            raise InputError(f"the PSF {self.text}: {word.key} cannot be in {word.unit}")
         return word.value * factor
 
     def _each_channel(self, arranged: Arrangement) -> list[dict[str, float]]:
@@ -143,7 +144,7 @@ class Microscope:
             numbers = self.given | {key: _NUMBERS[key].example for key in missing}
             example = ",".join(f"{key}={value:g}" for key, value in numbers.items())
             wanted = " and ".join(_NUMBERS[key].phrase for key in missing)
-            raise ValueError(
+            raise InputError(
                 f"the PSF {self.text} needs the {wanted}{where}, which no file states; "
                 f"give it as in --psf {self.name}:{example}"
                 + ", once for each channel if they differ"
@@ -162,7 +163,7 @@ class Microscope:
         steps = [spacing.get(axis, spacing.get("X") if lengths.get(axis) == 1 else None) for axis in "ZYX"]
         sizes = [step.to("µm") or 0 if step else 0 for step in steps]
         if not all(sizes):
-            raise ValueError(
+            raise InputError(
                 f"the {self.name} model needs the voxel size; give --voxel-size Z,Y,X in micrometres"
             )
         return sizes
@@ -195,7 +196,7 @@ class Microscope:
                 voxel_size=voxel, size=size, **arguments, **more, dtype=torch.float64
             )
         except ValueError as error:
-            raise ValueError(f"the PSF {self.text}: {error}") from error
+            raise InputError(f"the PSF {self.text}: {error}") from error
         kernels = kernels.flip(-3) if last < first else kernels
         if kernels.ndim > 3:
             return psfs.Grid(kernels)

@@ -9,6 +9,7 @@ import torch
 
 from ... import io
 from ... import psf as psfs
+from ..._utils.errors import InputError
 from ..._utils.limits import check_model_size
 from ...psf.forms import Form, Plain
 from ..arrangement import Arrangement
@@ -51,14 +52,14 @@ class Model:
         sized = {} if self.name == "box" else {"size": side(options.psf_size)}
         try:
             if any(word.unit for word in others):
-                raise ValueError("its second number takes no unit")
+                raise InputError("its second number takes no unit")
             numbers = [self._pixels(widths, spacing), *(word.value for word in others)]
             model = partial(getattr(psfs, self.name), *numbers, **sized, dtype=torch.float64)
             if frame and min(frame):
                 check_model_size(model(device="meta").shape, frame)
             return Plain(model(), self.dims)
         except ValueError as error:
-            raise ValueError(f"the PSF {self.text}: {error}") from error
+            raise InputError(f"the PSF {self.text}: {error}") from error
 
     def _pixels(self, widths: list[Word], spacing: Mapping[str, io.Step]) -> Any:
         """The widths as the model's function takes them. A unit on the last holds for those without one."""
@@ -72,7 +73,7 @@ class Model:
         if len(widths) == 1 and math.isclose(min(found), max(found), rel_tol=1e-3):
             return found[0]
         if self.name == "motion":
-            raise ValueError("the pixels are not square, so give its length in pixels")
+            raise InputError("the pixels are not square, so give its length in pixels")
         return found
 
 
@@ -82,11 +83,11 @@ def in_pixels(value: float, unit: str, pixel: io.Step | None) -> float:
         return value
     one = io.Step.parse(1, unit)
     if one is None:
-        raise ValueError(f"{unit} is no unit; use one such as um, nm or arcsec")
+        raise InputError(f"{unit} is no unit; use one such as um, nm or arcsec")
     if pixel is None:
-        raise ValueError(
+        raise InputError(
             f"a width in {unit} needs the pixel size; give --voxel-size Z,Y,X, or a width in pixels"
         )
     if one.quantity != pixel.quantity:
-        raise ValueError(f"its width is in {unit}, but the pixels are {pixel} wide")
+        raise InputError(f"its width is in {unit}, but the pixels are {pixel} wide")
     return value * (one.to(pixel.unit) or 0) / pixel.size
