@@ -11,6 +11,7 @@ from . import ultrasound as ultrasound
 from . import wavelets as wavelets
 from ._utils.errors import InputError as InputError
 from ._utils.messages import DeblurWarning as DeblurWarning
+from ._utils.messages import Note as Note
 from ._utils.tracing import no_host_reads as no_host_reads
 from .blind import QML as QML
 from .blind import BlindMotion as BlindMotion
@@ -28,13 +29,15 @@ from .core.result import Result as Result
 from .core.solver import Solver as Solver
 from .pipeline.batches import Tally as Tally
 from .pipeline.batches import restore_files as restore_files
-from .pipeline.choice import choose as choose
 from .pipeline.echoes import restore_echoes as restore_echoes
 from .pipeline.evaluation import evaluate as evaluate
 from .pipeline.fusion import fuse as fuse
-from .pipeline.restoration import Restored as Restored
+from .pipeline.plan import Plan as Plan
+from .pipeline.restoration import choose as choose
 from .pipeline.restoration import deblur as deblur
 from .pipeline.restoration import restore as restore
+from .pipeline.result import Restored as Restored
+from .pipeline.tiled import tiled as tiled
 from .pipeline.video import restore_video as restore_video
 from .priors.sparsifier import Sparsifier as Sparsifier
 from .psf.parametric import PSFModel as PSFModel
@@ -54,6 +57,5 @@ from .solvers.total_variation import TotalVariation as TotalVariation
 from .solvers.unrolled_net import UnrolledNet as UnrolledNet
 from .solvers.wavelet_wiener import WaveletWiener as WaveletWiener
 from .solvers.wiener import Wiener as Wiener
-from .tiling import tiled as tiled
 
 __version__: str

@@ -45,7 +45,7 @@ def test_one_image_that_does_not_fit_goes_into_tiles(monkeypatch):
     y = observed(160)[1].repeat(4, 4)
     expected = td.deblur(y, G, **FIXED)
     limited(monkeypatch, 600 * 600)
-    monkeypatch.setattr("torchdeblur.pipeline.execution._DEFAULT_BUDGET", "300MB")
+    monkeypatch.setattr("torchdeblur.pipeline.budget._TILE_BYTES", 300 * 10**6)
     done = td.restore(y, G, **FIXED)
     assert "Out of memory, so the work goes on in tiles." in done.notes
     close(torch.as_tensor(done.image.data), expected, 0.01)

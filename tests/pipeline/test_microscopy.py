@@ -64,7 +64,7 @@ def test_a_width_may_be_a_fwhm_and_have_a_unit(text, expected):
         ("gaussian:1arcsec", {}, "pixels are 0.1 µm"),
         ("gaussian:1furlong", {}, "no unit"),
         ("gaussian:2", {"sample_index": 1.4}, "go with a widefield"),
-        ("widefield:1.4,520,1.515", {"depth": 5}, "needs --sample-index"),
+        ("widefield:1.4,520,1.515", {"depth": 5}, "needs sample_index"),
         ("widefield:pinhole=1", {}, "must be written"),
         ("confocal:1.4,488,520,1.515,50um", {}, "pinhole cannot be in um"),
     ],

@@ -106,7 +106,7 @@ def test_the_notes_say_what_was_chosen_masked_and_doubted():
         "PSF: 13×13",
         "Method: richardsonlucy, because",
         "1 of 1600 pixels",
-        "Warning: --background",
+        "Warning: background=900",
     ):
         assert sum(words in note for note in done.notes) == 1
     assert all(note.endswith(".") for note in done.notes)
@@ -273,7 +273,7 @@ def test_a_table_of_several_spectra_and_its_report():
         ({"background": "dark"}, ValueError, "background must be"),
         ({"tile": 0}, ValueError, "tile must be at least 1"),
         ({"part": 1}, ValueError, "no file was given"),
-        ({"gain": 2}, ValueError, "goes with --read-noise"),
+        ({"gain": 2}, ValueError, "gain goes with read_noise"),
         ({"method": td.AALR(), "iterations": 3}, TypeError, "built already"),
         ({"mask": np.ones(5)}, ValueError, r"mask of shape \(5,\)"),
     ],

@@ -9,8 +9,8 @@ import torchdeblur as td
 from tests.psf.fields import star_field
 from torchdeblur._utils.allocator import keep_freed_memory
 from torchdeblur.io.lazy import extent
-from torchdeblur.tiling.layout import Tiling, boxes, plan
-from torchdeblur.tiling.memory import parse_bytes
+from torchdeblur.tiling.layout import Tiling, boxes, shrunk_to_fit
+from torchdeblur.pipeline.options import RunOptions
 
 GAUSSIAN = td.psf.gaussian(1.5)
 
@@ -150,7 +150,7 @@ def test_random_plans_cover_the_frame_once_within_their_budget():
         frame = tuple(rng.integers(1, 120, rng.integers(1, 4)).tolist())
         budget = 30 ** len(frame)
         wanted = Tiling(frame, tuple(rng.integers(20, 200, len(frame)).tolist()), (5,) * len(frame), False)
-        tiling = plan(wanted, lambda tiling: np.prod(tiling.largest_window), budget)
+        tiling = shrunk_to_fit(wanted, lambda tiling: np.prod(tiling.largest_window), budget)
         covered = np.zeros(frame, int)
         for tile in boxes(frame, tiling.tile):
             covered[tile] += 1
@@ -170,7 +170,9 @@ def test_the_first_run_of_a_process_plans_the_same_tiles_as_a_later_one():
 
 
 def test_amounts_of_memory():
-    assert [parse_bytes(text) for text in ("2GB", "1.5 g", "512MiB", 1e9, 77)] == [2e9, 1.5e9, 2**29, 1e9, 77]
+    assert [
+        RunOptions.of({"max_memory": text}).max_memory for text in ("2GB", "1.5 g", "512MiB", 1e9, 77)
+    ] == [2e9, 1.5e9, 2**29, 1e9, 77]
 
 
 @pytest.mark.parametrize(
@@ -179,7 +181,7 @@ def test_amounts_of_memory():
         ({"tile": 0}, ValueError, "tile"),
         ({"tile": (8, 8, 8)}, ValueError, "tile"),
         ({"max_memory": "lots"}, ValueError, "2GB"),
-        ({"max_memory": "10kB"}, MemoryError, "raise --max-memory"),
+        ({"max_memory": "10kB"}, MemoryError, "raise max_memory"),
         ({"mask": torch.ones(3, 3)}, ValueError, "mask"),
         ({"psf": torch.ones(3, 3, 3)}, ValueError, r"\(3, 3, 3\).*\(60, 60\)"),
         ({"psf": torch.zeros(3, 3)}, ValueError, "PSF"),

@@ -11,11 +11,10 @@ import torchdeblur as td
 from tests.psf.fields import star_field
 from tests.scenes import G, observed
 from torchdeblur.cli import main
-from torchdeblur.pipeline import stages
 from torchdeblur.tiling.workers import cluster, each
 
 
-def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_path, monkeypatch):
+def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_path):
     y = zarr.create_array(tmp_path / "y.zarr", data=star_field((24, 96, 96), 20, 1.0), chunks=(8, 48, 48))
     solver, psf = td.RichardsonLucy(10), td.psf.gaussian(1.0, spatial_dims=3)
     expected = td.tiled(solver, y, psf, 24)
@@ -43,7 +42,6 @@ def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_pat
         job = make_dataclass("Job", ["device"])(None)
         assert list(each(read_that_fails_once, job, [(tmp_path / "failed",)], client)) == ["read"]
 
-        monkeypatch.setattr(stages, "_MOST_SENT", 0)
         options = "--psf gaussian:1,1,1 --method richardsonlucy --iterations 10 --tile 24"
         options += f" --scheduler {client.scheduler.address}"
         assert (
@@ -53,7 +51,6 @@ def test_a_killed_worker_loses_nothing_and_the_command_joins_a_scheduler(tmp_pat
         flawed = observed(64, sigma=0.005)[1].numpy()
         flawed[20, 30] = 50
         keywords = {"method": "wiener", "scheduler": client.scheduler.address, "output": tmp_path / "x.zarr"}
-        monkeypatch.undo()
         assert td.restore(flawed, G, overwrite=True, **keywords).image.data[...].max() < 2
     assert (
         main(["deblur", str(tmp_path / "y.zarr"), "-o", str(tmp_path / "d.zarr"), *options.split()[:-2]]) == 0

@@ -2,10 +2,9 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
-
-_command_line: ContextVar[bool] = ContextVar("command_line", default=False)
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -27,24 +26,47 @@ class InputTypeError(InputError, TypeError):
     """An argument of the wrong type, which Python programs expect to catch as a `TypeError`."""
 
 
+class Spelling(NamedTuple):
+    """How the caller writes options: as flags or as keywords, and which go by another name just now."""
+
+    flags: bool
+    renamed: Mapping[str, str]
+
+
+_spelling: ContextVar[Spelling | None] = ContextVar("spelling", default=None)
+
+
+def current_spelling() -> Spelling:
+    """The spelling that messages use."""
+    return _spelling.get() or Spelling(False, {})
+
+
 @contextlib.contextmanager
-def command_line_spelling() -> Iterator[None]:
-    """Within the block, messages name options as flags."""
-    token = _command_line.set(True)
+def spelling(*, flags: bool | None = None, **renamed: str) -> Iterator[None]:
+    """Within the block, messages name options as `flags`, or by other names, as with `part="psf_part"`."""
+    outer = current_spelling()
+    token = _spelling.set(Spelling(outer.flags if flags is None else flags, {**outer.renamed, **renamed}))
     try:
         yield
     finally:
-        _command_line.reset(token)
+        _spelling.reset(token)
+
+
+def option_name(name: str) -> str:
+    """An option's name for a message: `psf_axes` for a Python caller, and `--psf-axes` for the command."""
+    flags, renamed = current_spelling()
+    name = renamed.get(name, name)
+    return "--" + name.replace("_", "-") if flags else name
 
 
 def option(name: str, value: object = None) -> str:
-    """An option for a message: `psf_axes="ZYX"` for a Python caller, and `--psf-axes ZYX` for the command."""
-    if _command_line.get():
-        flag = "--" + name.replace("_", "-")
-        return flag if value is None or value is True else f"{flag} {value}"
-    if value is None:
-        return f"{name}="
-    return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
+    """An option as the caller would type it: `psf_axes="ZYX"`, or `--psf-axes ZYX`."""
+    name = option_name(name)
+    if not current_spelling().flags:
+        return f"{name}=" if value is None else f"{name}={value!r}".replace("'", '"')
+    if value is False:
+        return name.replace("--", "--no-")
+    return name if value is None or value is True else f"{name} {value}"
 
 
 def is_bad_input(error: BaseException) -> bool:

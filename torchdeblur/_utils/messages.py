@@ -8,34 +8,15 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 LOG = logging.getLogger("torchdeblur")
 
-_collected: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
-
-
-class Held:
-    """Notes and warnings that were kept back, as pairs of the function that says one and its text.
-
-    Attributes:
-        images: Those of each image that is restored in the block.
-        unplaced: Whether a warning came that may concern any of several images.
-    """
-
-    def __init__(self, count: int | None) -> None:
-        self.images: list[list[tuple[Any, str]]] = [[] for _ in range(count or 1)]
-        self.joined, self.unplaced = count is not None, False
-        self.current: int | None = None
-
-    def keep(self, say: Any, message: str) -> None:
-        """Keep a message for the current image, or for all."""
-        self.unplaced |= self.joined and self.current is None and say is warn
-        for kept in self.images if self.current is None else [self.images[self.current]]:
-            kept.append((say, message))
-
-
-_held: ContextVar[Held | None] = ContextVar("held", default=None)
+Kind = Literal[
+    "input", "planes", "axes", "psf", "sensor", "defects", "noise", "method", "check", "resources", "output"
+]
+# An index into the batch axes.
+Sample = tuple[int, ...]
 
 
 class DeblurWarning(UserWarning):
@@ -50,67 +31,85 @@ class DeblurWarning(UserWarning):
     """
 
 
+class Note(str):
+    """One thing that a restoration chose, found or doubted. As a string it is a sentence.
+
+    Attributes:
+        message: The text, without the sentence's "Warning:" and full stop.
+        kind: What it is about: `"axes"`, `"psf"`, `"sensor"`, `"defects"`, `"noise"`, `"method"`, `"check"`,
+            `"resources"`, `"output"`, a FITS file's `"planes"`, or anything else in the `"input"`.
+        samples: The samples that it concerns, as indices into `Restored.counts`; none if it concerns the run.
+        is_warning: Whether it was also issued as a `DeblurWarning`.
+
+    Examples:
+        >>> import numpy as np, torchdeblur as td
+        >>> y = np.ones((2, 16, 16))
+        >>> y[1, 5, 5] = np.nan
+        >>> [(one, one.samples) for one in td.restore(y, "disk:2").notes if one.kind == "defects"]
+        [('1 of 512 pixels are missing or saturated, and are filled in.', ((1,),))]
+    """
+
+    message: str
+    kind: Kind
+    samples: tuple[Sample, ...]
+    is_warning: bool
+
+    def __new__(
+        cls, message: str, kind: Kind, samples: Iterable[Sample] = (), is_warning: bool = False
+    ) -> "Note":
+        sentence = f"Warning: {message}" if is_warning else message
+        self = super().__new__(cls, sentence.removesuffix(".") + ".")
+        self.message, self.kind, self.samples, self.is_warning = message, kind, tuple(samples), is_warning
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Note, (self.message, self.kind, self.samples, self.is_warning)
+
+
+# The lists that are recording, from the outermost in, each with whether it keeps what it records to itself.
+_recorders: ContextVar[tuple[tuple[list[Note], bool], ...]] = ContextVar("recorders", default=())
+
+
 @contextlib.contextmanager
-def collected_notes() -> Iterator[list[str]]:
-    """A list that gains each note and warning of the block once, as a sentence."""
-    notes: list[str] = []
-    token = _collected.set((*_collected.get(), notes))
+def recorded_notes(*, quiet: bool = False) -> Iterator[list[Note]]:
+    """A list that gains the block's notes and warnings. If `quiet`, they go nowhere else until `emit`ted."""
+    notes: list[Note] = []
+    token = _recorders.set((*_recorders.get(), (notes, quiet)))
     try:
         yield notes
     finally:
-        _collected.reset(token)
+        _recorders.reset(token)
 
 
-@contextlib.contextmanager
-def held_messages(images: int | None = None) -> Iterator[Held]:
-    """Keep back the block's notes and warnings. `images` says that its first batch axis joins that many."""
-    token = _held.set(held := Held(images))
-    try:
-        yield held
-    finally:
-        _held.reset(token)
-
-
-def release(messages: Iterable[tuple[Any, str]]) -> None:
-    """Say messages that were held."""
-    for say, message in messages:
-        say(message)
-
-
-def each_image() -> Iterator[Any]:
-    """An index into the batch axes for each image that has notes of its own; as a rule, one `...` for all."""
-    held = _held.get()
-    if held is None or not held.joined:
-        yield ...
-        return
-    for held.current in range(len(held.images)):  # noqa: B020
-        yield held.current
-    held.current = None
-
-
-def note(message: str) -> None:
+def note(message: str, kind: Kind, samples: Iterable[Sample] = ()) -> None:
     """Say what was chosen or done, to the `torchdeblur` logger at level INFO."""
-    if held := _held.get():
-        return held.keep(note, message)
-    LOG.info("%s", message)
-    _collect(message)
+    emit([Note(message, kind, samples)])
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: Kind = "input", samples: Iterable[Sample] = ()) -> None:
     """Issue a `DeblurWarning` that points at the caller's own line."""
-    if held := _held.get():
-        return held.keep(warn, message)
-    _collect(f"Warning: {message}")
+    emit([Note(message, kind, samples, is_warning=True)])
+
+
+def emit(notes: Iterable[Note]) -> None:
+    """Hand notes to whoever records them and, unless that is done quietly, log them or warn of them."""
+    for one in notes:
+        for recorded, quiet in reversed(_recorders.get()):
+            recorded.append(one)
+            if quiet:
+                break
+        else:
+            if one.is_warning:
+                warnings.warn(one.message, DeblurWarning, stacklevel=_callers_level())
+            else:
+                LOG.info("%s", one.message)
+
+
+def _callers_level() -> int:
+    """The stack level of the first frame that is neither ours nor torch's."""
     packages = filter(None, (sys.modules.get(name) for name in ("torchdeblur", "torch")))
     skipped = (*(str(Path(str(package.__file__)).parent) for package in packages), contextlib.__file__)
-    level, frame = 1, inspect.currentframe()
+    level, frame = 0, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(skipped):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, DeblurWarning, stacklevel=level)
-
-
-def _collect(message: str) -> None:
-    sentence = message.removesuffix(".") + "."
-    for notes in _collected.get():
-        if sentence not in notes:
-            notes.append(sentence)
+    return level

@@ -1,10 +1,11 @@
 """Read what comes next while the work on what is at hand goes on."""
 
+import contextvars
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from .messages import Held, held_messages, release
+from .messages import Note, emit, recorded_notes
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -13,18 +14,18 @@ B = TypeVar("B")
 def overlapped(work: Callable[[], A], read: Callable[[], B]) -> tuple[A, B]:
     """Run `work` here, and `read` on another thread.
 
-    Readers change Python's warning filters, which all threads share. So the notes and warnings of both are
-    held until both have ended, and `work` must leave those filters alone.
+    Readers change Python's warning filters, which all threads share. So the notes and warnings of both wait
+    until both have ended, and `work` must leave those filters alone.
     """
 
-    def quietly() -> tuple[B, Held]:
-        with held_messages() as held:
-            return read(), held
+    def read_quietly() -> tuple[B, list[Note]]:
+        with recorded_notes(quiet=True) as notes:
+            return read(), notes
 
-    with ThreadPoolExecutor(1, "torchdeblur-reader") as pool, held_messages() as said:
-        reading = pool.submit(quietly)
+    with ThreadPoolExecutor(1, "torchdeblur-reader") as pool, recorded_notes(quiet=True) as notes:
+        reading = pool.submit(contextvars.copy_context().run, read_quietly)
         done = work()
-    release(said.images[0])
-    following, said = reading.result()
-    release(said.images[0])
+    emit(notes)
+    following, notes = reading.result()
+    emit(notes)
     return done, following

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._utils.errors import InputError, command_line_spelling, error_line, is_bad_input
+from .._utils.errors import InputError, error_line, is_bad_input, spelling
 from .._version import __version__
 from . import console
 
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 2 for bad input and 130 when interrupted."""
     words = list(sys.argv[1:] if argv is None else argv)
     try:
-        with console.session(), command_line_spelling():
+        with console.session(), spelling(flags=True):
             if words[:1] == ["train"]:
                 # Its options are Lightning's, so they must not pass through our parser.
                 run = importlib.import_module(f"{__name__}.train").run

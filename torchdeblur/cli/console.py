@@ -24,8 +24,8 @@ def _print(text: str, stream: TextIO) -> None:
     encoding = stream.encoding or "utf-8"
     # A reader that has gone away, as `head` does, is no reason to drop the work.
     with contextlib.suppress(BrokenPipeError):
-        _TickingBar.clear_shown()
-        print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+        tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
+        stream.flush()
 
 
 def complain(text: str) -> None:
@@ -43,51 +43,29 @@ class _Printer(logging.Handler):
             _print(record.getMessage(), sys.stdout)
 
 
-class _TickingBar(tqdm):
-    """A bar whose clock runs between updates too: one step of a large volume can take long."""
-
-    @classmethod
-    def clear_shown(cls) -> None:
-        """Make room for a line. `tqdm.write` would also bring out bars whose delay has not passed."""
-        for bar in list(cls._instances):
-            if bar.last_print_t >= bar.start_t + bar.delay:
-                bar.clear()
-
-    def __init__(self, **options: Any) -> None:
-        self._closed = threading.Event()
-        super().__init__(miniters=0, **options)
-        threading.Thread(target=self._tick, daemon=True).start()
-
-    def _tick(self) -> None:
-        while not self._closed.wait(1):
-            self.update(0)
-
-    def close(self) -> None:
-        self._closed.set()
-        super().close()
-
-
 @contextlib.contextmanager
 def progress_bar() -> Iterator[None]:
     """Show the stage and the steps of whatever runs in the block, once it has gone on for a while."""
     from ..core.progress import progress
 
-    def show(stage: str, done: int, total: int | None) -> None:
-        if done <= bar.n or stage != bar.desc:
-            # The delay has passed for good, but the rate and the time left are the new stage's.
-            bar.delay -= (now := time.time()) - bar.start_t
-            bar.n = bar.last_print_n = 0
-            bar.desc, bar.total, bar.start_t = stage, total, now
-        bar.update(done - bar.n)
-
+    started, bars = time.monotonic(), contextlib.ExitStack()
+    bar: Any = None
     # In a log file every refresh stays, so there they are rare.
     interval = 0.2 if sys.stderr.isatty() else 10
-    with (
-        _TickingBar(
-            desc="Preparing", unit="step", delay=_PROGRESS_DELAY, mininterval=interval, leave=False
-        ) as bar,
-        progress(show),
-    ):
+
+    def show(stage: str, done: int, total: int | None) -> None:
+        nonlocal bar
+        if time.monotonic() - started < _PROGRESS_DELAY:
+            return
+        if bar is None:
+            bar = bars.enter_context(
+                tqdm(desc=stage, unit="step", mininterval=interval, miniters=0, leave=False)
+            )
+        bar.set_description_str(stage, refresh=False)
+        bar.total = total
+        bar.update(done - bar.n)
+
+    with bars, progress(show):
         yield
 
 

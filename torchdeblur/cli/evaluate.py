@@ -13,6 +13,7 @@ import argparse
 import itertools
 from pathlib import Path
 
+from ..pipeline import converters as to
 from . import options
 
 
@@ -21,21 +22,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("methods", nargs="+", metavar="METHOD", help="a name, a checkpoint, or auto")
     parser.add_argument("--data", type=Path, required=True, metavar="FOLDER", help="sharp images")
     parser.add_argument("--pattern", help="use only the files whose names match this")
-    parser.add_argument(
-        "--limit", type=options.count, metavar="N", help="the most files to use (default: 24)"
-    )
+    options.add_checked(parser, "--limit", to.count, metavar="N", help="the most files to use (default: 24)")
     parser.add_argument("--psf", help="a file or a model (default: gaussian:1.5, or lorentzian:0.6 for QML)")
-    parser.add_argument(
+    options.add_checked(
+        parser,
         "--sigma",
-        type=options.number,
+        to.number,
         help="Gaussian noise on a scale of 0 to 1 (default: 0.01, or 0 for QML)",
     )
-    parser.add_argument("--photons", type=options.positive, help="photon noise: the count at white")
+    options.add_checked(parser, "--photons", to.positive, help="photon noise: the count at white")
     parser.add_argument("--family", choices=("lorentzian", "moffat", "gaussian"), help="for QML")
     options.add_output(
-        parser, "the picture (default: evaluation.png, numbered if that exists)", required=False, dtype=False
+        parser, "the picture (default: evaluation.png, numbered if that exists)", required=False
     )
-    options.add_device(parser)
+    options.add_option(parser, "device")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -43,6 +43,6 @@ def run(args: argparse.Namespace) -> None:
     from ..pipeline.evaluation import evaluate
 
     if args.output is None:
-        names = (Path(f"evaluation{f'-{number}' * (number > 1)}.png") for number in itertools.count(1))
+        names = (Path("evaluation.png" if n == 1 else f"evaluation-{n}.png") for n in itertools.count(1))
         args.output = next(name for name in names if args.overwrite or not name.exists())
     print(evaluate(**options.keywords(args)))

@@ -14,6 +14,7 @@ examples:
 import argparse
 from pathlib import Path
 
+from ..pipeline.options import FOR_EXPOSURES, FOR_FRAMES
 from . import options
 
 
@@ -22,18 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("frames", nargs="+", type=Path, metavar="FRAME", help="images, stacks or folders")
     options.add_output(parser, "the output file")
     parser.add_argument(
-        "--save-psf", type=Path, metavar="FILE", help="write the PSFs: a stack, or side by side in a picture"
-    )
-    group = options.add_multi_frame(parser)
-    group.add_argument(
         "--psf",
         action="append",
         metavar="PSF",
         help="stars, a model or a file, as for deblur; or one for each frame",
     )
-    group.add_argument("--psf-oversampling", type=options.positives, metavar="N", help="as for deblur")
-    group.add_argument("--method", metavar="NAME", help="for exposures (default: psfmatching)")
-    options.add_photometry(parser)
+    groups = options.add_groups(parser, {*FOR_FRAMES, *FOR_EXPOSURES} - {"output", "overwrite", "method"})
+    options.add_option(
+        groups["output"], "save_psf", help="write the PSFs: a stack, or side by side in a picture"
+    )
+    options.add_option(groups["method"], "method", help="for exposures; psfmatching by default")
+    options.add_multi_frame(groups["method"])
 
 
 def run(args: argparse.Namespace) -> None:

@@ -8,7 +8,6 @@ examples:
 """
 
 import argparse
-from pathlib import Path
 
 from ..pipeline.psf_notation import FORMS
 from . import options
@@ -21,32 +20,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     make.add_argument("source", metavar="MODEL", help=FORMS)
     measure = actions.add_parser("measure", help="average the isolated stars or beads of an image")
     measure.add_argument("source", metavar="IMAGE")
-    measure.add_argument(
-        "--grid", dest="psf_grid", type=options.counts, metavar="ROWS,COLUMNS", help="a PSF for each cell"
-    )
-    measure.add_argument(
-        "--saturation", type=options.number, metavar="LEVEL", help="drop points that reach this"
-    )
+    options.add_option(measure, "psf_grid", "--grid")
+    options.add_option(measure, "saturation", help="drop points that reach this")
     measure.add_argument(
         "--fit",
         metavar="MODEL",
         help="fit the aberrations of this microscope to the beads, and give its PSF, which has no noise",
     )
-    options.add_reading(measure)
+    options.add_options(measure, ["axes", "part"])
     inspect = actions.add_parser("inspect", help="prepare a PSF file as deblur does, and describe it")
     inspect.add_argument("source", metavar="FILE")
-    options.add_psf_file(inspect)
+    options.add_options(inspect, ["psf_axes", "psf_part", "psf_oversampling", "psf_raw"])
     for action in (make, measure):
-        action.add_argument(
-            "--size", "--psf-size", dest="psf_size", type=options.counts, metavar="N", help="side, or Z,Y,X"
-        )
-        options.add_voxel_size(action)
-        options.add_sample(action)
+        options.add_option(action, "psf_size", "--size", "--psf-size", help="the PSF's shape, or one side")
+        options.add_options(action, ["voxel_size", "sample_index", "depth", "vectorial"])
     for action in (make, measure, inspect):
-        options.add_output(action, "write the PSF", required=False, dtype=False)
-        action.add_argument(
-            "--report", type=Path, metavar="FIGURE.png", help="draw the PSF, its profiles and spectrum"
-        )
+        options.add_output(action, "write the PSF", required=False)
+        options.add_option(action, "report", help="draw the PSF, its profiles and spectrum")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -12,13 +12,14 @@ examples:
 import argparse
 from pathlib import Path
 
+from ..pipeline import converters as to
 from . import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's options."""
     parser.add_argument("source", type=Path, metavar="IN", help="an NPY, NPZ, MAT or HDF5 file")
-    options.add_output(parser, "IQ data in one of those formats, a B-mode picture, or a GIF", dtype=False)
+    options.add_output(parser, "IQ data in one of those formats, a B-mode picture, or a GIF")
     parser.add_argument(
         "--report", type=Path, metavar="FIGURE.png", help="draw before and after, side by side"
     )
@@ -29,25 +30,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("method")
     group.add_argument("--wire", type=Path, metavar="FILE", help="a frame with a wire, for the PSF's phase")
-    group.add_argument(
-        "--wire-at", type=options.numbers, metavar="ROW,LINE", help="where that wire is, or one in the input"
+    options.add_checked(
+        group,
+        "--wire-at",
+        to.several(to.number, (2,)),
+        metavar="ROW,LINE",
+        help="where that wire is, or one in the input",
     )
-    group.add_argument(
-        "--noise", type=options.positive, metavar="SHARE", help="less sharpens more (default: 0.05)"
+    options.add_checked(
+        group, "--noise", to.positive, metavar="FRACTION", help="less sharpens more (default: 0.05)"
     )
-    group.add_argument("--bands", type=options.count, metavar="N", help="PSFs over the depth (default: 4)")
-    group.add_argument("--iterations", type=options.count, metavar="N", help="(default: 30)")
+    options.add_checked(group, "--bands", to.count, metavar="N", help="PSFs over the depth (default: 4)")
+    options.add_checked(group, "--iterations", to.count, metavar="N", help="(default: 30)")
     group.add_argument("--checkpoint", type=Path, metavar="FILE", help="a trained EchoDeconvolution")
-    options.add_device(group)
+    options.add_option(group, "device")
 
     group = parser.add_argument_group("pictures")
-    group.add_argument(
+    options.add_checked(
+        group,
         "--pixel-size",
-        type=options.positives,
+        to.several(to.positive, (2,)),
         metavar="DEPTH,LINE",
         help="in mm (default: the file's dz_mm, dx_mm)",
     )
-    group.add_argument("--dynamic-range", type=options.positive, metavar="DB", help="(default: 60)")
+    options.add_checked(group, "--dynamic-range", to.positive, metavar="DB", help="(default: 60)")
     group.add_argument("--despeckle", action="store_true", help="smooth the speckle, at a cost in resolution")
 
 

@@ -10,8 +10,11 @@ examples:
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
+from ..pipeline import converters as to
+from ..pipeline.options import FOR_FRAMES
 from . import options
 
 
@@ -19,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's options."""
     parser.add_argument("clip", type=Path, metavar="IN", help="a multi-page TIFF, a DICOM, or a folder")
     options.add_output(parser, "a stack such as sharp.tif, or an animation, sharp.gif")
-    group = options.add_multi_frame(parser)
+    group = options.add_groups(parser, FOR_FRAMES - {"output", "overwrite"})["method"]
+    options.add_multi_frame(group)
     group.add_argument(
         "--preset",
         choices=("auto", "camera", "ultrasound"),
@@ -27,9 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="ultrasound restores only the fan, and changes the defaults (default: chosen from the clip)",
     )
     for side in ("before", "after"):
-        group.add_argument(
+        options.add_checked(
+            group,
             f"--{side}",
-            type=options.whole,
+            partial(to.count, least=0),
             default=1,
             metavar="N",
             help=f"frames of the window {side} each one (1)",

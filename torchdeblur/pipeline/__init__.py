@@ -1,1 +1,1 @@
-"""From a file or an array to a result: arrange the axes, undo the sensor, prepare the PSF, choose and run."""
+"""From a file or an array to a result, by one way: open, analyse, plan, execute and write."""

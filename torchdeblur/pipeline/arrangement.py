@@ -1,62 +1,60 @@
-"""A source's pixels in the order that a solver takes, and a solver's result in the source's order.
+"""A source's pixels in the order that a solver takes, and a solver's result in the source's order."""
 
-Both directions work on tensors, and lazily on pixels in a file, so the same code serves a layer's input and
-an image that is restored in tiles.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.axes import ends_in_colour
 from .._utils.checks import as_tensor, broadcasts
 from .._utils.errors import InputError
 from ..io import Image, LazyArray
-from ..io.lazy import Box, as_lazy
+from ..io.lazy import Box, blocks
 from ..operators.binned import enlarged
+from .arrays import boxwise, permuted, pixelwise
 from .sources import Source, depth_axis
 from .spectra import Line
 
-# Samples along these axes show one scene or one specimen, and so get one method.
-TIED = "TZS"
+
+class Geometry(NamedTuple):
+    """How a PSF acts on a source.
+
+    Attributes:
+        dims: How many axes it acts on.
+        views: The number of views, if it has any.
+        line: Where the samples lie, if the data are 1-D.
+        bands: Whether a cube's planes are channels.
+    """
+
+    dims: int
+    views: tuple[int, ...] = ()
+    line: Line | None = None
+    bands: bool = False
 
 
 class Arrangement:
     """Pixels as `(..., channel, view, *space)`, where any axis but those of space may be absent.
 
-    Args:
-        source: The pixels.
-        dims: How many axes the PSF acts on.
-        views: The number of views, if the PSF has any.
-        line: Where the samples lie, if the data are 1-D and not along the last axis.
-        bands: Whether an unlabelled stack's planes are channels.
-
     Attributes:
         labels: A letter for each of the source's axes, as in `td.io.Image`, with V for the views.
         leading: The letters of the arranged batch axes.
+        has_channels: Whether each index of the last of those may have a PSF and a background of its own. It
+            may in channels and colours, and in an image without labels, whose samples are independent.
+        channels: The length of that axis, or 1.
         raw: The arranged pixels in their own type and units, without an alpha channel or a table's x.
-        channels: The number of channels in `raw`.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        dims: int,
-        views: Sequence[int] = (),
-        line: Line | None = None,
-        bands: bool = False,
-    ) -> None:
-        self.source, self.dims, self.views = source, dims, tuple(views)
-        self.labels = labels = _labels(source, dims, self.views, line, bands)
-        space = [labels.index(axis) for axis in "ZYX"[-dims:]]
+    def __init__(self, source: Source, geometry: Geometry) -> None:
+        self.source, self.geometry = source, geometry
+        self.dims, self.views, line = geometry.dims, tuple(geometry.views), geometry.line
+        self.labels = labels = _labels(source, geometry)
+        space = [labels.index(axis) for axis in "ZYX"[-self.dims :]]
         last = [*(labels.index(axis) for axis in "CSV" if axis in labels), *space]
         self._order = [index for index in range(len(labels)) if index not in last] + last
-        self.leading = "".join(labels[index] for index in self._order[:-dims]).removesuffix("V")
-        self.has_channels = self.leading.endswith(("C", "S"))
+        self.leading = "".join(labels[index] for index in self._order[: -self.dims]).removesuffix("V")
+        self.has_channels = self.leading.endswith(("C", "S") if source.is_labelled else ("C", "S", "Q"))
         self._whole = permuted(source.pixels, self._order)
 
         count = self._whole.shape[len(self.leading) - 1] if self.has_channels else 1
@@ -71,6 +69,13 @@ class Arrangement:
     def axes(self) -> tuple[int, ...]:
         """The lengths of the batch axes."""
         return tuple(self.raw.shape[: len(self.leading)])
+
+    @property
+    def image_channels(self) -> int:
+        """How many samples are known to be one image's channels. Without labels, the solvers' rule decides."""
+        if self.has_channels and self.leading.endswith("Q"):
+            return self.axes[-1] if len(self.axes) > 1 or self.axes == (3,) else 1
+        return self.channels
 
     def middle(self, channel: int | slice) -> tuple[Any, ...]:
         """The index of the middle sample's channel, or of several as a new first axis of what is picked."""
@@ -95,16 +100,13 @@ class Arrangement:
             values = values.expand(shape)
         return self._without_extras(permuted(values, self._order))
 
-    def transparent(self) -> Tensor | None:
-        """True where the alpha is zero, to broadcast against `raw`; `None` if there is no alpha."""
+    def transparent(self) -> Any:
+        """True where the alpha is zero, to broadcast against `raw`. An alpha of all zeros hides nothing."""
         if not self._passes or self.has_x:
             return None
-        return (
-            as_tensor(
-                "alpha", self._whole[(*[slice(None)] * (len(self.leading) - 1), slice(-1, None))]
-            ).float()
-            == 0
-        )
+        alpha = _channels_of(self._whole, len(self.leading) - 1, slice(self.channels, self.channels + 1))
+        shown = bool(alpha.float().any()) if torch.is_tensor(alpha) else any(map(np.any, blocks(alpha)))
+        return pixelwise(_is_zero, alpha, dtype=torch.bool) if shown else None
 
     def like_result(self, name: str, values: Any) -> Any:
         """An array that is shaped like the result of `restore`, arranged like a solver's result."""
@@ -139,11 +141,7 @@ class Arrangement:
         return [index - (index > view) for index in self._order if index != view]
 
     def _without_extras(self, values: Any) -> Any:
-        if not self._passes:
-            return values
-        axis, shape = len(self.leading) - 1, list(values.shape)
-        shape[axis] = self.channels
-        return boxwise(partial(_moved, values, axis, self._kept.start), values, shape, values.dtype)
+        return _channels_of(values, len(self.leading) - 1, self._kept) if self._passes else values
 
     def _with_extras(self, result: Any, factors: Sequence[int], box: Box) -> Tensor:
         axis, kept = len(self.leading) - 1, self._kept
@@ -155,41 +153,34 @@ class Arrangement:
         ]
 
 
-def permuted(values: Any, order: Sequence[int]) -> Any:
-    """A tensor, or anything else as a `LazyArray`, with its axes in this order."""
-    return values.permute(list(order)) if isinstance(values, Tensor) else as_lazy(values).transpose(order)
-
-
-def boxwise(function: Callable[[Box], Any], like: Any, shape: Sequence[int], dtype: Any) -> Any:
-    """The array whose boxes `function` gives: at once if `like` is a tensor, otherwise as they are read."""
-    if isinstance(like, Tensor):
-        return function(tuple(slice(0, length) for length in shape))
-    return LazyArray(shape, str(dtype).removeprefix("torch."), function)
+def _is_zero(values: Tensor) -> Tensor:
+    return values.float() == 0
 
 
 def _replaced(box: Box, axis: int, span: slice) -> Box:
     return (*box[:axis], span, *box[axis + 1 :])
 
 
-def _moved(values: Any, axis: int, by: int, box: Box) -> Any:
+def _channels_of(values: Any, axis: int, span: slice) -> Any:
+    shape = [*values.shape[:axis], span.stop - span.start, *values.shape[axis + 1 :]]
+    return boxwise(partial(_shifted, values, axis, span.start), values, shape, values.dtype)
+
+
+def _shifted(values: Any, axis: int, by: int, box: Box) -> Any:
     return values[_replaced(box, axis, slice(box[axis].start + by, box[axis].stop + by))]
 
 
-def _labels(source: Source, dims: int, views: tuple[int, ...], line: Line | None, bands: bool) -> str:
+def _labels(source: Source, geometry: Geometry) -> str:
     """A letter for each axis. The axes of space are the last `dims` of ZYX."""
-    shape, space = source.shape, "ZYX"[-dims:]
+    (dims, views, line, bands), shape = geometry, source.shape
     if line is not None:
         return "X" if len(shape) == 1 else "XC" if line.axis == 0 else "CX"
-    if source.image is None:
-        # As for a solver, space is last and channels come just before; but a picture may end in its colours.
-        last = "V" * len(views) + space + "S" * (dims == 2 and ends_in_colour(shape))
-        return (last if "S" in last else "C" + last).rjust(len(shape), "Q")[-len(shape) :]
-    labels, depth = source.image.axes, depth_axis(source.image.axes)
-    if depth is not None and (dims == 3 or bands):
+    labels = source.axes(dims).replace("Y", "Q") if dims == 1 else source.axes(dims)
+    if (depth := depth_axis(labels)) is not None and (dims == 3 or bands):
         labels = f"{labels[:depth]}{'C' if bands else 'Z'}{labels[depth + 1 :]}"
     if views:
         fitting = [i for axis in "CZTQ" for i, n in enumerate(shape) if labels[i] == axis and (n,) == views]
-        fitting = [index for index in fitting if labels[index] not in space]
+        fitting = [index for index in fitting if labels[index] not in "ZYX"[-dims:]]
         if not fitting:
             raise InputError(f"the image, {labels} of shape {shape}, has no axis for {views[0]} views")
         labels = f"{labels[: fitting[-1]]}V{labels[fitting[-1] + 1 :]}"

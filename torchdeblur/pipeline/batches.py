@@ -1,18 +1,20 @@
 """Many files, each restored into a folder. A bad file does not stop the rest."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from .. import io
-from .._utils.errors import InputError, error_line
+from .._utils.errors import InputError, error_line, option_name
 from .._utils.messages import LOG, note
 from ..io.atomic import check_apart
 from ..io.files import writable_name
-from .options import Options, PathLike
+from .folders import as_paths, expanded, is_folder
+from .options import PathLike, RunOptions
 from .psf_sources import inputs_of, parse_psf
-from .queue import restore_queue
+from .queue import QueuedFile, restore_queue
 from .restoration import restore_with
 
 
@@ -74,12 +76,14 @@ def restore_files(
         >>> [path.name for path in tally.done], tally.failed
         (['a.tif'], {})
     """
-    options, target = Options.of(keywords | {"output": output}), Path(output)
+    options, target = RunOptions.of(keywords | {"output": output}), Path(output)
     paths, psfs = as_paths(inputs), parse_psf(psf, options) or None
     to_folder = not io.is_image(target) if target.is_dir() else not target.suffix
-    if len(paths) == 1 and not _is_folder(paths[0]) and not to_folder:
+    if len(paths) == 1 and not is_folder(paths[0]) and not to_folder:
         if format:
-            raise InputError("--format is for an output folder; a file's format follows from its name")
+            raise InputError(
+                f"{option_name('format')} is for an output folder; a file's format follows from its name"
+            )
         restore_with(paths[0], psfs, options)
         return Tally([target], [], {})
 
@@ -88,49 +92,30 @@ def restore_files(
         planes := expanded(paths, {one.resolve() for one in others}), psfs, options
     ):
         check_apart(options.written, planes)
-        note(f"The {len(planes)} files are taken as the planes of one volume")
+        note(f"The {len(planes)} files are taken as the planes of one volume", "axes")
         restore_with(io.read_stack(planes, part=options.part, lazy=True), psfs, replace(options, part=None))
         return Tally([target], [], {})
     tasks, tally = _tasks(paths, target, format, others, options), Tally([], [], {})
     target.mkdir(parents=True, exist_ok=True)
-    waiting = []
+    waiting: deque[QueuedFile] = deque()
     for written, (source, own) in tasks.items():
         if written.exists() and not options.overwrite:
-            note(f"Skipped {source}: {written} exists")
+            note(f"Skipped {source}: {written} exists", "output")
             tally.skipped.append(written)
         else:
-            waiting.append((source, own))
-    for source, written, error in restore_queue(waiting, psfs):
+            waiting.append(QueuedFile(source, own))
+    for file in restore_queue(waiting, psfs):
+        source, written, error = file.path, file.options.output, file.error
         if error is None:
             tally.done.append(written)
             continue
         LOG.error("%s", error_line(error) if str(source) in str(error) else f"{source}: {error_line(error)}")
         tally.failed[source] = error
-    note(f"{len(tally.done)} done, {len(tally.skipped)} skipped, {len(tally.failed)} failed")
+    note(f"{len(tally.done)} done, {len(tally.skipped)} skipped, {len(tally.failed)} failed", "output")
     return tally
 
 
-def as_paths(inputs: PathLike | Sequence[PathLike]) -> list[Path]:
-    """One path or several, as a list."""
-    return [Path(one) for one in inputs] if isinstance(inputs, list | tuple) else [Path(inputs)]  # type: ignore[arg-type]
-
-
-def expanded(inputs: Iterable[Path], without: Container[Path] = ()) -> list[Path]:
-    """The inputs, with each folder replaced by its images, but for those that resolve to one in `without`."""
-    paths = []
-    for path in inputs:
-        found = (
-            [one for one in io.list_images(path) if one.resolve() not in without]
-            if _is_folder(path)
-            else [path]
-        )
-        if not found:
-            raise InputError(f"there is no image in {path}")
-        paths += found
-    return paths
-
-
-def _is_volume(paths: Sequence[Path], psfs: Any, options: Options) -> bool:
+def _is_volume(paths: Sequence[Path], psfs: Any, options: RunOptions) -> bool:
     """Whether files that are to make one output are the planes of a volume."""
     deep = "Z" in (options.axes or "").upper() or any(getattr(one, "dims", None) == 3 for one in psfs or ())
     return (
@@ -138,14 +123,9 @@ def _is_volume(paths: Sequence[Path], psfs: Any, options: Options) -> bool:
     )
 
 
-def _is_folder(path: Path) -> bool:
-    """Whether a path is a folder of images, and not a Zarr store, which is one image."""
-    return path.is_dir() and not io.is_image(path)
-
-
 def _tasks(
-    paths: list[Path], folder: Path, suffix: str | None, others: list[Path], options: Options
-) -> dict[Path, tuple[Path, Options]]:
+    paths: list[Path], folder: Path, suffix: str | None, others: list[Path], options: RunOptions
+) -> dict[Path, tuple[Path, RunOptions]]:
     """Each output with its input and options, after checking that nothing written would replace an input."""
     if not folder.is_dir() and (folder.exists() or writable_name(folder.name) == folder.name):
         raise InputError(
@@ -153,7 +133,7 @@ def _tasks(
             "into one volume, give a 3-D PSF"
         )
     inputs = expanded(paths, without={path.resolve() for path in others})
-    planned: dict[Path, tuple[Path, Options]] = {}
+    planned: dict[Path, tuple[Path, RunOptions]] = {}
     for source in dict.fromkeys(inputs):
         stem = Path(source.name.removesuffix(".gz").removesuffix(".fz")).stem.removesuffix(".ome")
         output = folder / (f"{stem}.{suffix.lstrip('.')}" if suffix else writable_name(source.name))
@@ -161,7 +141,7 @@ def _tasks(
             path and path.with_name(f"{stem}-{path.name}")
             for path in (options.report, options.save_psf, options.errors_path)
         )
-        own = replace(options, output=output, report=report, save_psf=psf, errors=errors or False)
+        own = replace(options, output=output, report=report, save_psf=psf, errors=errors or options.errors)
         if output in planned:
             raise InputError(f"{planned[output][0]} and {source} would both be written to {output}")
         planned[output] = source, own

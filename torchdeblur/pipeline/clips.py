@@ -9,29 +9,30 @@ from torch import Tensor
 
 from .. import io
 from .._utils.checks import as_tensor
-from .._utils.errors import InputError, InputTypeError
+from .._utils.errors import InputError, InputTypeError, option_name
 from .._utils.limits import check_found_size
-from .arrangement import Arrangement
-from .batches import as_paths, expanded
-from .options import Options, PathLike, side
+from .arrangement import Arrangement, Geometry
+from .folders import as_paths, expanded
+from .options import FIELDS, FOR_FRAMES, PathLike, RunOptions, side
 from .sensor import Sensor
-from .sources import open_source, read_lazily, with_settled_light
+from .sources import open_source, read_lazily, with_implied_options
 
 # The axes of one frame. Whatever other axis a file has counts the frames.
 _FRAME_AXES = "CYXS"
-_OPTIONS = "output overwrite dtype axes part psf_size iterations sigma saturation linear device"
 
 
-def clip_options(keywords: Mapping[str, Any], *more: str) -> tuple[Options, dict[str, Any]]:
+def clip_options(keywords: Mapping[str, Any], *more: str) -> tuple[RunOptions, dict[str, Any]]:
     """A caller's options, and the keywords of `MultiFrameBlind` among them."""
-    if unknown := set(keywords) & (set(Options.names()) - {*_OPTIONS.split(), *more}):
+    if unknown := set(keywords) & (set(FIELDS) - {*FOR_FRAMES, *more}):
         raise InputTypeError(f"{', '.join(sorted(unknown))} cannot be given with several frames")
-    options = Options.of(keywords)
+    options = RunOptions.of(keywords)
     if options.psf_size and len(options.psf_size) > 2:
-        raise InputError(f"--psf-size needs a side, or rows,columns; got {len(options.psf_size)} numbers")
+        raise InputError(
+            f"{option_name('psf_size')} needs a side, or rows,columns; got {len(options.psf_size)} numbers"
+        )
     settings = {
         "psf_size": side(options.psf_size),
-        "iterations": keywords.get("iterations"),
+        "iterations": options.iterations if "iterations" in keywords else None,
         **options.settings,
     }
     if "smoothing" in settings:
@@ -46,11 +47,11 @@ class Clip:
         paths: The files.
         source: The first file, with its calibration.
         first: Its first frame.
-        options: The caller's, with `linear` settled by that file.
+        options: The caller's, with what that file implies.
         sensor: The way from the files' values to the solver's.
     """
 
-    def __init__(self, inputs: PathLike | Sequence[PathLike], options: Options) -> None:
+    def __init__(self, inputs: PathLike | Sequence[PathLike], options: RunOptions) -> None:
         self._reading: dict[str, Any] = {"axes": options.axes, "part": options.part}
         self.paths = expanded(as_paths(inputs))
         self.source = read_lazily(self.paths[0], **self._reading)
@@ -60,9 +61,9 @@ class Clip:
         if len(self) < 2:
             raise InputError(
                 f"at least two frames are needed, but {self.paths[0]} is one, of axes {self.source.axes}; "
-                "use torchdeblur deblur on a single image, or --axes if these axes are wrong"
+                f"use deblur on a single image, or {option_name('axes')} if these axes are wrong"
             )
-        self.options = with_settled_light(options, open_source(self.source, Options()))
+        self.options = with_implied_options(options, open_source(self.source))
         self.sensor = Sensor.of(self.options, _arranged(self.first), torch.float32)
 
     def _count(self, index: int) -> int:
@@ -104,7 +105,7 @@ class Clip:
 
 
 def _arranged(frame: io.Image) -> Arrangement:
-    return Arrangement(open_source(frame, Options()), 2)
+    return Arrangement(open_source(frame), Geometry(2))
 
 
 def _frame(image: io.Image, index: int) -> io.Image:

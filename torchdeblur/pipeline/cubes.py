@@ -2,21 +2,27 @@
 
 import numpy as np
 
+from .._utils.errors import option
 from .._utils.messages import note
 from .sources import Source, depth_axis
 
 # An unlabelled stack with fewer planes than this is not taken for a volume without other evidence.
 _LEAST_DEPTH = 8
-# A 3-D PSF comes to a focus: its end planes peak below the first share of its middle. In a thin one they
-# also hold less than the second share of the middle's light, where each band's PSF would hold as much.
+# A 3-D PSF comes to a focus: its end planes peak below the first fraction of its middle. In a thin one they
+# also hold less than the second fraction of the middle's light, where each band's PSF would hold as much.
 _DEFOCUSED, _DIMMED = 0.5, 0.8
-_AS_BANDS = "The cube's planes are taken as bands, each with its own PSF; --axes ZYX makes it a volume"
-_AS_VOLUME = "The cube is taken as a volume, as its PSF is 3-D; --axes CYX --psf-axes CYX makes it bands"
+
+
+def _note_bands() -> None:
+    note(
+        f"The cube's planes are taken as bands, each with its own PSF; {option('axes', 'ZYX')} makes it a volume",
+        "axes",
+    )
 
 
 def _fits_planes(source: Source) -> int:
     """The number of unlabelled planes in a FITS cube, where they are most often bands; otherwise 0."""
-    if source.image is None or not source.has("fits_header") or set("ZC") & set(source.image.axes):
+    if not source.is_fits or set("ZC") & set(source.image.axes):
         return 0
     depth = depth_axis(source.image.axes)
     return 0 if depth is None else source.shape[depth]
@@ -37,19 +43,18 @@ def planes_are_bands(source: Source, kernels: np.ndarray, label: str) -> bool:
     if not planes or label not in "QC":
         return False
     if planes == len(kernels) and (label == "C" or not comes_to_a_focus(kernels)):
-        note(_AS_BANDS)
+        _note_bands()
         return True
     if label == "Q":
-        note(_AS_VOLUME)
+        advice = f"{option('axes', 'CYX')} with {option('psf_axes', 'CYX')} makes it bands"
+        note(f"The cube is taken as a volume, as its PSF is 3-D; {advice}", "axes")
     return False
 
 
 def points_dims(source: Source) -> tuple[int, bool]:
     """The axes of a PSF that is measured from the image's points, and whether its planes are bands."""
-    if source.image is None:
-        return (3 if len(source.shape) > 2 and min(source.shape[-3:]) >= _LEAST_DEPTH else 2), False
     if _fits_planes(source) > 1:
-        note(_AS_BANDS)
+        _note_bands()
         return 2, True
     depth = depth_axis(source.image.axes)
     least = 3 if "Z" in source.image.axes else _LEAST_DEPTH

@@ -30,11 +30,12 @@ def demonstrate(output: Path, overwrite: bool, device: str) -> None:
         scores = (
             f"PSNR {float(metrics.psnr(image, truth)):.1f} dB, SSIM {float(metrics.ssim(image, truth)):.3f}"
         )
-        note(f"{name}: {scores}")
+        note(f"{name}: {scores}", "output")
         panels[f"{name}: {scores}"] = image
         io.write(path, image.clamp(0, 1))
     outputs.save_figure(figure, report.comparison(panels), overwrite)
     note(
         f"The same from the files: torchdeblur deblur {pictures[0]} "
-        f"--psf motion:{_BLUR_LENGTH},{_BLUR_ANGLE} -o sharp.png"
+        f"--psf motion:{_BLUR_LENGTH},{_BLUR_ANGLE} -o sharp.png",
+        "output",
     )

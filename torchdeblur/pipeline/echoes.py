@@ -13,8 +13,8 @@ from torch.nn import functional
 from .. import io
 from .._utils.checks import as_echoes, positive
 from .._utils.devices import pick_device
-from .._utils.errors import InputError
-from .._utils.messages import held_messages, note
+from .._utils.errors import InputError, option, option_name
+from .._utils.messages import note, recorded_notes
 from ..core.progress import within
 from ..io import animation, echoes
 from ..serialization.checkpoint import load
@@ -94,10 +94,14 @@ def restore_echoes(
     outputs.check_figure(figure)
     cine, where = _read(inputs[0], key, axes), pick_device(device)
     if pixel_size is not None and len(pixel_size) != 2:
-        raise InputError(f"--pixel-size takes DEPTH,LINE in millimetres; got {len(pixel_size)} numbers")
-    spacing = tuple(positive("pixel_size", one) for one in pixel_size) if pixel_size else cine.spacing
+        raise InputError(
+            f"{option_name('pixel_size')} takes DEPTH,LINE in millimetres; got {len(pixel_size)} numbers"
+        )
+    spacing = (
+        tuple(positive(option_name("pixel_size"), one) for one in pixel_size) if pixel_size else cine.spacing
+    )
     _check_output(written, len(cine.frames))
-    positive("dynamic_range", dynamic_range)
+    positive(option_name("dynamic_range"), dynamic_range)
     solver = load(checkpoint, **settings) if checkpoint else EchoDeconvolution(**settings)
     if not isinstance(solver, EchoDeconvolution):
         raise InputError(f"{checkpoint} holds a {type(solver).__name__}, not an EchoDeconvolution")
@@ -109,7 +113,7 @@ def restore_echoes(
             psf = psf_from_wire(_read(Path(wire), key, axes).frames[0] if wire else before[0], wire_at).to(
                 where
             )
-            note(f"PSF: its phase is that of a wire's echo of {'×'.join(map(str, psf.shape))} samples")
+            note(f"PSF: its phase is that of a wire's echo of {'×'.join(map(str, psf.shape))} samples", "psf")
         after = _restored(solver.to(where), before, psf, where)
     stored = after.numpy().transpose(["TZX".index(axis) for axis in cine.axes.rjust(3, "T")])
     stored = stored if "T" in cine.axes else stored[0]
@@ -117,7 +121,9 @@ def restore_echoes(
     display = {"dynamic_range": dynamic_range, "despeckle": despeckle}
     if not spacing and (figure or (written and written.suffix.lower() not in echoes.SUFFIXES)):
         note(
-            "The file states no spacing, so samples are drawn square; give --pixel-size for the right aspect"
+            "The file states no spacing, so samples are drawn square; "
+            f"give {option('pixel_size')} for the right aspect",
+            "output",
         )
     if written:
         _write(written, stored, after, spacing, display, overwrite)
@@ -142,7 +148,7 @@ def _restored(solver: EchoDeconvolution, frames: Tensor, psf: Tensor | None, dev
     pieces = varied.split(max(1, _PIECE // frames[0].numel()))
     for index, piece in enumerate(pieces):
         # The whole cine has been checked, and has had its warnings.
-        with within("part", index, len(pieces)), held_messages():
+        with within("part", index, len(pieces)), recorded_notes(quiet=True):
             result[piece] = solver(frames[piece].to(device), psf).cpu()
     return result
 
@@ -161,20 +167,20 @@ def _read(path: Path, key: str | None, axes: str | None) -> _Cine:
             problem = (
                 f"it has no frames named {key!r}" if key else f"it holds {len(frames)} arrays of 2 or 3 axes"
             )
-            raise InputError(problem + f"; choose with --key: {listed}" * bool(frames))
+            raise InputError(f"{problem}; choose with {option('key')}: {listed}" if frames else problem)
         data = np.squeeze(frames[name].load())
         stated = [entries.get(one) for one in ("dz_mm", "dx_mm")]
         sizes = [float(one.load().real.item()) for one in stated if one and math.prod(one.shape) == 1]
     order = (axes or ("ZX" if data.ndim == 2 else "ZXT" if matlab else "TZX")).upper()
     if sorted(order) != sorted("TZX"[-data.ndim :]):
         raise InputError(
-            f"--axes must order the letters {'TZX'[-data.ndim :]} for shape {data.shape}; got {axes}"
+            f"{option_name('axes')} must order the letters {'TZX'[-data.ndim :]} for shape {data.shape}; got {axes}"
         )
     tensor = as_echoes(name, data).permute([order.index(axis) for axis in "TZX" if axis in order])
     tensor = tensor.reshape(-1, *tensor.shape[-2:])
     tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
     kind = "IQ" if tensor.is_complex() else "RF"
-    note(f"Read {name}: {'×'.join(map(str, tensor.shape))} (frame, depth, line) of {kind} data")
+    note(f"Read {name}: {'×'.join(map(str, tensor.shape))} (frame, depth, line) of {kind} data", "axes")
     if len(sizes) != 2 or not all(0 < size < math.inf for size in sizes):
         return _Cine(tensor, order, None)
     # Where a file holds both, its spacing is that of the IQ data, and RF covers the same depth more finely.
@@ -244,4 +250,4 @@ def _write(
                 settings=outputs.recorded({"method": "echodeconvolution", **display}),
                 overwrite=overwrite,
             )
-    note(f"Wrote {path}")
+    note(f"Wrote {path}", "output")

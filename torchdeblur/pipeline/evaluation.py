@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,15 +12,15 @@ from torch import Tensor
 
 from .. import io, metrics, simulate
 from .._utils.checks import as_tensor, positive, whole_number
-from .._utils.errors import InputError, error_line
-from .._utils.messages import LOG, DeblurWarning, warn
+from .._utils.errors import InputError, error_line, is_bad_input
+from .._utils.messages import recorded_notes, warn
 from ..blind.qml import QML
 from ..core.progress import progress, report
 from ..psf.forms import Form
 from ..serialization.checkpoint import description, untrained
 from . import outputs
-from .choice import Request, named_choice
-from .options import Options
+from .choice import named_choice
+from .options import RunOptions
 from .psf_building import arrange, build_psf
 from .psf_sources import parse_psf
 from .restoration import deblur
@@ -153,7 +152,7 @@ def evaluate(
     kinds = [f"{photons:g} photons"] if photons else []
     noise = " and ".join(kinds + [f"noise of {sigma:g}"] * (sigma > 0)) or "no added noise"
     blur = psf if isinstance(psf, str | os.PathLike) else "the given PSF"
-    conditions = f"{len(used)} image{'s' * (len(used) != 1)} under {blur}, with {noise}"
+    conditions = f"{len(used)} {'image' if len(used) == 1 else 'images'} under {blur}, with {noise}"
     if picture is not None:
         from ..report.gallery import gallery
 
@@ -167,7 +166,8 @@ def _files(folder: Path, pattern: str, limit: int) -> list[Path]:
         raise FileNotFoundError(f"there is no folder {folder}")
     paths = [path for path in io.list_images(folder, recursive=True) if path.match(pattern)]
     if not paths:
-        raise InputError(f"the folder {folder} holds no images" + f" named {pattern}" * (pattern != "*"))
+        named = "" if pattern == "*" else f" named {pattern}"
+        raise InputError(f"the folder {folder} holds no images{named}")
     count = min(whole_number("limit", limit), len(paths))
     return [paths[index * len(paths) // count] for index in range(count)]
 
@@ -181,9 +181,9 @@ def _rows(methods: Sequence[Any], family: str | None) -> Iterator[tuple[str, Any
         if isinstance(method, str) and method == "auto":
             yield method, None
             continue
-        choice = named_choice(method, Request("auto", "auto", False, {}))
+        choice = named_choice(method, RunOptions())
         if family and isinstance(choice.solver, QML) and choice.solver is not method:
-            choice = named_choice(method, Request("auto", "auto", False, {"family": family}))
+            choice = named_choice(method, RunOptions(settings={"family": family}))
         name, solver = choice.method, choice.solver
         while name in seen:
             name += "′"
@@ -198,17 +198,19 @@ def _rows(methods: Sequence[Any], family: str | None) -> Iterator[tuple[str, Any
 
 def _cases(paths: Sequence[Path], psf: Any, sigma: float, photons: float | None) -> Iterator[_Case]:
     """The files that can be used. A warning names each of the others."""
-    options, faults = Options.of({}), []
+    options, faults = RunOptions(), []
     psfs = parse_psf(psf, options)
     for seed, path in enumerate(paths):
         try:
-            arranged, plan = arrange(open_source(path, options), psfs)
-            form = build_psf(psfs, arranged, plan, options)
+            arranged = arrange(open_source(path, options), psfs)
+            form = build_psf(psfs, arranged, options)
             raw = as_tensor("y", arranged.raw[...])
             scene = raw.float().nan_to_num(0, 0, 0)
             scene = scene / (255 if raw.dtype == torch.uint8 else scene.abs().max().clamp_min(1e-30))
             observed, generator = simulate.blur(scene, form), torch.Generator().manual_seed(seed)
-        except (OSError, ValueError, ImportError) as error:
+        except Exception as error:
+            if not is_bad_input(error):
+                raise
             faults.append(f"{path.name} ({error_line(error)})")
             continue
         if photons is not None:
@@ -228,16 +230,10 @@ def _cases(paths: Sequence[Path], psf: Any, sigma: float, photons: float | None)
 def _restored(case: _Case, solver: Any, device: Any) -> tuple[Tensor, float, bool]:
     """The result, its time, and whether it came with a warning."""
     psf = None if getattr(solver, "psf_use", None) == "never" else case.psf
-    LOG.disabled, was, start = True, LOG.disabled, time.perf_counter()
-    try:
-        with (
-            warnings.catch_warnings(record=True, action="always", category=DeblurWarning) as caught,
-            progress(None),
-        ):
-            image = deblur(case.observed, psf, method=solver, device=device)
-    finally:
-        LOG.disabled = was
-    return image, time.perf_counter() - start, any(one.category is DeblurWarning for one in caught)
+    start = time.perf_counter()
+    with recorded_notes(quiet=True) as notes, progress(None):
+        image = deblur(case.observed, psf, method=solver, device=device)
+    return image, time.perf_counter() - start, any(one.is_warning for one in notes)
 
 
 def _quality(image: Tensor, case: _Case) -> tuple[float, float]:

@@ -9,26 +9,28 @@ import numpy as np
 import torch
 
 from .. import io
-from .._utils.errors import InputError
-from .._utils.messages import collected_notes, held_messages, note, warn
+from .._utils.errors import InputError, option, option_name
+from .._utils.messages import note, recorded_notes, warn
 from ..noise import estimate_sigma
 from ..psf import Views, from_points, gaussian
 from ..psf.forms import Plain
 from ..psf.spots import spread
 from . import outputs, registration
 from .clips import Clip
-from .options import Options, Target, side
-from .planes import with_planes
+from .converters import Target
+from .noise_maps import with_noise_maps
+from .options import RunOptions, side
 from .psf_building import arrange, build_psf
 from .psf_sources import Kernels, PsfSource, Stars, inputs_of, parse_psf
-from .restoration import Restored, restore_with
+from .restoration import restore_with
+from .result import Restored
 from .sources import open_source
 
-# A star field is sky at all but this share of its pixels, and has at least this many stars.
+# A star field is sky at all but this fraction of its pixels, and has at least this many stars.
 _MOST_LIT, _LEAST_STARS = 0.25, 5
-# Under a PSF that is a guess, the data cannot say which target is best. It is then this share of that PSF's
+# Under a PSF that is a guess, the data cannot say which target is best. It is then this fraction of that PSF's
 # width.
-_GUESSED_SHARE = 0.85
+_GUESSED_FRACTION = 0.85
 # Exposures may be turned or scaled against each other by this many pixels at the corner.
 _MOST_TWIST = 0.5
 
@@ -45,10 +47,10 @@ def is_star_field(clip: Clip) -> bool:
     lit = np.abs(smooth - np.median(smooth)) > 0.7 * spread(pixels - smooth) + 0.002 * np.ptp(smooth)
     if lit.mean() > _MOST_LIT or ndimage.label(lit)[1] < _LEAST_STARS:
         return False
-    return clip.first.format == "fits" or _measured(pixels, Options()) is not None
+    return clip.first.format == "fits" or _measured(pixels, RunOptions()) is not None
 
 
-def fuse_exposures(clip: Clip, psf: Any, options: Options, *, register: bool) -> Restored:
+def fuse_exposures(clip: Clip, psf: Any, options: RunOptions, *, register: bool) -> Restored:
     """The image on the first frame's grid, in its units and with its sky."""
     if clip.first.axes != "YX":
         raise InputError(
@@ -56,9 +58,11 @@ def fuse_exposures(clip: Clip, psf: Any, options: Options, *, register: bool) ->
         )
     psfs = parse_psf("stars" if psf is None else psf, options)
     if len(psfs) not in (1, len(clip)):
-        raise InputError(f"give one --psf, or one for each of the {len(clip)} frames; got {len(psfs)}")
+        raise InputError(
+            f"give one {option_name('psf')}, or one for each of the {len(clip)} frames; got {len(psfs)}"
+        )
     outputs.check_outputs(options.written, [*clip.paths, *inputs_of(psfs, options)], options.overwrite)
-    with collected_notes() as notes:
+    with recorded_notes() as notes:
         images = list(clip)
         frames, variance, sky = _exposures(images, options)
         shifts = _shifts(frames, images, clip) if register else [np.zeros(2)] * len(frames)
@@ -71,11 +75,12 @@ def fuse_exposures(clip: Clip, psf: Any, options: Options, *, register: bool) ->
         if ((ratios := registration.brightness(frames)) != 1).any():
             note(
                 "Scaled the frames to the first, from brightnesses of "
-                + ", ".join(f"{n:.2f}" for n in ratios)
+                + ", ".join(f"{n:.2f}" for n in ratios),
+                "sensor",
             )
             frames, variance = frames / ratios[:, None, None], variance / ratios[:, None, None] ** 2
         if count := int((strays := registration.outliers(frames, variance)).sum()):
-            note(f"{count} pixels stand far above the other frames, and are left out")
+            note(f"{count} pixels stand far above the other frames, and are left out", "defects")
             frames[strays] = np.nan
         # What is left of each shift goes into that frame's PSF, so that no pixel is interpolated.
         rests = [shift - np.round(shift) for shift in shifts]
@@ -85,9 +90,9 @@ def fuse_exposures(clip: Clip, psf: Any, options: Options, *, register: bool) ->
         )
     stack = replace(clip.first, data=(frames + sky).astype(np.float32), axes="TYX")
     target = options.target_fwhm or (
-        None if options.method else Target((_GUESSED_SHARE * guess,) if guess else ())
+        None if options.method else Target((_GUESSED_FRACTION * guess,) if guess else ())
     )
-    settled = replace(
+    for_views = replace(
         options,
         axes=None,
         part=None,
@@ -98,15 +103,15 @@ def fuse_exposures(clip: Clip, psf: Any, options: Options, *, register: bool) ->
     )
     source = Kernels(views.replace(views.psfs.float()), None)
     source.text = " ".join(one.text for one in psfs)
-    done = restore_with(stack.with_data(np.nan_to_num(stack.data, nan=sky)), source, settled)
+    done = restore_with(stack.with_data(np.nan_to_num(stack.data, nan=sky)), source, for_views)
     return replace(done, notes=notes + done.notes)
 
 
-def _exposures(images: Sequence[io.Image], options: Options) -> tuple[np.ndarray, np.ndarray, float]:
+def _exposures(images: Sequence[io.Image], options: RunOptions) -> tuple[np.ndarray, np.ndarray, float]:
     """The frames less their skies with NaN for missing, their variances, and the first one's sky."""
     frames, variances, skies = [], [], []
     for number, image in enumerate(images, 1):
-        stated = with_planes(options, open_source(image, Options()))
+        stated = with_noise_maps(options, open_source(image))
         pixels = np.asarray(image, np.float64)
         weight = np.broadcast_to(1.0 if stated.mask is None else stated.mask * 1.0, pixels.shape)
         valid = np.isfinite(pixels) & (weight > 0) & (pixels < (options.saturation or np.inf))
@@ -144,12 +149,13 @@ def _shifts(frames: np.ndarray, images: Sequence[io.Image], clip: Clip) -> list[
             )
         if shift is None:
             raise InputError(
-                f"no stars of {name} match the first frame's; leave it out, or give --no-register"
+                f"no stars of {name} match the first frame's; leave it out, or give {option('register', False)}"
             )
         shifts.append(shift)
     note(
         "Registered the frames, at (row, column): "
-        + ", ".join(f"({y:+.2f}, {x:+.2f})" for y, x in shifts[1:])
+        + ", ".join(f"({y:+.2f}, {x:+.2f})" for y, x in shifts[1:]),
+        "axes",
     )
     return shifts
 
@@ -167,12 +173,12 @@ def _twist(first: io.Image, other: io.Image) -> float:
     return float(np.abs(np.linalg.solve(own, theirs) - np.eye(2)).max() * max(first.shape) / 2)
 
 
-def _measured(pixels: np.ndarray, options: Options) -> np.ndarray | None:
+def _measured(pixels: np.ndarray, options: RunOptions) -> np.ndarray | None:
     """The PSF of an image's stars; `None` if they are too few or too faint."""
     try:
-        with held_messages():
+        with recorded_notes(quiet=True):
             return from_points(pixels, side(options.psf_size), log=lambda _: None).numpy()
-    except ValueError:
+    except InputError:
         return None
 
 
@@ -181,7 +187,7 @@ def _kernels(
     images: Sequence[io.Image],
     frames: np.ndarray,
     rests: list[np.ndarray],
-    options: Options,
+    options: RunOptions,
 ) -> tuple[list[np.ndarray], float | None]:
     """Each frame's PSF, centred, and its width if it had to be guessed.
 
@@ -197,7 +203,7 @@ def _kernels(
         if index and len(psfs) == 1:
             kernels.append(kernels[0])
             continue
-        form = build_psf([one], *arrange(open_source(image, Options()), [one]), options)
+        form = build_psf([one], arrange(open_source(image), [one]), options)
         if not isinstance(form, Plain) or form.psfs.ndim != 2:
             raise InputError(f"the PSF {one.text} must be one 2-D kernel")
         kernels.append(form.psfs.detach().cpu().double().numpy())
@@ -211,16 +217,22 @@ def _kernels(
         if (together := _measured(mean, options)) is None:
             guess = _guessed_width(aligned)
             together = gaussian(guess / 2.355).numpy()
-        note(f"PSF: the stars of {faint} frames are too faint, so those take the PSF of all frames together")
+        note(
+            f"PSF: the stars of {faint} frames are too faint, so those take the PSF of all frames together",
+            "psf",
+        )
         kernels = [together if kernel is None else kernel for kernel in kernels]
     return kernels, guess
 
 
 def _guessed_width(aligned: list[np.ndarray]) -> float:
     if (width := registration.star_width(np.mean(aligned[::2], 0), np.mean(aligned[1::2], 0))) is None:
-        raise InputError("the frames hold no stars to measure a PSF from; give --psf, such as moffat:3")
+        raise InputError(
+            f"the frames hold no stars to measure a PSF from; give one, as in {option('psf', 'moffat:3')}"
+        )
     warn(
         f"no star is bright and isolated enough to measure, so the PSF is taken as a Gaussian of FWHM "
-        f"{width:.3g} pixels; fluxes hold, but the result's PSF may not be the target"
+        f"{width:.3g} pixels; fluxes hold, but the result's PSF may not be the target",
+        "psf",
     )
     return width

@@ -10,25 +10,15 @@ import torch
 
 from .. import io
 from .._utils.devices import pick_device
-from .._utils.messages import collected_notes, note
+from .._utils.messages import note, recorded_notes
 from ..blind.multiframe import MultiFrameBlind
 from ..io.files import stored_types
 from . import outputs
 from .clips import Clip, clip_options
 from .exposures import fuse_exposures, is_star_field
-from .options import PathLike
+from .options import FOR_EXPOSURES, PathLike
 from .psf_files import save_psf
-from .restoration import Restored
-
-_FOR_EXPOSURES = (
-    "method",
-    "target_fwhm",
-    "oversample",
-    "errors",
-    "error_draws",
-    "psf_oversampling",
-    "psf_raw",
-)
+from .result import Restored
 
 
 def fuse(frames: PathLike | Sequence[PathLike], psf: Any = None, **keywords: Any) -> Restored:
@@ -62,10 +52,10 @@ def fuse(frames: PathLike | Sequence[PathLike], psf: Any = None, **keywords: Any
         >>> done.image.axes, tuple(done.psf.shape), bool(done.image.data.std() > burst.std())
         ('YX', (3, 7, 7), True)
     """
-    options, settings = clip_options(keywords, "save_psf", *_FOR_EXPOSURES)
-    with collected_notes() as opening:
+    options, settings = clip_options(keywords, "save_psf", *FOR_EXPOSURES)
+    with recorded_notes() as opening:
         clip = Clip(frames, options)
-    stated = psf is not None or any(keywords.get(name) for name in _FOR_EXPOSURES)
+    stated = psf is not None or any(keywords.get(name) for name in FOR_EXPOSURES)
     for_burst = set(options.settings) - {"register", "boundary"} or options.linear
     if stated or (not for_burst and is_star_field(clip)):
         own = {name: value for name, value in options.settings.items() if name != "register"}
@@ -79,12 +69,15 @@ def fuse(frames: PathLike | Sequence[PathLike], psf: Any = None, **keywords: Any
         io.check_writable(options.save_psf, _psf_image(np.ones((2, 1, 1)), options.save_psf))
 
     solver, device = MultiFrameBlind(**settings), pick_device(options.device)
-    with collected_notes() as notes, torch.no_grad():
+    with recorded_notes() as notes, torch.no_grad():
         burst = torch.stack([clip.observed(frame) for frame in clip]).to(device)
         result = solver.solve(burst, sigma=options.sigma, history=False)
         steps = int(result.iterations)
         if result.shift.any():
-            note(f"Registered the frames, which were up to {int(result.shift.abs().max())} pixels apart")
+            note(
+                f"Registered the frames, which were up to {int(result.shift.abs().max())} pixels apart",
+                "method",
+            )
         image = clip.restored(clip.first, result.image)
 
         record = {"method": "multiframeblind", "frames": len(clip), "scheme": solver.scheme} | settings
@@ -92,7 +85,7 @@ def fuse(frames: PathLike | Sequence[PathLike], psf: Any = None, **keywords: Any
         record |= {"linear": clip.options.linear or None, "saturation": options.saturation}
         if options.output:
             outputs.save_image(options, image, clip.first, record)
-            note(f"Wrote {options.output} from {len(clip)} frames")
+            note(f"Wrote {options.output} from {len(clip)} frames", "output")
         if options.save_psf:
             save_psf(
                 options.save_psf,

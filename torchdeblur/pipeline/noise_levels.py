@@ -1,73 +1,65 @@
 """The noise level that a restoration has to allow for, where a high-pass estimate would miss it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import chain
 from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._utils.batch import average
-from .._utils.messages import each_image, note
+from .._utils.messages import note
 from ..core.batch import Batch
 from ..io.lazy import Box
 from ..noise.spectrum import Spectrum, coloured_sigma, fit_spectrum
-from ..tiling.job import Job, Sample
-from .crops import looks
-from .inspection import plain_kernel
+from .observation import Observation
+from .windows import busiest_windows
 
-# A sample is fitted on a crop of at most this many pixels, and not at all below the second count.
+# A sample is fitted on a window of at most this many pixels, and not at all below the second count.
 _FITTED_PIXELS, _LEAST_PIXELS = 2**18, 2**10
-# Below this share of the image's standard deviation, the solvers' own floors already allow for it.
+# Below this fraction of the image's mean absolute deviation, the solvers' own floors already allow for it.
 _NEGLIGIBLE = 0.015
 
 
-class Fit(NamedTuple):
-    """A crop of each of some samples, and the fit to their spectra."""
+class NoiseFit(NamedTuple):
+    """A window of some samples, and the fit to their spectra."""
 
-    samples: list[Sample]
-    windows: list[Box]
+    samples: np.ndarray
+    window: Box
     batch: Batch
     spectrum: Spectrum
 
 
 @torch.no_grad()
-def fit_samples(job: Job) -> list[Fit]:
+def fit_noise(observation: Observation) -> list[NoiseFit]:
     """The fits of the samples that are large enough."""
-    fits = []
-    for samples, windows, batch in looks(job, list(np.ndindex(*job.axes)), _FITTED_PIXELS, _LEAST_PIXELS):
-        kernels = [plain_kernel(job, sample) for sample in (samples if job.psf.batch_shape else samples[:1])]
-        batch = batch._replace(psf=torch.stack(kernels).to(batch.observed))
-        fits.append(Fit(samples, windows, batch, fit_spectrum(batch.signal, batch.mask, batch.psf)))
+    fits, (kernels, owners) = [], observation.kernels()
+    for samples, window, batch in busiest_windows(
+        observation, observation.samples, _FITTED_PIXELS, _LEAST_PIXELS
+    ):
+        own = kernels if len(kernels) == 1 else kernels[owners[samples].tolist()]
+        batch = batch._replace(psf=own.to(batch.observed))
+        fits.append(NoiseFit(samples, window, batch, fit_spectrum(batch.signal, batch.mask, batch.psf)))
     return fits
 
 
-def fitted_sigmas(fits: Sequence[Fit]) -> dict[Sample, float]:
-    """Each fitted sample's `Spectrum.sigma`."""
-    pairs = (zip(fit.samples, fit.spectrum.sigma.tolist(), strict=True) for fit in fits)
-    return dict(chain.from_iterable(pairs))
-
-
-def with_effective_noise(job: Job, fits: Sequence[Fit]) -> Job:
-    """The job with a `sigma` for each sample whose noise is not white, unless the noise was stated."""
-    if job.sigma is not None or job.weighted:
-        return job
-    sigma = np.full(job.axes, np.nan)
+def effective_sigma(observation: Observation, fits: Sequence[NoiseFit]) -> Tensor | None:
+    """The stated `sigma`; or else one for each sample whose noise is not white, and NaN for the others."""
+    if observation.sigma is not None or observation.is_weighted:
+        return observation.sigma
+    sigma = np.full(len(observation.samples), np.nan)
     for samples, _, batch, spectrum in fits:
-        spread = average((batch.signal - average(batch.signal, batch.mask)).abs(), batch.mask).flatten()
+        deviation = average((batch.signal - average(batch.signal, batch.mask)).abs(), batch.mask).flatten()
         fitted = coloured_sigma(spectrum, 0)
-        for sample, level in zip(
-            samples, fitted.where(fitted > _NEGLIGIBLE * spread, torch.nan).tolist(), strict=True
-        ):
-            sigma[sample] = level
-    for image in each_image():
-        levels = np.ravel(sigma[image])
-        if found := levels[np.isfinite(levels)].tolist():
-            which = "" if len(levels) == 1 else f" in {len(found)} of {len(levels)} samples"
+        sigma[samples] = fitted.where(fitted > _NEGLIGIBLE * deviation, torch.nan).tolist()
+    for samples in observation.files():
+        if len(coloured := samples[np.isfinite(sigma[samples])]):
+            which = "" if len(samples) == 1 else f" in {len(coloured)} of {len(samples)} samples"
             note(
                 f"The noise is not white{which}, as after compression, resampling or under a PSF that is not "
-                f"quite right; it is taken as sigma={median_low(found):.3g}"
+                f"quite right; it is taken as sigma={median_low(sigma[coloured]):.3g}",
+                "noise",
+                observation.indices(coloured),
             )
-    return replace(job, sigma=torch.from_numpy(sigma)) if np.isfinite(sigma).any() else job
+    return torch.from_numpy(sigma).reshape(observation.axes) if np.isfinite(sigma).any() else None

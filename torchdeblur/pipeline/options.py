@@ -1,122 +1,205 @@
-"""The keywords of `restore`, which are the command's options."""
+"""The options of a restoration, by stage. This needs no torch.
 
+Each is declared once, with its type, its check and its help. The command's flags and the signature of
+`td.restore` are derived from that.
+"""
+
+import inspect
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, dataclass, field, fields
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, TypeVar, get_args
 
-import numpy as np
+from .._utils.checks import flag
+from .._utils.errors import InputError, option_name
+from . import converters as to
 
-from .._utils.checks import flag, one_of, positive, whole_number
-from .._utils.errors import InputError
-from .psf_notation import parse_words
-
+F = TypeVar("F", bound=Callable[..., Any])
 Noise = Literal["auto", "poisson", "gaussian"]
 PathLike = str | os.PathLike[str]
 
-# The options and settings that decide the result, and so are recorded in it.
-_RECORDED = (
-    "psf_oversampling psf_raw psf_size psf_grid sample_index depth vectorial noise sigma boundary "
-    "sparsifier family background read_noise gain saturation linear"
-)
+
+def _option(convert: to.Converter, metavar: str | None, help: str, default: Any = None) -> Any:
+    """A field. `metavar` stands for the value in the command's help; without one, there is no such flag."""
+    return field(default=default, metadata={"convert": convert, "metavar": metavar, "help": help})
 
 
-class Target(NamedTuple):
-    """A target PSF's widths, which are none for the automatic one, and their unit."""
-
-    widths: tuple[float, ...] = ()
-    unit: str = ""
-
-    @staticmethod
-    def of(value: Any) -> "Target":
-        """From numbers, `"auto"`, or a text such as `"0.5arcsec"`."""
-        if not isinstance(value, str):
-            return Target(tuple(positive("target_fwhm", one) for one in np.ravel(value).tolist()))
-        words = parse_words(value)
-        if value != "auto" and (not words or any(word.key for word in words)):
-            raise InputError(
-                f'target_fwhm must be a width, such as 2.5 or "0.5arcsec", or "auto"; got {value!r}'
-            )
-        return Target(
-            tuple(positive("target_fwhm", word.value) for word in words), words[-1].unit if words else ""
-        )
+def _switch(help: str, default: bool | None = False) -> Any:
+    return _option(flag, "", help, default)
 
 
 @dataclass(frozen=True)
-class Options:
-    """What a caller has said, checked; `restore` describes each. `settings` are the solver's."""
+class InputOptions:
+    """input"""
 
-    output: Path | None = None
-    overwrite: bool = False
-    dtype: Any = None
-    report: Path | None = None
-    save_psf: Path | None = None
-    axes: str | None = None
-    part: int | str | None = None
-    voxel_size: tuple[float, ...] | None = None
+    axes: str | None = _option(
+        to.text, "AXES", "the input's axes, such as ZYX or TCYX; by default the file's"
+    )
+    part: int | str | None = _option(
+        to.anything, "PART", "which image of a file: a series, a FITS extension, an NPZ array"
+    )
+    voxel_size: tuple[float, ...] | None = _option(
+        to.several(to.positive, (3,)), "Z,Y,X", "the voxel's size in micrometres, if no file states it"
+    )
 
-    psf_size: tuple[int, ...] | None = None
-    psf_grid: tuple[int, ...] | None = None
-    psf_axes: str | None = None
-    psf_part: int | str | None = None
-    psf_oversampling: tuple[float, ...] | None = None
-    psf_raw: bool = False
-    sample_index: float | None = None
-    depth: tuple[float, ...] | None = None
-    vectorial: bool = False
 
-    method: Any = None
-    iterations: Any = "auto"
-    noise: Noise = "auto"
-    measurement: bool = False
-    inspect: bool = True
-    sigma: Any = None
-    variance: Any = None
-    mask: Any = None
-    start: Any = None
+@dataclass(frozen=True)
+class PsfOptions:
+    """PSF"""
 
-    target_fwhm: Target | None = None
-    oversample: int = 1
-    errors: bool | Path = False
-    error_draws: int = 100
+    psf_size: tuple[int, ...] | None = _option(
+        to.several(to.count), "Z,Y,X", "the shape, or one side, of a PSF to model, measure or find"
+    )
+    psf_grid: tuple[int, ...] | None = _option(
+        to.several(to.count), "ROWS,COLUMNS", "measure a PSF from the stars in each cell of this grid"
+    )
+    psf_axes: str | None = _option(to.text, "AXES", "the axes of a PSF file, such as CYX for one a channel")
+    psf_part: int | str | None = _option(to.anything, "PART", "which image of a PSF file")
+    psf_oversampling: tuple[float, ...] | None = _option(
+        to.several(to.positive),
+        "N",
+        "the PSF's pixels to one of the image's, or Z,Y,X; by default from the two files' pixel sizes",
+    )
+    psf_raw: bool = _switch("take a PSF file as it is, and only normalise it")
+    sample_index: float | None = _option(
+        to.positive, "N", "the sample's refractive index, for a microscope's model: 1.38 for a live cell"
+    )
+    depth: tuple[float, ...] | None = _option(
+        to.several(partial(to.positive, or_zero=True), (1, 2)),
+        "MICROMETRES",
+        "the sample's distance from the coverslip, or the distances of its first and last planes",
+    )
+    vectorial: bool = _switch("model the polarisation, which matters above NA 1")
 
-    background: Any = None
-    read_noise: float | None = None
-    gain: float | None = None
-    saturation: float | None = None
-    linear: bool | None = None
-    keep_nan: bool = False
 
-    device: Any = None
-    batch_size: int | None = None
-    max_memory: int | str | None = None
-    tile: tuple[int, ...] | None = None
-    workers: int | None = None
-    scheduler: str | None = None
+@dataclass(frozen=True)
+class SensorOptions:
+    """sensor, in the units of the file"""
+
+    background: Any = _option(
+        to.background,
+        "LEVEL",
+        "a camera's offset or the sky's level, left out of the result; auto measures it in each channel",
+    )
+    read_noise: float | None = _option(to.positive, "SIGMA", "the noise of a dark frame")
+    gain: float | None = _option(
+        to.positive, "GAIN", "the counts for each photon, which the read noise needs; measured by default"
+    )
+    saturation: float | None = _option(to.number, "LEVEL", "pixels at or above this level are not trusted")
+    linear: bool | None = _switch(
+        "undo the sRGB curve while deblurring; by default, if the file's EXIF names a camera", None
+    )
+    mask: Any = _option(to.anything, "FILE", "an image that is zero at the pixels to leave out, or weights")
+    sigma: Any = _option(to.noise_level, "SIGMA", "the noise's standard deviation; measured by default")
+    variance: Any = _option(
+        to.anything, "FILE", "an image of the noise's variance at each pixel; by default a FITS file's own"
+    )
+    keep_nan: bool = _switch("leave missing pixels missing, and do not fill them in")
+
+
+@dataclass(frozen=True)
+class MethodOptions:
+    """method"""
+
+    method: Any = _option(
+        to.anything, "NAME", "a solver such as richardsonlucy, boa or qml, or a checkpoint; chosen by default"
+    )
+    iterations: Any = _option(to.iterations, "N", "a number of steps; by default the solver chooses", "auto")
+    noise: Noise = _option(
+        to.one_of(*get_args(Noise)),
+        "KIND",
+        "poisson if it grows with the intensity, gaussian if not; found by default",
+        "auto",
+    )
+    measurement: bool = _switch(
+        "never choose the network, which can invent detail; a file from an instrument implies this"
+    )
+    inspect: bool = _switch("mask bad pixels and fills, fit the noise's spectrum, and check the result", True)
+    start: Any = _option(to.anything, None, "a first estimate, shaped like the result")
+
+
+@dataclass(frozen=True)
+class PhotometryOptions:
+    """photometry"""
+
+    target_fwhm: to.Target | None = _option(
+        to.target,
+        "WIDTH",
+        "restore to a Gaussian PSF of this width, in pixels or as 0.5arcsec, with a linear filter that is "
+        "unbiased in flux; auto takes the narrowest that the noise allows",
+    )
+    oversample: int = _option(
+        partial(to.count, most=8), "N", "interpolate the result on a grid so many times finer", 1
+    )
+    errors: bool | Path = _option(
+        to.path_or_flag,
+        "FILE",
+        "measure each pixel's standard deviation, and write it to any file named",
+        False,
+    )
+    error_draws: int = _option(
+        partial(to.count, least=10, most=10_000), "N", "the runs that measure the errors; 100 by default", 100
+    )
+
+
+@dataclass(frozen=True)
+class ResourceOptions:
+    """device and memory"""
+
+    device: Any = _option(
+        to.anything, "DEVICE", "cpu, cuda, cuda:1 or mps; auto, the command's default, takes any GPU"
+    )
+    batch_size: int | None = _option(to.count, "N", "the most images to restore at once")
+    max_memory: int | None = _option(to.memory, "2GB", "work in tiles that fit this limit, in each process")
+    tile: tuple[int, ...] | None = _option(to.several(to.count), "N", "work in tiles of at most this side")
+    workers: int | None = _option(to.count, "N", "hand the tiles to this many local Dask workers")
+    scheduler: str | None = _option(to.text, "ADDRESS", "hand the tiles to this Dask scheduler's workers")
+
+    @property
+    def on_cluster(self) -> bool:
+        """Whether Dask workers do the work."""
+        return bool(self.workers or self.scheduler)
+
+
+@dataclass(frozen=True)
+class OutputOptions:
+    """output"""
+
+    output: Path | None = _option(to.path, "OUT", "write the result here")
+    overwrite: bool = _switch("replace files that exist")
+    dtype: str | None = _option(
+        to.pixel_type,
+        "TYPE",
+        "the output's type, such as uint16, or same; by default the input's in PNG and JPEG, or else float32",
+    )
+    report: Path | None = _option(to.path, "FIGURE.png", "draw the input, the result and diagnostics")
+    save_psf: Path | None = _option(to.path, "FILE", "write the PSF that was used or found")
+
+
+@dataclass(frozen=True)
+class RunOptions(
+    OutputOptions, ResourceOptions, PhotometryOptions, MethodOptions, SensorOptions, PsfOptions, InputOptions
+):
+    """All that a caller has said, checked. `settings` are the keywords for the solver's constructor."""
 
     settings: Mapping[str, Any] = field(default_factory=dict)
 
     @staticmethod
-    def names() -> list[str]:
-        """The keywords that are not a solver's settings."""
-        return [one.name for one in fields(Options) if one.name != "settings"]
-
-    @staticmethod
-    def of(keywords: Mapping[str, Any]) -> "Options":
+    def of(keywords: Mapping[str, Any]) -> "RunOptions":
         """A caller's keywords. `None` stands for an option's default."""
-        names = Options.names()
-        own = {name: _checked(name, keywords[name]) for name in names if keywords.get(name) is not None}
-        options = Options(
-            **own, settings={name: value for name, value in keywords.items() if name not in names}
-        )
-        if options.gain and not options.read_noise:
-            raise InputError("--gain goes with --read-noise")
-        if options.psf_raw and options.psf_oversampling:
-            raise InputError("--psf-raw and --psf-oversampling cannot go together")
-        if options.workers and options.scheduler:
-            raise InputError("give --workers to start a cluster, or --scheduler to join one; not both")
-        return options
+        own = {
+            name: FIELDS[name].metadata["convert"](option_name(name), value)
+            for name, value in keywords.items()
+            if name in FIELDS and value is not None
+        }
+        if "gain" in own and "read_noise" not in own:
+            raise InputError(f"{option_name('gain')} goes with {option_name('read_noise')}")
+        for pair in (("psf_raw", "psf_oversampling"), ("workers", "scheduler")):
+            if all(own.get(name) for name in pair):
+                raise InputError(f"{' and '.join(map(option_name, pair))} cannot go together")
+        return RunOptions(**own, settings={name: one for name, one in keywords.items() if name not in FIELDS})
 
     @property
     def errors_path(self) -> Path | None:
@@ -125,56 +208,53 @@ class Options:
 
     @property
     def written(self) -> list[Path]:
-        """Every file that a run writes."""
+        """Every file that a run writes, the result first."""
         return [path for path in (self.output, self.report, self.save_psf, self.errors_path) if path]
 
-    @property
-    def on_cluster(self) -> bool:
-        """Whether Dask workers restore the tiles."""
-        return bool(self.workers or self.scheduler)
 
-    def recorded(self) -> dict[str, Any]:
-        """The options to record in an output. Arrays are left out, and of a path only the name is kept."""
-        values = {name: getattr(self, name, self.settings.get(name)) for name in _RECORDED.split()}
-        return {
-            name: Path(value).name if isinstance(value, str | Path) else value
-            for name, value in values.items()
-            if isinstance(value, str | Path | int | float | tuple) and value is not False
-        }
+# The groups in the order of the stages. A group's docstring is its heading in the command's help.
+GROUPS: tuple[Any, ...] = RunOptions.__bases__[::-1]
+FIELDS: dict[str, Field[Any]] = {one.name: one for group in GROUPS for one in fields(group)}
+# The options that bursts and clips take, and those that only exposures of a star field take besides.
+FOR_FRAMES = {
+    "output",
+    "overwrite",
+    "dtype",
+    "axes",
+    "part",
+    "psf_size",
+    "iterations",
+    "sigma",
+    "saturation",
+    "linear",
+    "device",
+}
+FOR_EXPOSURES = {
+    "method",
+    "target_fwhm",
+    "oversample",
+    "errors",
+    "error_draws",
+    "psf_oversampling",
+    "psf_raw",
+}
+
+
+def takes_options(function: F) -> F:
+    """Show the options that a function takes through its `**` argument in its signature and its help."""
+    signature = inspect.signature(function)
+    *own, rest = signature.parameters.values()
+    added = [one for name, one in FIELDS.items() if name not in signature.parameters]
+    parameters = [
+        inspect.Parameter(one.name, inspect.Parameter.KEYWORD_ONLY, default=one.default, annotation=one.type)
+        for one in added
+    ]
+    function.__signature__ = signature.replace(parameters=[*own, *parameters, rest])  # type: ignore[attr-defined]
+    described = "".join(f"\n    {one.name}: {one.metadata['help']}." for one in added)
+    function.__doc__ = f"{inspect.getdoc(function)}\n\nKeyword Args:{described}"
+    return function
 
 
 def side(sizes: Sequence[int] | None) -> Any:
     """A size option as the library takes it: one side, or a shape."""
     return sizes[0] if sizes and len(sizes) == 1 else sizes
-
-
-def _checked(name: str, value: Any) -> Any:
-    if name in ("output", "report", "save_psf"):
-        return Path(value)
-    if name in ("overwrite", "psf_raw", "vectorial", "measurement", "inspect", "linear", "keep_nan"):
-        return flag(name, value)
-    if name in ("psf_size", "psf_grid", "tile"):
-        return tuple(whole_number(name, one) for one in np.ravel(value).tolist())
-    if name in ("psf_oversampling", "voxel_size"):
-        return tuple(positive(name, one) for one in np.ravel(value).tolist())
-    if name == "target_fwhm":
-        return Target.of(value)
-    if name == "errors":
-        return Path(value) if isinstance(value, str | os.PathLike) else flag(name, value)
-    if name == "error_draws":
-        return whole_number(name, value, 10, 10_000)
-    if name == "oversample":
-        return one_of(name, whole_number(name, value), tuple(range(1, 9)))
-    if name == "depth":
-        if np.size(value) not in (1, 2):
-            raise InputError(
-                f"depth takes one distance, or those of the first and last planes; got {value!r}"
-            )
-        return tuple(positive(name, one, or_zero=True) for one in np.ravel(value).tolist())
-    if name in ("read_noise", "gain", "sample_index"):
-        return positive(name, value)
-    if name == "background" and isinstance(value, str) and value != "auto":
-        raise InputError(f'background must be a level, an array or "auto", got {value!r}')
-    if name in ("workers", "batch_size"):
-        return whole_number(name, value)
-    return one_of(name, value, get_args(Noise)) if name == "noise" else value

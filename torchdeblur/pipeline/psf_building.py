@@ -3,74 +3,74 @@
 from collections.abc import Sequence
 
 from .._utils.checks import broadcasts
-from .._utils.errors import InputError
+from .._utils.errors import InputError, option, option_name
 from .._utils.messages import warn
 from ..core.ambiguities import warn_of_colour_last, warn_of_kernel_stack
 from ..psf.forms import Form, Plain
-from .arrangement import Arrangement
-from .options import Options
-from .psf_sources import File, Kernels, Microscope, Plan, PsfSource, Stars, stacked
+from .arrangement import Arrangement, Geometry
+from .options import RunOptions
+from .psf_sources import Kernels, MicroscopeModel, PsfFile, PsfSource, Stars
+from .psf_sources.channels import stacked
 from .sources import Source, depth_axis
 
 
-def arrange(source: Source, psfs: Sequence[PsfSource]) -> tuple[Arrangement, Plan]:
+def arrange(source: Source, psfs: Sequence[PsfSource]) -> Arrangement:
     """The source, arranged as its PSFs call for; as 2-D planes if there are none."""
-    plans = {psf.plan(source) for psf in psfs} or {Plan(2)}
-    if len({plan.dims for plan in plans}) > 1:
+    geometries = {psf.geometry(source) for psf in psfs} or {Geometry(2)}
+    if len({one.dims for one in geometries}) > 1:
         raise InputError("the PSFs of the channels must all be 2-D or all be 3-D")
-    plan = max(plans, key=lambda one: one.bands)
-    if len(psfs) > 1 and plan.dims == 2 and source.has("fits_header") and source.image:
-        plan = plan._replace(bands="Q" in source.image.axes and "C" not in source.image.axes)
-    labels = source.image.axes if source.image else "ZYX"[-len(source.shape) :] if source.shape else ""
-    missing = len(source.shape) < plan.dims + len(plan.views) or (
-        plan.dims == 3 and depth_axis(labels) is None
-    )
-    if missing and not psfs:
+    geometry = max(geometries, key=lambda one: one.bands)
+    dims, labels = geometry.dims, source.axes(geometry.dims)
+    if len(source.shape) >= dims + len(geometry.views) and (dims < 3 or depth_axis(labels) is not None):
+        return Arrangement(source, geometry)
+    if not psfs:
         raise InputError(f"finding a PSF needs rows and columns, got shape {source.shape}; give a PSF")
-    if missing:
-        first = psfs[0]
-        kernels = (
-            first.kernels
-            if isinstance(first, File)
-            else first.form.psfs
-            if isinstance(first, Kernels)
-            else None
-        )
-        shape = "" if kernels is None else f" of shape {tuple(kernels.shape)}"
-        raise InputError(
-            f"the PSF {first.text}{shape} is {plan.dims}-D, but the image, {labels} of shape {source.shape}, "
-            f"has no {'views' if plan.views else 'depth' if plan.dims == 3 else 'rows'}; "
-            "if the axes are mislabelled, name them with --axes or --psf-axes"
-        )
-    return Arrangement(source, *plan), plan
+    first = psfs[0]
+    kernels = (
+        first.kernels
+        if isinstance(first, PsfFile)
+        else first.form.psfs
+        if isinstance(first, Kernels)
+        else None
+    )
+    shape = "" if kernels is None else f" of shape {tuple(kernels.shape)}"
+    raise InputError(
+        f"the PSF {first.text}{shape} is {dims}-D, but the image, {labels} of shape {source.shape}, "
+        f"has no {'views' if geometry.views else 'depth' if dims == 3 else 'rows'}; {_relabel()}"
+    )
 
 
-def check_sample_options(psfs: Sequence[PsfSource], options: Options) -> None:
+def _relabel() -> str:
+    return f"if the axes are mislabelled, name them with {option_name('axes')} or {option_name('psf_axes')}"
+
+
+def check_sample_options(psfs: Sequence[PsfSource], options: RunOptions) -> None:
     """Refuse what only a microscope's model uses, where it would be ignored."""
+    index, depth, vectorial = map(option_name, ("sample_index", "depth", "vectorial"))
     stated = options.sample_index or options.depth or options.vectorial
-    if stated and not any(isinstance(psf, Microscope) for psf in psfs):
+    if stated and not any(isinstance(psf, MicroscopeModel) for psf in psfs):
         raise InputError(
-            "--sample-index, --depth and --vectorial go with a widefield, confocal or lightsheet model"
+            f"{index}, {depth} and {vectorial} go with a widefield, confocal or lightsheet model"
         )
     if any(options.depth or ()) and not options.sample_index:
-        raise InputError("--depth needs --sample-index: the depth matters only where the indices differ")
+        raise InputError(f"{depth} needs {index}: the depth matters only where the indices differ")
     if options.sample_index and not options.depth:
         warn(
-            "--sample-index changes little at the coverslip; give the sample's distance from it with --depth"
+            f"{index} changes little at the coverslip; give the sample's distance from it with {depth}", "psf"
         )
 
 
-def build_psf(psfs: Sequence[PsfSource], arranged: Arrangement, plan: Plan, options: Options) -> Form | None:
+def build_psf(psfs: Sequence[PsfSource], arranged: Arrangement, options: RunOptions) -> Form | None:
     """The PSF for the arranged pixels; `None` if there is none."""
     if options.psf_grid and not (len(psfs) == 1 and isinstance(psfs[0], Stars)):
-        raise InputError("--psf-grid goes with --psf stars")
+        raise InputError(f"{option_name('psf_grid')} goes with {option('psf', 'stars')}")
     check_sample_options(psfs, options)
-    forms = [psf.build(arranged, options, plan) for psf in psfs]
+    forms = [psf.build(arranged, options) for psf in psfs]
     if not forms:
         return None
     if len(forms) == 1 and isinstance(psfs[0], Kernels):
         form = forms[0]
-        if arranged.source.image is None and plan.dims == 3 and not psfs[0].stated:
+        if arranged.source.bare and arranged.dims == 3 and not psfs[0].stated:
             warn_of_colour_last(arranged.source.pixels)
             warn_of_kernel_stack(arranged.source.shape, tuple(form.psfs.shape))
         # Kernels (1, C, ...) also suit an image that has no batch axis before its channels.
@@ -83,9 +83,8 @@ def build_psf(psfs: Sequence[PsfSource], arranged: Arrangement, plan: Plan, opti
         raise InputError("a grid, Views or an Oversampled PSF must be the only PSF, which all channels share")
     kernels = [kernel.cpu().double() for form in forms for kernel in form.psfs.reshape(-1, *form.kernel)]
     if not broadcasts([len(kernels)], [arranged.channels]):
-        source = arranged.source
         raise InputError(
             f"there are PSFs for {len(kernels)} channels, but the image, {arranged.labels} of shape "
-            f"{source.shape}, has {arranged.channels}; name mislabelled axes with --axes or --psf-axes"
+            f"{arranged.source.shape}, has {arranged.channels}; {_relabel()}"
         )
-    return Plain(stacked(kernels), plan.dims)
+    return Plain(stacked(kernels), arranged.dims)

@@ -23,7 +23,7 @@ def describe(psf: Form, spacing: Mapping[str, io.Step] | None = None) -> str:
     elif kernels.ndim > dims:
         text += f" for each of {kernels.shape[-dims - 1]} {'views' if psf.view_shape else 'channels'}"
     widths = np.mean([fwhm(kernel) for kernel in kernels.reshape(-1, *psf.kernel)], axis=0)
-    text += f", {'mean ' * (kernels.ndim > dims)}full width at half maximum "
+    text += f", {'mean ' if kernels.ndim > dims else ''}full width at half maximum "
     text += "×".join(f"{width:.3g}" for width in widths)
     steps = [(spacing or {}).get(axis) for axis in "ZYX"[-dims:]]
     known = [
@@ -57,4 +57,4 @@ def save_psf(path: Path, psf: io.Image, settings: Mapping[str, Any], overwrite: 
     io.write(
         path, psf, dtype=types[-1] if types else "float32", settings=recorded(settings), overwrite=overwrite
     )
-    note(f"Wrote {path}")
+    note(f"Wrote {path}", "output")

@@ -11,34 +11,34 @@ from .._utils.messages import note
 from ..psf import Grid
 from ..psf.forms import Form, Plain
 from . import outputs, psf_files
-from .options import Options
+from .options import RunOptions
 from .psf_building import arrange, check_sample_options
-from .psf_sources import File, Model, Stars, model_source
+from .psf_sources import Model, PsfFile, Stars, model_source
 from .sources import open_source, voxel_spacing
 
 Found = tuple[Form, Mapping[str, io.Step]]
 
 
-def _make(text: str, options: Options) -> Found:
+def _make(text: str, options: RunOptions) -> Found:
     model, spacing = model_source(text), voxel_spacing(options.voxel_size)
     check_sample_options([model], options)
     return model.alone(spacing, options), spacing
 
 
-def _measure(path: str, options: Options) -> Found:
+def _measure(path: str, options: RunOptions) -> Found:
     source, stars = open_source(path, options), [Stars()]
-    arranged, plan = arrange(source, stars)
+    arranged = arrange(source, stars)
     model = model_source(options.settings["fit"]) if "fit" in options.settings else None
     if isinstance(model, Model):
         raise InputError(f"--fit takes a widefield, confocal or lightsheet model; got {model.text}")
     check_sample_options([model] if model else [], options)
     # With a fit, the size is the model's.
-    psf = stars[0].build(arranged, replace(options, psf_size=None) if model else options, plan)
-    return model.fitted(psf, arranged, options) if model else psf, source.spacing
+    psf = stars[0].build(arranged, replace(options, psf_size=None) if model else options)
+    return model.fitted(psf, arranged, options) if model else psf, source.image.spacing
 
 
-def _inspect(path: str, options: Options) -> Found:
-    file = File(path, options.psf_axes, options.psf_part)
+def _inspect(path: str, options: RunOptions) -> Found:
+    file = PsfFile(path, options.psf_axes, options.psf_part)
     factors, own = (
         file.oversampling(file.image.spacing, options.psf_oversampling, file.dims),
         file.image.spacing,
@@ -54,11 +54,11 @@ _ACTIONS = {"make": _make, "measure": _measure, "inspect": _inspect}
 
 def obtain_psf(action: str, source: str, **keywords: Any) -> Any:
     """A PSF from a model, an image's points or a PSF file. The keywords are those of `restore`."""
-    options = Options.of(keywords)
+    options = RunOptions.of(keywords)
     outputs.check_outputs([options.output, options.report], [Path(source)], options.overwrite)
     outputs.check_figure(options.report)
     psf, spacing = _ACTIONS[action](source, options)
-    note(f"PSF: {psf_files.describe(psf, spacing)}")
+    note(f"PSF: {psf_files.describe(psf, spacing)}", "psf")
     if options.output:
         settings = {"psf": f"{action} {Path(source).name}"}
         psf_files.save_psf(options.output, psf_files.as_image(psf, spacing), settings, options.overwrite)

@@ -1,10 +1,10 @@
-"""A queue of files: read some, restore the like ones together while the next are read, and write them."""
+"""A queue of files. Small ones of one kind are joined as more samples, while the next ones are read."""
 
 import contextlib
 import math
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,96 +13,94 @@ import torch
 
 from .._utils.devices import pick_device
 from .._utils.errors import is_bad_input
-from .._utils.messages import held_messages, note, release
+from .._utils.messages import Note, emit, note, recorded_notes
 from .._utils.overlap import overlapped
-from .choice import Choice, Request, settled_choice
-from .crops import batch_length
-from .execution import memory_budget
-from .options import Options
+from ..core.result import Result
+from ..tiling.store import fingerprint
+from .analysis import Analysis
+from .choice import Choice, stated_choice
+from .execution import Executor
+from .observation import joined
+from .opening import Request, loading_limit, open_request
+from .options import RunOptions
+from .plan import Plan
+from .restoration import solve
 from .sources import Source, open_source
-from .stages import Planned, Prepared, deliver, finish, held, prepare
-from .together import Share, kind_of, restore_together
+from .windows import batch_length
+from .writing import deliver
 
 # The files that are read at once make about this many batches, so that mixed shapes can still fill some.
 _BATCHES_READ = 2
 # By default a batch holds no more files than this, since none is written until all are restored.
 _MOST_FILES = 128
-# The files that are read at once take at most this share of the memory.
-_READ_SHARE = 1 / 64
 
 
 @dataclass
-class _File:
-    """A file on its way, with the messages that wait for its turn."""
+class QueuedFile:
+    """A file on its way through the stages, with the notes that wait for its turn."""
 
     path: Path
-    options: Options
+    options: RunOptions
+    receipt: str | None = None
     source: Source | None = None
     batch_size: int = 1
-    prepared: Prepared | None = None
-    share: Share | None = None
+    request: Request | None = None
+    solved: tuple[Analysis, Plan, Result] | None = None
     error: Exception | None = None
-    messages: list[tuple[Any, str]] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     @contextlib.contextmanager
-    def guarded(self) -> Iterator[None]:
-        """A block whose bad input costs this file alone."""
-        try:
-            yield
-        except Exception as error:
-            if not is_bad_input(error):
-                raise
-            self.error = error
-
-    @contextlib.contextmanager
-    def quietly(self) -> Iterator[None]:
-        """`guarded`, with the messages held."""
-        with held_messages() as said, self.guarded():
-            yield
-        self.messages += said.images[0]
+    def guarded(self, *, quiet: bool = False) -> Iterator[None]:
+        """A block whose bad input costs this file alone. Any other error is a bug, and ends the batch."""
+        with recorded_notes(quiet=quiet) as notes:
+            try:
+                yield
+            except Exception as error:
+                if not is_bad_input(error):
+                    raise
+                self.error = error
+        self.notes += notes
 
 
 @torch.no_grad()
-def restore_queue(
-    tasks: Sequence[tuple[Path, Options]], psfs: Any
-) -> Iterator[tuple[Path, Any, Exception | None]]:
-    """Restore files whose options differ only in outputs. Yields each input, its output and any error."""
-    if not tasks:
+def restore_queue(waiting: deque[QueuedFile], psfs: Any) -> Iterator[QueuedFile]:
+    """Restore files whose options differ only in their outputs, and yield each once it is written or has failed."""
+    if not waiting:
         return
-    options, waiting = tasks[0][1], deque(_File(*task) for task in tasks)
-    device = None if options.on_cluster else pick_device(options.device)
-    read = partial(_read, waiting, device, memory_budget(options))
-    settle = partial(_settled, {})
-    files = read()
+    options = waiting[0].options
+    read = partial(
+        _read, waiting, None if options.on_cluster else pick_device(options.device), loading_limit(options)
+    )
+    choose, files = partial(_chosen_once, {}), read()
     while files:
         for file in files:
             if file.source is not None:
-                with file.quietly():
-                    file.prepared = prepare(file.source, psfs, file.options, settle)
+                with file.guarded(quiet=True):
+                    file.request = open_request(file.source, psfs, file.options, choose)
         batches = _batches(files)
-        following = overlapped(partial(_restore, batches), read)[1] if batches else None
+        following = overlapped(partial(_solve_together, batches), read)[1] if batches else None
         for file in files:
             _finish(file)
-            yield file.path, file.options.output, file.error
+            yield file
         files.clear()
         files = read() if following is None else following
 
 
-def _settled(known: dict[Any, Choice | None], method: Any, has_psf: bool, request: Request) -> Choice | None:
-    """`settled_choice`, which may load a checkpoint, once for each kind of file."""
-    if (kind := (request.measurement, request.linear)) not in known:
-        known[kind] = settled_choice(method, has_psf, request)
+def _chosen_once(known: dict[Any, Choice | None], options: RunOptions, *, has_psf: bool) -> Choice | None:
+    """`stated_choice`, which may load a checkpoint, once for each kind of file."""
+    if (kind := (options.measurement, options.linear)) not in known:
+        known[kind] = stated_choice(options, has_psf=has_psf)
     return known[kind]
 
 
-def _read(waiting: deque[_File], device: Any, budget: int) -> list[_File]:
+def _read(waiting: deque[QueuedFile], device: Any, limit: float) -> list[QueuedFile]:
     """The next few files, with their pixels in memory unless they are large."""
-    files: list[_File] = []
-    batches, room = 0.0, _READ_SHARE * budget
-    while waiting and batches < _BATCHES_READ - 1e-9 and room > 0:
+    files: list[QueuedFile] = []
+    batches, room = 0.0, limit
+    while waiting and batches < _BATCHES_READ - 1e-9 and room >= 0:
         files.append(file := waiting.popleft())
-        with file.quietly():
-            file.source = source = held(open_source(file.path, file.options), file.options, budget)
+        with file.guarded(quiet=True):
+            file.source = source = open_source(file.path, file.options).loaded(limit)
             suited = min(_MOST_FILES, batch_length(math.prod(source.shape), device))
             file.batch_size = file.options.batch_size or suited
             batches += 1 / file.batch_size if file.batch_size > 1 else _BATCHES_READ
@@ -110,10 +108,25 @@ def _read(waiting: deque[_File], device: Any, budget: int) -> list[_File]:
     return files
 
 
-def _batches(files: Sequence[_File]) -> list[list[_File]]:
-    kinds: dict[Hashable, list[_File]] = defaultdict(list)
+def _kind(request: Request) -> Hashable:
+    """What files must have in common to be joined; `None` for one that goes alone."""
+    data, options, psf = request.observation, request.options, request.observation.psf
+    alone = options.report or options.tile or options.target_fwhm or options.errors
+    if alone or not torch.is_tensor(data.y) or (request.choice and request.choice.solver.estimates_psf):
+        return None
+    maps = (data.mask, data.background, data.variance, data.transparent)
+    return (
+        (data.y.shape, data.y.dtype, data.labels, data.channels),
+        (options.measurement, options.linear, request.arranged.source.is_fits),
+        fingerprint([type(psf), psf.arguments, psf.psfs]),
+        tuple((getattr(one, "dtype", one), getattr(one, "shape", None)) for one in maps),
+    )
+
+
+def _batches(files: Sequence[QueuedFile]) -> list[list[QueuedFile]]:
+    kinds: dict[Hashable, list[QueuedFile]] = defaultdict(list)
     for file in files:
-        if file.prepared is not None and (kind := kind_of(file.prepared)) is not None:
+        if file.request is not None and (kind := _kind(file.request)) is not None:
             kinds[kind].append(file)
     batches = []
     for alike in kinds.values():
@@ -122,26 +135,26 @@ def _batches(files: Sequence[_File]) -> list[list[_File]]:
     return [batch for batch in batches if len(batch) > 1]
 
 
-def _restore(batches: Sequence[list[_File]]) -> None:
-    for batch in batches:
-        shares = restore_together([file.prepared for file in batch if file.prepared])
-        for file, share in zip(batch, shares, strict=True):
-            file.share = share
+def _solve_together(batches: Sequence[list[QueuedFile]]) -> None:
+    """Solve each batch as one observation. After an error or a warning that names no file, each goes alone."""
+    for files in batches:
+        requests = [file.request for file in files if file.request]
+        request = replace(requests[0], observation=joined([one.observation for one in requests]))
+        together = QueuedFile(files[0].path, replace(request.options, batch_size=None, output=None))
+        with together.guarded(quiet=True):
+            analysis, plan, result = solve(request, Executor(together.options))
+        if together.error or any(one.is_warning and not one.samples for one in together.notes):
+            continue
+        image = analysis.restored(result.image).cpu()
+        for index, (file, own) in enumerate(zip(files, requests, strict=True)):
+            part = replace(result, image=image[index], iterations=result.iterations[index])
+            file.solved = Analysis(own.observation), plan.of_file(index), part
+            file.notes += [one for one in together.notes if not one.samples or one.samples[0][0] == index]
 
 
-def _finish(file: _File) -> None:
-    """Say what was held for a file, and write its share of a batch or restore it alone."""
-    note(f"{file.path}:")
-    release(file.messages)
-    if (prepared := file.prepared) is None:
-        return
-    with file.guarded():
-        if file.share is None:
-            finish(prepared)
-        else:
-            release(file.share.messages)
-            deliver(
-                prepared,
-                Planned(prepared.job, file.share.findings, [], [file.share.method]),
-                file.share.result,
-            )
+def _finish(file: QueuedFile) -> None:
+    note(f"{file.path}:", "input")
+    emit(file.notes)
+    if (request := file.request) is not None:
+        with file.guarded(), Executor(request.options) as executor:
+            deliver(request, *(file.solved or solve(request, executor)), file.receipt)

@@ -1,91 +1,60 @@
-"""`td.restore` and `td.deblur`: an image in, a sharper one out, with nothing to set."""
+"""The front doors, `td.restore`, `td.deblur` and `td.choose`, and the one way that they all take."""
 
-from dataclasses import dataclass, field, replace
+import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import io
-from .._utils.checks import as_tensor, broadcasts, result_dtype
+from .._utils.checks import as_tensor, result_dtype
 from .._utils.errors import InputError
-from .._utils.messages import collected_notes
+from .._utils.messages import recorded_notes
 from ..core.batch import Layout, restore_layout
-from ..core.result import Reason
+from ..core.result import Result
 from ..core.unrolled import Iterations
-from .options import Noise, Options
-from .sources import open_source
-from .stages import run_stages
+from .analysis import Analysis, analyse
+from .checking import run_checked
+from .choice import Choice, stated_choice
+from .execution import Executor
+from .opening import Request, open_request
+from .options import Noise, RunOptions, takes_options
+from .plan import Plan
+from .planning import make_plan, with_series_counts
+from .result import Restored
+from .sources import open_source, with_implied_options
+from .writing import deliver
 
 
-@dataclass(frozen=True)
-class Restored:
-    """What `restore` returns.
-
-    Attributes:
-        image: The result, with the input's axes and calibration, in its units and not clipped.
-        psf: The PSF that was used or found, with a sum of 1.
-        method: The method's name; several, separated by commas, if the samples had different ones.
-        iterations: The most steps that any sample took.
-        notes: What was chosen, masked or doubted, as sentences. Warnings are among them.
-        reason: Why the run ended; see `Result`.
-        counts: The steps of each sample.
-        target_fwhm: The width of the target PSF in pixels of the input, or one for each axis if they differ.
-        errors: With `errors=True`, each pixel's standard deviation. That is the noise, and not the bias.
-        noise_draws: The draws of the result's noise that it comes from, `(draws, *image.shape)`, if they fit
-            in memory. They hold its correlations; see `aperture_error`.
-
-    Examples:
-        >>> import numpy as np, torchdeblur as td
-        >>> done = td.restore(np.ones((8, 16, 16)), "gaussian:1,1,1", method="aalr", iterations=5)
-        >>> done.image.axes, done.method, done.iterations, done.reason
-        ('ZYX', 'aalr', 5, 'iterations')
-    """
-
-    image: io.Image
-    psf: Any
-    method: str
-    iterations: int
-    notes: list[str] = field(default_factory=list)
-    reason: Reason = "iterations"
-    counts: Tensor | None = None
-    target_fwhm: float | tuple[float, ...] | None = None
-    errors: io.Image | None = None
-    noise_draws: np.ndarray | None = field(default=None, repr=False)
-
-    def aperture_error(self, aperture: Any) -> float:
-        """The standard deviation of `(aperture * image).sum()`, with the correlation between pixels.
-
-        Args:
-            aperture: A mask, or weights, that broadcasts against the image. Negative weights on an annulus
-                subtract a sky.
-
-        Returns:
-            The error, which is itself uncertain by 7% at 100 draws.
-
-        Raises:
-            ValueError: There are no `noise_draws`, or `aperture` does not suit the image.
-        """
-        if self.noise_draws is None:
-            raise InputError(
-                "this needs errors=True, and memory for its draws; lower error_draws, or crop the image"
-            )
-        weights = as_tensor("aperture", aperture).detach().cpu().numpy()
-        if not broadcasts(weights.shape, self.image.shape):
-            raise InputError(
-                f"aperture of shape {weights.shape} must broadcast to the image's {self.image.shape}"
-            )
-        weights = np.broadcast_to(weights, self.image.shape)
-        return float((self.noise_draws[:, weights != 0] @ weights[weights != 0].astype(float)).std(ddof=1))
+def solve(request: Request, executor: Executor) -> tuple[Analysis, Plan, Result]:
+    """The stages between opening and writing: analyse, plan and execute. It returns the plan that ran."""
+    analysis = analyse(request, executor.map)
+    plan = with_series_counts(make_plan(request, analysis), analysis.observation, executor.map)
+    return analysis, *run_checked(executor, analysis, plan)
 
 
-def restore(image: Any, psf: Any = None, **keywords: Any) -> Restored:
+def finish(request: Request) -> tuple[Any, Restored]:
+    """All stages after opening. The pixels come twice: as they are, with any graph, and in the record."""
+    with Executor(request.options) as executor:
+        return deliver(request, *solve(request, executor))
+
+
+@torch.no_grad()
+def restore_with(image: Any, psf: Any, options: RunOptions) -> Restored:
+    """`restore`, for options that have been checked."""
+    with recorded_notes() as notes:
+        pixels, done = finish(open_request(open_source(image, options), psf, options))
+    return replace(done, image=done.image.with_data(pixels), notes=list(dict.fromkeys(notes)))
+
+
+@takes_options
+def restore(image: Any, psf: Any = None, **settings: Any) -> Restored:
     """Do all that `torchdeblur deblur` does: read, arrange, prepare the PSF, choose, run and write.
 
-    The keywords are the command's options, with underscores for hyphens, so an error that names `--psf-axes`
-    means `psf_axes`. The notes also go to the `"torchdeblur"` logger at level INFO, and `td.progress` follows
-    the steps.
+    The keywords are the command's options, with underscores for hyphens; `help(td.restore)` lists them. A
+    `mask`, a `variance` or a `background` may be an array too, and `errors` may be `True`. The notes also go
+    to the `"torchdeblur"` logger at level INFO, and `td.progress` follows the steps.
 
     Args:
         image: A path, a `td.io.Image`, an array or a tensor. An array has space on its last axes, unless it
@@ -93,46 +62,13 @@ def restore(image: Any, psf: Any = None, **keywords: Any) -> Restored:
         psf: A model as the command spells it, such as `"gaussian:2"`; `"stars"`; a path or a `td.io.Image`,
             which `td.psf.prepare` mends; a list of those, one for each channel; or anything that a solver
             takes, which is used as it is. Without one, `td.BlindMotion` looks for camera shake or defocus.
-        **keywords: Those below. Any other, such as `boundary`, goes to the solver's constructor.
-
-    Keyword Args:
-        method (str): A lower-case class name, a checkpoint or a solver itself; chosen by default.
-        iterations (int): A number of steps, instead of the solver's own choice.
-        noise (str): `"poisson"` if it grows with the intensity, `"gaussian"` if not; found by default.
-        measurement (bool): Never choose the network. A file from an instrument implies it.
-        sigma (float): The standard deviation of the noise; estimated by default.
-        variance (array): In place of `sigma`, the noise's variance at each pixel, or the path of such an
-            image. By default a FITS file's own.
-        mask (array): True where a pixel is valid, or weights; or the path of such an image.
-        inspect (bool): `False` turns off the search for bad pixels and fills, the fit of the noise's spectrum
-            and the check of the result.
-        start (array): A first estimate, shaped like the result.
-        target_fwhm (float): Restore to a Gaussian PSF of this width in pixels, or in a unit as in
-            `"0.5arcsec"`; or `"auto"`. `oversample` interpolates the result on a grid so many times finer.
-        errors (bool): Measure each pixel's noise, by `error_draws` (100) more runs; or a path to write it to.
-        background (float): An offset or sky level, left out of the result: a number, an array or `"auto"`.
-        read_noise (float): The noise of a dark frame. `gain` is the counts for each photon, if known.
-        saturation (float): Pixels at or above this are not trusted.
-        linear (bool): Undo the sRGB curve while deblurring; by default, if the file's EXIF names a camera.
-        keep_nan (bool): Leave missing pixels missing.
-        axes (str): Letters that replace the image's own. `part` picks one image of a file.
-        voxel_size (tuple): Z, Y and X in micrometres, if no file states them.
-        psf_size (int): The side of a PSF to model, measure or find. `psf_grid`, `psf_axes`, `psf_part`,
-            `psf_oversampling` and `psf_raw` are as in the command.
-        sample_index (float): For a microscope's model, with `depth`: the distance from the coverslip in
-            micrometres, or a pair for the first and last planes. `vectorial` follows the polarisation.
-        output (path): Write the result here, as `dtype`. `save_psf` and `report` name more files. None is
-            replaced without `overwrite`.
-        device (str): Where to work; `"auto"` for a GPU if there is one. By default, where the pixels are.
-        batch_size (int): The most planes or volumes to restore at once; by default, all that memory holds.
-        max_memory (str): Work in tiles that fit a limit such as `"2GB"`. `tile` sets their side, and
-            `workers` or `scheduler` hands them to Dask.
+        **settings: Any keyword that is no option, such as `boundary`, goes to the solver's constructor.
 
     Returns:
         The result, and what was done.
 
     Raises:
-        ValueError: An argument or a file is wrong; the message names it.
+        InputError: An argument or a file is wrong; the message names it.
         TypeError: A keyword is neither an option nor a setting of the method.
         OSError: A file is missing, or an output exists or cannot be written.
 
@@ -149,9 +85,10 @@ def restore(image: Any, psf: Any = None, **keywords: Any) -> Restored:
         >>> done.notes[1].partition(",")[0]
         'Method: richardsonlucy'
     """
-    return restore_with(image, psf, Options.of(keywords))
+    return restore_with(image, psf, RunOptions.of(settings))
 
 
+@takes_options
 def deblur(
     y: Any,
     psf: Any = None,
@@ -169,9 +106,9 @@ def deblur(
 
     Args:
         y: A tensor, an array, a `td.io.Image` or a path. Under a 2-D PSF or none, an array's last axis of 3
-            or 4 is colour, and a fourth channel passes through. A list of arrays or tensors of unequal shapes
-            is restored one by one, and gives a list.
-        psf: Any PSF that `restore` takes, or `(h, w, 3)` for a colour picture.
+            or 4 is colour, and a fourth channel passes through. A list of arrays or tensors gives a list, if
+            their shapes differ or each has its own kernel.
+        psf: Any PSF that `restore` takes, `(h, w, 3)` for a colour picture, or a kernel for each in a list.
         method: A lower-case class name such as `"aalr"`, a checkpoint's name or path, or a solver.
         noise: `"poisson"` if it grows with the intensity, `"gaussian"` if not; found from `y` by default.
         iterations: A number of steps, instead of the solver's own choice.
@@ -195,49 +132,86 @@ def deblur(
         >>> [round(float(td.metrics.psnr(image, truth))) for image in (y, td.deblur(y, psf))]
         [23, 31]
     """
-    # Without a PSF this has always been the solver's own setting, which for `QML` is not the kernel's size.
-    own = {"psf_size": settings.pop("psf_size")} if psf is None and "psf_size" in settings else {}
     named = {"method": method, "noise": noise, "iterations": iterations, "sigma": sigma, "mask": mask}
-    options = Options.of(settings | named | {"background": background, "measurement": measurement})
-    options = replace(options, settings={**options.settings, **own})
+    options = RunOptions.of(settings | named | {"background": background, "measurement": measurement})
     if options.errors is True:
         raise InputError(
             "td.deblur returns the pixels alone; td.restore(..., errors=True) gives their errors too"
         )
-    if (
-        isinstance(y, list | tuple)
-        and all(hasattr(one, "shape") for one in y)
-        and len({one.shape for one in y}) > 1
-    ):
-        if options.written:
-            raise InputError("several images cannot go into one file; td.restore_files writes one for each")
-        return [_pixels(one, psf, options) for one in y]
+    if _is_list_of_arrays(y):
+        paired = _is_list_of_arrays(psf) and len(psf) == len(y)
+        if paired or len({one.shape for one in y}) > 1:
+            if options.written:
+                raise InputError(
+                    "several images cannot go into one file; td.restore_files writes one for each"
+                )
+            return [_pixels(one, psf[index] if paired else psf, options) for index, one in enumerate(y)]
     return _pixels(y, psf, options)
 
 
-def _pixels(y: Any, psf: Any, options: Options) -> Any:
+def _is_list_of_arrays(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(getattr(one, "shape", ()) for one in value)
+
+
+def _pixels(y: Any, psf: Any, options: RunOptions) -> Any:
     source = open_source(y, options)
-    pixels = run_stages(source, psf, options, keep_graph=isinstance(y, Tensor))[0]
-    given = (
-        source.pixels if torch.is_tensor(source.pixels) else as_tensor("y", np.zeros(0, source.pixels.dtype))
-    )
-    pixels = restore_layout(as_tensor("result", pixels)[None], Layout((), result_dtype(given)))
-    return pixels.to(y.device) if isinstance(y, Tensor) else pixels.detach().cpu().numpy()
+    with torch.set_grad_enabled(isinstance(y, Tensor) and torch.is_grad_enabled()):
+        pixels = as_tensor("result", finish(open_request(source, psf, options))[0])
+    given = y if isinstance(y, Tensor) else as_tensor("y", source.pixels[(slice(0, 0),) * len(source.shape)])
+    pixels = restore_layout(pixels[None], Layout((), result_dtype(given)))
+    return pixels.to(y.device) if isinstance(y, Tensor) else pixels.cpu().numpy()
 
 
-def restore_with(image: Any, psf: Any, options: Options) -> Restored:
-    """`restore`, for options that have been checked."""
-    with collected_notes() as notes:
-        pixels, labelled, result, method, target, errors = run_stages(
-            open_source(image, options), psf, options, keep_graph=False
-        )
-    counts = result.iterations.cpu()
-    most = int(counts.max()) if counts.numel() else 0
-    done = Restored(labelled.with_data(pixels), result.psf, method, most, notes, result.reason, counts)
-    if target:
-        done = replace(done, target_fwhm=target[0] if np.ptp(target) < 1e-3 else tuple(target))
-    return (
-        replace(done, errors=labelled.with_data(errors.deviation), noise_draws=errors.draws)
-        if errors
-        else done
-    )
+@takes_options
+def choose(
+    y: Any,
+    psf: Any = None,
+    *,
+    method: str | os.PathLike[str] | None = None,
+    noise: Noise = "auto",
+    iterations: Iterations = "auto",
+    mask: Tensor | None = None,
+    measurement: bool = False,
+    **settings: Any,
+) -> Choice:
+    """The solver that `td.deblur` would give most samples of `y`, on its device. Nothing is restored.
+
+    Args:
+        y: The blurred images, as for `deblur`.
+        psf: Their PSF; without one, the choice is a blind solver.
+        method: A lower-case class name, a shipped checkpoint or a checkpoint's path, to decide the choice.
+        noise: Whether the noise grows with the intensity; found from `y` by default. It bears on
+            the choice for a given PSF, and on `method="unrolled"`.
+        iterations: A count, which also rules out the network, whose count is fixed by its training.
+        mask: True where a pixel is valid.
+        measurement: The data are measurements, whatever they look like: never choose the network.
+        **settings: Any other keyword of `restore`, or of the solver's constructor.
+
+    Returns:
+        The `solver`, the name that `method` knows it by, and the `reason` for the choice.
+
+    Shape:
+        As for `restore`.
+
+    Examples:
+        >>> import torch, torchdeblur as td
+        >>> choice = td.choose(torch.ones(12, 12, 12), td.psf.gaussian(1, spatial_dims=3))
+        >>> choice.method, choice.reason
+        ('richardsonlucy', 'it is a volume, and its noise is Gaussian')
+    """
+    named = {
+        "method": method,
+        "noise": noise,
+        "iterations": iterations,
+        "mask": mask,
+        "measurement": measurement,
+    }
+    options = RunOptions.of(settings | named)
+    with torch.no_grad(), recorded_notes(quiet=True), Executor(options) as executor:
+        source = open_source(y, options)
+        choice = stated_choice(with_implied_options(options, source), has_psf=psf is not None)
+        if choice is None or options.target_fwhm:
+            request = open_request(source, psf, options)
+            plan = make_plan(request, analyse(request, executor.map))
+            choice = plan.choices[np.bincount(plan.assignment.ravel(), minlength=1).argmax()]
+    return choice._replace(solver=choice.solver.to(y.device if isinstance(y, Tensor) else "cpu"))

@@ -1,31 +1,36 @@
 """What kind of data each sample is, as far as the choice of a solver goes."""
 
-import math
+from collections import Counter
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 
-from .._utils.batch import TINY, average, root, select
+from .._utils.batch import TINY, average, root
 from ..core.batch import Batch
 from ..core.calibration import measure
 from ..core.problem import build_problem
 from ..noise import details, fit_model
-from .crops import in_batches
+from .observation import Observation
+from .windows import busiest_window, busiest_windows, evenly_spaced
 
 Scene = Literal["photograph", "points", "objects", "volume", "signal", "signed", "sky"]
 
-# Noise counts as photon noise if its variance changes by this share over one standard deviation of the
+# A larger sample is classified on a window of this many pixels.
+_CLASSIFIED_PIXELS = 2**20
+# At most this many samples of a series vote on its class.
+_VOTERS = 7
+# Noise counts as photon noise if its variance changes by this fraction over one standard deviation of the
 # intensity. Photon noise on a photograph gives about 0.4, and constant noise under 0.05.
 _PHOTON_SLOPE = 0.15
 # Above this `Problem.spikiness`, the detail is that of isolated points.
 _POINTS = 0.7
-# A scene is mostly dark field if its median lies within this share of its range above its darkest tenth.
+# A scene is mostly dark field if its median lies within this fraction of its range above its darkest tenth.
 # That holds for three in four fluorescence micrographs, and for one photograph in thirty.
 _DARK_FIELD = 0.1
-# A scene is signed if this share of its energy lies further below zero than its noise explains.
+# A scene is signed if this fraction of its energy lies further below zero than its noise explains.
 _NEGATIVE = 0.01
-# A sky was subtracted if this share of the pixels is negative; or the second, in what may be a photograph.
+# A sky was subtracted if this fraction of the pixels is negative; or the second, in what may be a photograph.
 _BELOW_SKY = (0.03, 0.25)
 # Three planes are one picture if the differences over _LAG pixels of two of them correlate this well.
 _ALIKE, _LAG = 0.5, 6
@@ -43,21 +48,34 @@ class SceneClass(NamedTuple):
 
 
 @torch.no_grad()
-def classify_scenes(batch: Batch, astronomical: bool = False) -> list[SceneClass]:
-    """Look at each sample of a batch. In an `astronomical` one, a background is a sky."""
-    parts = in_batches(range(len(batch.observed)), math.prod(batch.observed.shape[1:]), batch.observed.device)
-    return [
-        found
-        for part in parts
-        for found in _classes(select(batch, slice(part[0], part[-1] + 1)), astronomical)
-    ]
+def classify(observation: Observation, astronomical: bool) -> list[SceneClass | None]:
+    """Each sample's class; `None` if it has no valid pixel. In `astronomical` data, a background is a sky.
+
+    The colours of a picture, the planes of a stack and the frames of a series vote for one class. Samples
+    along any other axis are independent, so that none depends on what else is in the batch.
+    """
+    series = observation.series("TZS")
+    voters = [evenly_spaced(members, _VOTERS) for members in series]
+    found: dict[int, SceneClass] = {}
+    everyone = np.sort(np.ravel(voters)).astype(int)
+    for samples, _, batch in busiest_windows(observation, everyone, _CLASSIFIED_PIXELS):
+        found |= zip(samples, _classes(batch, astronomical), strict=True)
+    classes: dict[int, SceneClass | None] = {}
+    for members, voting in zip(series, voters, strict=True):
+        classes |= dict.fromkeys(members, commonest([found.get(sample) for sample in voting]))
+    return [classes[sample] for sample in observation.samples]
+
+
+def commonest(classes: list[SceneClass | None]) -> SceneClass | None:
+    """The class that most samples have."""
+    return next((one for one, _ in Counter(filter(None, classes)).most_common(1)), None)
 
 
 def _classes(batch: Batch, astronomical: bool) -> list[SceneClass]:
     problem = build_problem(batch, measure(batch, 1), "open")
     found = details(problem.observed, problem.mask * (problem.weight > 0.5))
-    spread = root(average((found.level - average(found.level, found.weight)).square(), found.weight))
-    slope = fit_model(found).gain * spread / (average(found.squared, found.weight) + TINY)
+    deviation = root(average((found.level - average(found.level, found.weight)).square(), found.weight))
+    slope = fit_model(found).gain * deviation / (average(found.squared, found.weight) + TINY)
     smoothed, seen = problem.blur.adjoint(problem.blur.sample(problem.filled())), problem.scene_weight
     negative = average((-smoothed - 3 * problem.sigma).relu().square(), seen)
     signs = [
@@ -66,7 +84,7 @@ def _classes(batch: Batch, astronomical: bool) -> list[SceneClass]:
         problem.spikiness(smoothed) > _POINTS,
     ]
     below = average(((batch.signal if astronomical else batch.observed) < 0).to(smoothed), batch.mask)
-    signs += [below > share for share in _BELOW_SKY]
+    signs += [below > fraction for fraction in _BELOW_SKY]
     dims = smoothed.ndim - 1
     planes = torch.where(seen > 0, smoothed, torch.nan).cpu().numpy() if dims == 2 else None
     classes = []
@@ -89,16 +107,16 @@ def _classes(batch: Batch, astronomical: bool) -> list[SceneClass]:
 
 
 @torch.no_grad()
-def is_colour(batch: Batch) -> bool:
-    """Whether each three samples of a batch show one 2-D scene, as red, green and blue do."""
-    if batch.observed.ndim != 3 or len(batch.observed) % 3 or min(batch.observed.shape) == 0:
-        return False
+def is_colour(observation: Observation, samples: np.ndarray) -> bool:
+    """Whether three 2-D samples show one scene, as red, green and blue do."""
+    window = busiest_window(observation.y, 2, _CLASSIFIED_PIXELS, observation.indices(samples)[1])
+    batch = observation.batch(samples, window)
     valid = batch.mask.expand_as(batch.observed) > 0
     planes = torch.where(valid, batch.observed, torch.nan)
     # Differences over a few pixels: finer ones are noise, and coarser ones agree by chance.
     down, across = planes[:, _LAG:] - planes[:, :-_LAG], planes[..., _LAG:] - planes[..., :-_LAG]
-    steps = torch.cat([down.flatten(1), across.flatten(1)], 1).nan_to_num(0).unflatten(0, (-1, 3))
-    return bool((torch.cosine_similarity(steps, steps.roll(1, 1), 2, TINY).amax(1) > _ALIKE).all())
+    steps = torch.cat([down.flatten(1), across.flatten(1)], 1).nan_to_num(0)
+    return bool(torch.cosine_similarity(steps, steps.roll(1, 0), 1, TINY).max() > _ALIKE)
 
 
 def _has_dark_field(plane: np.ndarray) -> bool:

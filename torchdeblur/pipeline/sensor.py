@@ -1,7 +1,6 @@
 """What the camera did to the light: offset, read noise, saturation and gamma."""
 
-import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,19 +11,22 @@ from torch import Tensor
 
 from .._utils import srgb
 from .._utils.checks import as_tensor
-from .._utils.errors import InputError
+from .._utils.errors import InputError, option, option_name
 from .._utils.messages import note, warn
 from .._utils.tracing import readable
 from ..io.lazy import Box
 from ..noise import details, fit_model, scale_of
 from ..psf.forms import Form
-from .arrangement import Arrangement, boxwise
-from .crops import representative_crop
+from .arrangement import Arrangement
+from .arrays import boxwise, pixelwise
 from .inspection.plateaus import find_plateaus, focal_plane
-from .options import Options
+from .options import SensorOptions
+from .windows import busiest_window
 
 # Enough pixels of each channel to estimate its background and gain.
 _ESTIMATE_PIXELS = 2**20
+# A note lists the levels of this many channels, and gives the range of more.
+_MOST_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -48,59 +50,51 @@ class Sensor:
     background: Any = None
 
     @staticmethod
-    def of(options: Options, arranged: Arrangement, dtype: torch.dtype, psf: Form | None = None) -> "Sensor":
+    def of(
+        options: SensorOptions, arranged: Arrangement, dtype: torch.dtype, psf: Form | None = None
+    ) -> "Sensor":
         """The sensor that the options describe, with what they leave open measured on the pixels.
 
         With a PSF, a constant fill is kept out of those measurements.
         """
         level, sensor = options.background, Sensor(dtype, None, options.saturation, options.keep_nan)
-        if not (level is None or isinstance(level, str | numbers.Real)):
+        if not (level is None or isinstance(level, str | float)):
             if options.linear or options.read_noise:
                 raise InputError("with linear or read_noise, background must be one level, not an array")
             return replace(sensor, background=arranged.beside("background", level))
-        if (level is None and not options.read_noise and not options.linear) or 0 in arranged.raw.shape:
+        if 0 in arranged.raw.shape:
             return sensor
-
-        window = representative_crop(arranged.raw, arranged.dims, _ESTIMATE_PIXELS)
-        crop = as_tensor(
-            "y", arranged.raw[(*arranged.middle(slice(None)), *[0] * len(arranged.views), *window)]
-        )
-        crop = crop.detach() if arranged.has_channels else crop.detach()[None]
         if options.linear:
-            sensor = replace(sensor, white=_white(crop))
+            sensor = replace(sensor, white=max(map(_white, _channel_crops(arranged))))
         if level is None and not options.read_noise:
             return sensor
-        channels = sensor._light(crop)
-        if psf is not None and psf.spatial_dims > 1 and (level == "auto" or options.read_noise):
-            planes = channels.flatten(0, -3)[None]
-            filled = find_plateaus(
-                planes, planes.isfinite(), focal_plane(psf.psfs.detach().to(planes))
-            ).filled
-            channels = torch.where(filled.view_as(channels), torch.nan, channels)
+
+        def light() -> Iterator[Tensor]:
+            return (_without_fill(sensor._light(crop), psf) for crop in _channel_crops(arranged))
+
         if level == "auto":
-            background = torch.tensor([_dark_level(channel) for channel in channels], dtype=torch.float64)
-            note(f"Background: {_show(background)}")
+            background = torch.tensor([_dark_level(channel) for channel in light()], dtype=torch.float64)
+            note(f"Background: {_listed(background)}", "sensor")
         else:
-            background = sensor.to_linear(torch.full([len(channels)], float(level or 0), dtype=torch.float64))
-            if (
-                level
-                and readable(channels)
-                and (channels.nan_to_num(-torch.inf) <= float(background[0])).all()
-            ):
-                warn(f"--background {level:g} is above the pixels, so no light will be left")
+            background = sensor.to_linear(torch.full([arranged.channels], level or 0, dtype=torch.float64))
+            crops = (sensor._light(crop) for crop in _channel_crops(arranged))
+            if level and all(readable(one) and not (one > float(background[0])).any() for one in crops):
+                warn(f"{option('background', level)} is above the pixels, so no light will be left", "sensor")
         each = [-1] * arranged.has_channels + [1] * (len(arranged.views) + arranged.dims)
         if not options.read_noise:
             return replace(sensor, background=background.reshape(each))
+        if options.gain:
+            gain = torch.full_like(background, options.gain)
+        else:
+            gain = torch.tensor([_gain(channel) for channel in light()], dtype=torch.float64)
+            note(f"Gain: {_listed(gain)} counts for each photon, measured from the noise", "sensor")
         # Poisson counts plus read noise σ are nearly Poisson counts on a background of σ² / gain.
-        gain = torch.tensor([options.gain or _gain(channel) for channel in channels], dtype=torch.float64)
-        if not options.gain:
-            note(f"Gain: {_show(gain)} counts for each photon, measured from the noise")
         pedestal = (options.read_noise**2 / gain).reshape(each)
         return replace(sensor, shift=pedestal - background.reshape(each), background=pedestal)
 
     def observed(self, raw: Any) -> Any:
         """What the solver is given, with NaN at saturated pixels."""
-        return boxwise(partial(self._read, raw), raw, raw.shape, self.dtype)
+        return pixelwise(self._light, raw, self.shift, dtype=self.dtype)
 
     def undone(self, result: Any, arranged: Arrangement, factors: Sequence[int]) -> Any:
         """A solver's result in the source's units."""
@@ -112,14 +106,10 @@ class Sensor:
         """Values with any sRGB curve undone."""
         return values if self.white is None else self.white * srgb.decode(values / self.white)
 
-    def _light(self, stored: Tensor) -> Tensor:
+    def _light(self, stored: Tensor, shift: Tensor | None = None) -> Tensor:
         stored = stored.to(self.dtype)
-        light = self.to_linear(stored)
+        light = self.to_linear(stored) if shift is None else self.to_linear(stored) + shift.to(stored)
         return light if self.saturation is None else torch.where(stored >= self.saturation, torch.nan, light)
-
-    def _read(self, raw: Any, box: Box) -> Tensor:
-        light = self._light(as_tensor("y", raw[box]))
-        return light if self.shift is None else light + self.shift.expand(raw.shape)[box].to(light)
 
     def _undo(self, result: Any, arranged: Arrangement, factors: Sequence[int], box: Box) -> Tensor:
         values = as_tensor("result", result[box])
@@ -137,6 +127,22 @@ class Sensor:
         return torch.where(stored.isfinite(), values, torch.nan) if self.keep_nan else values
 
 
+def _channel_crops(arranged: Arrangement) -> Iterator[Tensor]:
+    """The same window of each channel of the middle image."""
+    window = busiest_window(arranged.raw, arranged.dims, _ESTIMATE_PIXELS)
+    for channel in range(arranged.channels):
+        index = (*arranged.middle(channel), *[0] * len(arranged.views), *window)
+        yield as_tensor("y", arranged.raw[index]).detach()
+
+
+def _without_fill(channel: Tensor, psf: Form | None) -> Tensor:
+    if psf is None or psf.spatial_dims == 1:
+        return channel
+    planes = channel.reshape(1, -1, *channel.shape[-2:])
+    filled = find_plateaus(planes, planes.isfinite(), focal_plane(psf.psfs.detach().to(planes))).filled
+    return torch.where(filled.view_as(channel), torch.nan, channel)
+
+
 def _white(pixels: Tensor) -> float:
     """The top of an integer type. Floats are in [0, 1], unless they are a converted picture's."""
     if not pixels.is_floating_point():
@@ -145,7 +151,9 @@ def _white(pixels: Tensor) -> float:
     return 1 if peak <= 2 else 255 if peak <= 510 else 65535
 
 
-def _show(values: Tensor) -> str:
+def _listed(values: Tensor) -> str:
+    if len(values) > _MOST_LISTED:
+        return f"{values.min():.4g} to {values.max():.4g}"
     return ", ".join(f"{value:.4g}" for value in values.tolist())
 
 
@@ -157,10 +165,8 @@ def _dark_level(pixels: Tensor) -> float:
     valid = np.isfinite(channel)
     if not valid.any():
         return 0.0
-    total, share = (
-        ndimage.uniform_filter(values, 9) for values in (np.where(valid, channel, 0), valid * 1.0)
-    )
-    return float(np.percentile(total[valid] / share[valid], 10))
+    total, weight = (ndimage.uniform_filter(one, 9) for one in (np.where(valid, channel, 0), valid * 1.0))
+    return float(np.percentile(total[valid] / weight[valid], 10))
 
 
 def _gain(channel: Tensor) -> float:
@@ -170,6 +176,6 @@ def _gain(channel: Tensor) -> float:
     gain = float(fit_model(details(image / scale, mask)).gain * scale)
     if not gain > 0:
         raise InputError(
-            "the noise does not grow with the level, so the gain cannot be measured; give --gain"
+            f"the noise does not grow with the level, so the gain cannot be measured; give {option_name('gain')}"
         )
     return gain

@@ -7,32 +7,34 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from .. import io
 from .._utils.checks import as_tensor
-from .._utils.errors import InputError
-from .._utils.messages import held_messages, note, release
-from ..io.formats.fits_planes import ONLY_PLANES
+from .._utils.errors import InputError, option, option_name
+from .._utils.messages import emit, note, recorded_notes
+from ..io.image import guess_axes
 from ..io.lazy import as_lazy
 from ..io.pictures import is_from_camera
-from .options import Options
+from .options import InputOptions, RunOptions
 
 
 class Source(NamedTuple):
-    """Pixels, and what their file says of them.
+    """Pixels, and what is known of them.
 
     Attributes:
         pixels: A tensor, which keeps its device and its graph, or a `LazyArray`.
-        image: Their axes and calibration; `None` for a bare array, which follows the solvers' conventions.
+        image: Their axes and calibration. Its own data may be only a placeholder.
         path: The file, if there is one.
-        masked: For a NumPy masked array, True at the pixels that it masks.
+        masked: For a masked array, True at the pixels that it masks.
+        bare: Whether nothing but their shape is known of the axes, as in an array or an NPY file.
     """
 
     pixels: Any
-    image: io.Image | None
+    image: io.Image
     path: Path | None = None
     masked: np.ndarray | None = None
+    bare: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,70 +42,80 @@ class Source(NamedTuple):
         return tuple(self.pixels.shape)
 
     @property
-    def spacing(self) -> dict[str, io.Step]:
-        """The pixel sizes that are known."""
-        return dict(self.image.spacing) if self.image else {}
+    def is_labelled(self) -> bool:
+        """Whether the axes say more than the shape does."""
+        return not self.bare and (self.image.axes != guess_axes(self.shape) or "S" in self.image.axes)
 
     @property
-    def is_table(self) -> bool:
-        """Whether the pixels were typed as text."""
-        return self.image is not None and self.image.format == "text"
+    def is_fits(self) -> bool:
+        """Whether the pixels came with a FITS header."""
+        return "fits_header" in self.image.metadata
 
-    def has(self, key: str) -> bool:
-        """Whether the image's metadata hold this key."""
-        return self.image is not None and key in self.image.metadata
+    def axes(self, dims: int) -> str:
+        """The axes under a PSF of `dims` axes. Only under a 2-D one can a bare array end in colour."""
+        if self.bare and dims != 2:
+            return "YX".rjust(len(self.shape), "Q")[-len(self.shape) :]
+        return self.image.axes
 
-    def is_measurement(self, options: Options) -> bool:
-        """Whether the pixels come from an instrument, where invented detail would do harm."""
-        if self.image is None:
-            return options.measurement or bool(options.read_noise)
-        by_file = (
-            self.image.format == "dicom"
-            or any(map(self.has, ("fits_header", "ome_zarr")))
-            or self.image.metadata.get("flavour") in ("imagej", "ome")
-            or self.image.spacing
-        )
-        return bool(by_file or options.measurement or options.read_noise or options.background is not None)
+    def loaded(self, most_bytes: float) -> "Source":
+        """The source with its pixels in memory, unless they are larger than this."""
+        if torch.is_tensor(self.pixels) or self.pixels.nbytes > most_bytes:
+            return self
+        return self._replace(pixels=as_tensor("y", self.pixels[...]))
 
 
-def with_settled_light(options: Options, source: Source) -> Options:
-    """The options, with `linear` set for a camera's picture unless the caller has said otherwise.
-
-    A noise level, a variance or an offset that the caller gives is in the file's units, so it rules that out.
-    """
-    stated = options.linear is not None or options.sigma is not None or options.variance is not None
-    if stated or source.image is None or source.is_measurement(options) or not is_from_camera(source.image):
-        return options
-    note("The file is a camera's, so it is restored in linear light; --no-linear turns that off")
-    return replace(options, linear=True)
-
-
-def read_lazily(path: Path, **keywords: Any) -> io.Image:
-    """`td.io.read`, without its warning that planes of noise are passed over: the pipeline uses them."""
-    with held_messages() as held:
-        image = io.read(path, lazy=True, **keywords)
-    release(message for message in held.images[0] if ONLY_PLANES not in message[1])
-    return image
-
-
-def open_source(given: Any, options: Options) -> Source:
+def open_source(given: Any, options: InputOptions | None = None) -> Source:
     """Anything that `restore` takes. A file's pixels are not read yet."""
+    options = options or InputOptions()
     path = Path(given) if isinstance(given, str | os.PathLike) else None
     if path is not None:
         given = read_lazily(path, axes=options.axes, part=options.part)
     elif options.part is not None:
-        raise InputError("part names an image in a file, and no file was given")
+        raise InputError(f"{option_name('part')} names an image in a file, and no file was given")
     if isinstance(given, io.Image):
-        image = _with_voxel_size(given.with_data(given.data, options.axes), options.voxel_size)
-        return Source(as_lazy(image.data), image, path or getattr(image.data, "path", None))
-    masked = np.ma.getmaskarray(given) if isinstance(given, np.ma.MaskedArray) else None
-    # What is on disk stays there, so that it can be restored in tiles.
-    on_disk = isinstance(given, np.memmap | io.LazyArray) or hasattr(given, "chunks")
-    pixels: Tensor | io.LazyArray = as_lazy(given) if on_disk else as_tensor("y", given)
-    if not (options.axes or options.voxel_size):
-        return Source(pixels, None, masked=masked)
-    labelled = io.Image(np.broadcast_to(np.float32(0), tuple(pixels.shape)), options.axes or "")
-    return Source(pixels, _with_voxel_size(labelled, options.voxel_size), masked=masked)
+        image, pixels, masked = given.with_data(given.data, options.axes), as_lazy(given.data), None
+        path = path or getattr(image.data, "path", None)
+        bare = image.format == "npy" and image.axes == guess_axes(image.shape)
+    else:
+        # What is on disk stays there, so that it can be restored in tiles.
+        on_disk = isinstance(given, np.memmap | io.LazyArray) or hasattr(given, "chunks")
+        pixels, bare = as_lazy(given) if on_disk else as_tensor("y", given), True
+        # This also finds the mask of astropy's classes.
+        masked = np.ma.getmask(given) if np.ndim(np.ma.getmask(given)) else None
+        image = io.Image(np.broadcast_to(np.float32(0), tuple(pixels.shape)), options.axes or "")
+    bare = bare and not (options.axes or options.voxel_size)
+    return Source(pixels, _with_voxel_size(image, options.voxel_size), path, masked, bare)
+
+
+def read_lazily(path: Path, **keywords: Any) -> io.Image:
+    """`td.io.read`, without its warning that a FITS file's planes of noise are passed over: we use them."""
+    with recorded_notes(quiet=True) as notes:
+        image = io.read(path, lazy=True, **keywords)
+    emit(one for one in notes if one.kind != "planes")
+    return image
+
+
+def with_implied_options(options: RunOptions, source: Source) -> RunOptions:
+    """The options, with `measurement` and `linear` set where the source or the other options imply them."""
+    image = source.image
+    from_instrument = (
+        image.format == "dicom"
+        or source.is_fits
+        or "ome_zarr" in image.metadata
+        or image.metadata.get("flavour") in ("imagej", "ome")
+        or image.spacing
+    )
+    if from_instrument or options.measurement or options.read_noise or options.background is not None:
+        return replace(options, measurement=True)
+    # A noise level or a variance is in the file's units, and so rules out decoding the file unasked.
+    stated = options.linear is not None or options.sigma is not None or options.variance is not None
+    if stated or not is_from_camera(image):
+        return options
+    note(
+        f"The file is a camera's, so it is restored in linear light; {option('linear', False)} turns that off",
+        "sensor",
+    )
+    return replace(options, linear=True)
 
 
 def depth_axis(axes: str) -> int | None:
@@ -114,13 +126,7 @@ def depth_axis(axes: str) -> int | None:
 
 def voxel_spacing(sizes: Sequence[float] | None) -> dict[str, io.Step]:
     """The spacing that `voxel_size` gives."""
-    if sizes is None:
-        return {}
-    if len(sizes) != 3:
-        raise InputError(
-            f"--voxel-size takes Z,Y,X in micrometres, such as 0.2,0.1,0.1; got {len(sizes)} numbers"
-        )
-    return {axis: io.Step(size, "µm") for axis, size in zip("ZYX", sizes, strict=True)}
+    return {axis: io.Step(size, "µm") for axis, size in zip("ZYX", sizes or (), strict=False)}
 
 
 def _with_voxel_size(image: io.Image, sizes: Sequence[float] | None) -> io.Image:

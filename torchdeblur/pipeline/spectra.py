@@ -10,7 +10,7 @@ from .._utils.messages import warn
 
 # A table of fewer samples than this is a small image or kernel.
 _LEAST_SAMPLES = 5
-# The steps of x may differ by this share and still count as even.
+# The steps of x may differ by this fraction and still count as even.
 _UNEVEN = 0.1
 
 
@@ -42,7 +42,10 @@ def find_line(values: Any, *, any_width: bool = False) -> Line | None:
     if np.ptp(steps) > _UNEVEN * np.abs(steps).mean():
         if shape[1 - axis] > 2:
             return None
-        warn("the table's x values are unevenly spaced, and the PSF is applied sample by sample all the same")
+        warn(
+            "the table's x values are unevenly spaced, and the PSF is applied sample by sample all the same",
+            "axes",
+        )
     return Line(axis, float(steps.mean()))
 
 

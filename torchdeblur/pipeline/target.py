@@ -1,8 +1,7 @@
 """A target PSF: the narrowest that the noise allows, what one costs, and whether the data support it."""
 
-import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from .. import io
 from .._utils.batch import TINY, total
-from .._utils.errors import InputError
+from .._utils.errors import InputError, option, option_name
 from .._utils.messages import note, warn
 from ..core.batch import Batch
 from ..core.calibration import measure
@@ -25,12 +24,13 @@ from ..solvers.clean_beam import CleanBeam
 from ..solvers.completion import scene_spectrum
 from ..solvers.matching import LEAKAGE, Design, PSFMatching, design
 from ..solvers.target import gaussian_response
-from ..tiling.job import Job
-from .assignment import voting_groups
-from .choice import Choice, Request, named_choice
-from .crops import looks
-from .options import Target
+from .choice import Choice, named_choice
+from .converters import Target
+from .observation import Observation
+from .options import RunOptions
+from .plan import variant
 from .psf_sources.model import in_pixels
+from .windows import busiest_windows, evenly_spaced
 
 # The samples that are looked at, and the pixels of each.
 _SAMPLES, _PIXELS = 8, 2**18
@@ -100,20 +100,26 @@ class _Sample(NamedTuple):
 
 
 @torch.no_grad()
-def settled_target(job: Job, target: Target, spacing: Mapping[str, io.Step], *, linear: bool) -> list[float]:
+def _widths(
+    observation: Observation, target: Target, spacing: Mapping[str, io.Step], *, linear: bool
+) -> list[float]:
     """The target's widths in pixels of the data, with a note of its cost if the solver is `linear`."""
-    ((_, chosen),) = voting_groups(job.axes, [True] * len(job.axes), _SAMPLES)
-    samples = [one for look in looks(job, chosen, _PIXELS) for one in _Sample.each(look.batch)]
-    factors = np.array(job.psf.factors)
+    chosen = evenly_spaced(observation.samples, _SAMPLES) if len(observation.samples) else observation.samples
+    samples = [
+        one for *_, batch in busiest_windows(observation, chosen, _PIXELS) for one in _Sample.each(batch)
+    ]
+    factors = np.array(observation.psf.factors)
     if target.widths:
-        if len(target.widths) not in (1, job.dims):
-            raise InputError(f"--target-fwhm needs one width, or one for each of {job.dims} axes")
-        each = zip(target.widths * job.dims, "ZYX"[-job.dims :], strict=False)
+        if len(target.widths) not in (1, observation.dims):
+            raise InputError(
+                f"{option_name('target_fwhm')} needs one width, or one for each of {observation.dims} axes"
+            )
+        each = zip(target.widths * observation.dims, "ZYX"[-observation.dims :], strict=False)
         widths = factors * [in_pixels(width, target.unit, spacing.get(axis)) for width, axis in each]
     else:
         # One target for all, so that bands and frames can be compared.
         widths = np.max([sample.best() for sample in samples] or [2.0 * factors], axis=0).round(2)
-    if (widths > factors * job.frame).all():
+    if (widths > factors * observation.frame).all():
         raise InputError(f"a target of {shown(widths / factors)} pixels is wider than the image")
     if linear and samples:
         _report(samples, widths, factors, automatic=not target.widths)
@@ -123,8 +129,8 @@ def settled_target(job: Job, target: Target, spacing: Mapping[str, io.Step], *, 
 def _report(samples: list[_Sample], widths: np.ndarray, factors: np.ndarray, *, automatic: bool) -> None:
     designs = [sample.filter(widths.tolist(), sample.kernel)[0] for sample in samples]
     gain, name = max(float(one.gain) for one in designs), f"{shown(widths / factors)} pixels"
-    why = ", the narrowest that the noise and the pixels allow" * automatic
-    note(f"Target: a Gaussian PSF of FWHM {name}{why}; a pixel's noise is multiplied by {gain:.2g}")
+    why = ", the narrowest that the noise and the pixels allow" if automatic else ""
+    note(f"Target: a Gaussian PSF of FWHM {name}{why}; a pixel's noise is multiplied by {gain:.2g}", "method")
     worst = max(range(len(samples)), key=lambda index: float(designs[index].leakage))
     reached = torch.fft.fftshift(
         from_spectrum(designs[worst].transfer + 0j, samples[worst].kernel.shape[1:])[0]
@@ -141,41 +147,41 @@ def _report(samples: list[_Sample], widths: np.ndarray, factors: np.ndarray, *, 
         problem = "the pixels undersample it, so stars ring"
     else:
         return
-    warn(
-        f"the data cannot support a target of {name}: {problem}"
-        + "; try --target-fwhm auto" * (not automatic)
-    )
+    advice = "" if automatic else f"; try {option('target_fwhm', 'auto')}"
+    warn(f"the data cannot support a target of {name}: {problem}{advice}", "method")
 
 
-def shown(widths: np.ndarray | list[float]) -> str:
+def shown(widths: np.ndarray | Sequence[float]) -> str:
     """One width, or each if they differ."""
     texts = [f"{width:.3g}" for width in widths]
     return texts[0] if len(set(texts)) == 1 else "×".join(texts)
 
 
 def choice_for_target(
-    job: Job, choice: Choice | None, request: Request, target: Target, spacing: Mapping[str, io.Step]
-) -> tuple[Choice, list[float]]:
+    observation: Observation, choice: Choice | None, options: RunOptions, spacing: Mapping[str, io.Step]
+) -> tuple[Choice, tuple[float, ...]]:
     """The solver that restores to a target, and the target's widths in pixels of the data."""
-    if choice is None and job.psf.varies:
-        choice = named_choice("cleanbeam", request)._replace(reason="a target was given, and the PSF varies")
+    if choice is None and observation.psf.varies:
+        choice = named_choice("cleanbeam", options)._replace(reason="a target was given, and the PSF varies")
     elif choice is None:
-        choice = named_choice("psfmatching", request)._replace(
+        choice = named_choice("psfmatching", options)._replace(
             reason="a target was given, and it is unbiased in flux"
         )
     solver = choice.solver
     if not isinstance(solver, Solver):
         raise InputError(
-            f"--target-fwhm needs a solver that is given its PSF with --psf, not {choice.method}"
+            f"{option_name('target_fwhm')} needs a solver that is given its PSF with {option_name('psf')}, not {choice.method}"
         )
     linear = isinstance(solver, PSFMatching)
-    widths = settled_target(job, target, spacing, linear=linear)
-    fine = [width * factor for width, factor in zip(widths, job.psf.factors, strict=True)]
+    widths = _widths(observation, options.target_fwhm or Target(), spacing, linear=linear)
+    fine = [width * factor for width, factor in zip(widths, observation.psf.factors, strict=True)]
     if isinstance(solver, PSFMatching | CleanBeam):
-        solver = copy.copy(solver)  # The caller's keeps its own.
-        solver.fwhm = fine
+        solver = variant(solver, fwhm=fine)
     else:
         solver = CleanBeam(solver, fwhm=fine)
     if not linear:
-        note(f"Target: smoothing by a Gaussian of FWHM {shown(widths)} pixels; faint sources stay wider")
-    return choice._replace(solver=solver), widths
+        note(
+            f"Target: smoothing by a Gaussian of FWHM {shown(widths)} pixels; faint sources stay wider",
+            "method",
+        )
+    return choice._replace(solver=solver), tuple(widths)

@@ -1,54 +1,55 @@
 """Whether a result can be believed, with no truth at hand."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._utils.batch import average, highest, largest, total
-from .._utils.checks import as_tensor
+from .._utils.errors import option
 from ..noise.spectrum import frequencies, is_coloured, periodogram
 from ..operators.fourier import filtered, power, transfer_function
-from ..tiling.job import Sample
-from .noise_levels import Fit
+from .noise_levels import NoiseFit
+from .observation import Observation
 
 # A result may hold this many times the power that the fit expects of the scene, since that is a power law.
 _ALLOWED_POWER = 3.0
-# It fails if its power beyond that is this share of the error that the fit expects of the input.
+# It fails if its power beyond that is this fraction of the error that the fit expects of the input.
 _EXCESS = 0.5
 # It may pass the input's range by this many times what a point source of the input's height would.
 _ALLOWED_RANGE = 3.0
-# Light is never negative. Where the model is in doubt, it may dip below 0 by this share of the input's range.
+# Light is never negative. Where the model is in doubt, it may dip below 0 by this fraction of the input's range.
 _UNDERSHOOT = 0.4
-# Blurred again, it may miss the data by this share of their standard deviation, beyond their noise.
+# Blurred again, it may miss the data by this fraction of their standard deviation, beyond their noise.
 _ALLOWED_RESIDUAL = 0.3
-# It may hold this share more flux than an image that is negative at the second share of its pixels.
+# It fails if its flux grows by over 5% when over 12% of the input is negative: noise was clipped.
 _ALLOWED_FLUX, _NEGATIVE = 0.05, 0.12
 
-RANGE = "its values run far beyond the input's, as when the PSF is too wide or bad pixels are left"
-RINGING = "it rings far below zero, as when the PSF is too wide"
-NOISE = (
-    "it holds much more fine detail than the data support, as when the PSF is too wide or the run too long"
-)
-RESIDUAL = "blurred again it does not match the data, as when the PSF or the background is wrong"
-FLUX = (
-    "it holds more flux than the data, since noise below the sky or background was clipped; "
-    "to measure it, give --target-fwhm auto, or --method cleanbeam"
-)
+_SYMPTOMS = {
+    "range": "its values run far beyond the input's, as when the PSF is too wide or bad pixels are left",
+    "ringing": "it rings far below zero, as when the PSF is too wide",
+    "noise": "it holds much more fine detail than the data support, as when the PSF is too wide or the run "
+    "too long",
+    "residual": "blurred again it does not match the data, as when the PSF or the background is wrong",
+    "flux": "it holds more flux than the data, since noise below the sky or background was clipped",
+}
+
+
+def described(symptom: str) -> str:
+    """A symptom with its likely causes."""
+    advice = f"; to measure it, give {option('target_fwhm', 'auto')}, or {option('method', 'cleanbeam')}"
+    return _SYMPTOMS[symptom] + (advice if symptom == "flux" else "")
 
 
 @torch.no_grad()
-def doubts(result: Any, fits: Sequence[Fit], *, uniform: bool) -> dict[Sample, str]:
-    """For each sample whose result fails a check, the symptom and its likely causes.
-
-    `uniform` says whether one PSF holds over the whole frame.
-    """
-    found = {}
+def symptoms(result: Any, observation: Observation, fits: Sequence[NoiseFit]) -> dict[int, str]:
+    """The gravest symptom of each sample whose result fails a check."""
+    found, restored = {}, replace(observation, y=result)
     for fit in fits:
-        places = zip(fit.samples, fit.windows, strict=True)
-        crops = torch.stack([as_tensor("result", result[(*sample, *window)]) for sample, window in places])
-        checks = _checks(crops.to(fit.batch.observed), fit, uniform)
+        x = restored.read(fit.samples, fit.window)["y"].to(fit.batch.observed)
+        checks = _checks(x, fit, uniform=not observation.psf.varies)
         failures = torch.stack([failed.flatten() for failed in checks.values()], 1).tolist()
         for sample, failed in zip(fit.samples, failures, strict=True):
             if any(failed):
@@ -56,7 +57,7 @@ def doubts(result: Any, fits: Sequence[Fit], *, uniform: bool) -> dict[Sample, s
     return found
 
 
-def _checks(x: Tensor, fit: Fit, uniform: bool) -> dict[str, Tensor]:
+def _checks(x: Tensor, fit: NoiseFit, uniform: bool) -> dict[str, Tensor]:
     """For each symptom, the gravest first, whether each sample shows it."""
     batch, spectrum = fit.batch, fit.spectrum
     mask, y = batch.mask, batch.signal
@@ -77,16 +78,16 @@ def _checks(x: Tensor, fit: Fit, uniform: bool) -> dict[str, Tensor]:
         )
     excess = total((after - _ALLOWED_POWER * torch.maximum(scene, before)).relu())
     checks = {
-        RANGE: ~finite | (varied & wild),
-        RINGING: varied & ringing,
-        NOISE: varied & (excess > _EXCESS * total(power(1 - transfer) * scene + noise)),
+        "range": ~finite | (varied & wild),
+        "ringing": varied & ringing,
+        "noise": varied & (excess > _EXCESS * total(power(1 - transfer) * scene + noise)),
     }
     if y.ndim == 3:
         gained, allowed = total((x - y) * mask), _ALLOWED_FLUX * total(y).abs()
         clipped = (average((y < 0).to(y), mask) > _NEGATIVE) & (
             gained > total(mask).sqrt() * spectrum.white.view_as(low)
         )
-        checks[FLUX] = varied & clipped & (gained > allowed)
+        checks["flux"] = varied & clipped & (gained > allowed)
     if not uniform:
         return checks
 
@@ -98,6 +99,6 @@ def _checks(x: Tensor, fit: Fit, uniform: bool) -> dict[str, Tensor]:
         inner = inner * inside.reshape(-1, *[1] * (y.ndim - 1 - axis))
     # A short run fits loosely, but better than the input does when it is taken for the scene.
     misfit, undone = (average(((filtered(v, transfer) - y) / unit).square(), inner) for v in (x, y))
-    spread = average(((y - mean) / unit).square(), mask)
-    allowed = 2 * total(noise) / noise[0].numel() + _ALLOWED_RESIDUAL**2 * spread
-    return checks | {RESIDUAL: varied & (misfit > torch.maximum(allowed, undone))}
+    variance = average(((y - mean) / unit).square(), mask)
+    allowed = 2 * total(noise) / noise[0].numel() + _ALLOWED_RESIDUAL**2 * variance
+    return checks | {"residual": varied & (misfit > torch.maximum(allowed, undone))}

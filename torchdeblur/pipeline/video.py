@@ -11,15 +11,15 @@ import torch
 from .. import io
 from .._utils.checks import one_of
 from .._utils.devices import pick_device
-from .._utils.errors import InputError
-from .._utils.messages import collected_notes, note
+from .._utils.errors import InputError, option
+from .._utils.messages import Note, note, recorded_notes
 from ..blind.multiframe import MultiFrameBlind, VideoDeblur
 from ..blind.multiframe.fan import LEAD_IN, looks_like_ultrasound
 from ..core.progress import progress, report
 from ..io import animation, lazy
 from . import outputs
 from .clips import Clip, clip_options
-from .options import Options, PathLike
+from .options import PathLike, RunOptions
 
 
 def restore_video(
@@ -30,7 +30,7 @@ def restore_video(
     before: int = 1,
     after: int = 1,
     **keywords: Any,
-) -> list[str]:
+) -> list[Note]:
     """Do all that `torchdeblur video` does, with `td.VideoDeblur`. This is not a medical device.
 
     Args:
@@ -50,10 +50,10 @@ def restore_video(
         ...     td.io.write(f"{folder}/in.tif", np.ones((5, 16, 16)))
         ...     notes = td.restore_video(f"{folder}/in.tif", output=f"{folder}/out.tif", iterations=1)
         ...     print(notes[0], td.io.read(f"{folder}/out.tif").axes)
-        Preset: camera (--preset chooses another). TYX
+        Preset: camera (preset= chooses another). TYX
     """
     options, settings = clip_options(keywords | {"output": output})
-    with collected_notes() as opening:
+    with recorded_notes() as opening:
         frames, target = Clip(clip, options), Path(output)
     outputs.check_outputs([target], frames.paths, options.overwrite)
     shape, animated = (len(frames), *frames.first.shape), target.suffix.lower() == ".gif"
@@ -63,7 +63,7 @@ def restore_video(
     else:
         try:
             io.check_writable(target, whole, dtype=outputs.output_dtype(options, frames.first))
-        except ValueError as error:
+        except InputError as error:
             raise InputError(f"{error}; for an animation, end it with .gif") from error
 
     chosen = (
@@ -77,10 +77,11 @@ def restore_video(
         video = VideoDeblur(MultiFrameBlind(**settings), before, after)
     # The writers may read a frame twice or out of order, so the result waits on disk, beside the output.
     with (
-        collected_notes() as notes,
+        recorded_notes() as notes,
         tempfile.TemporaryDirectory(prefix=".torchdeblur-", dir=target.parent) as folder,
     ):
-        note(f"Preset: {chosen}" + " (--preset chooses another)" * (preset == "auto"))
+        advice = f" ({option('preset')} chooses another)" if preset == "auto" else ""
+        note(f"Preset: {chosen}{advice}", "method")
         spool = Path(folder) / "frames"
         _restore_frames(video, frames, options, spool)
         result = whole.with_data(lazy.raw(spool, 0, shape, np.float32))
@@ -94,7 +95,7 @@ def restore_video(
                 "saturation": options.saturation,
             }
             outputs.save_image(options, result, frames.first, record | settings)
-        note(f"Wrote {target}: {len(frames)} frames")
+        note(f"Wrote {target}: {len(frames)} frames", "output")
     return opening + notes
 
 
@@ -104,7 +105,7 @@ def _guess_preset(clip: Clip) -> str:
 
 
 @torch.no_grad()
-def _restore_frames(video: VideoDeblur, clip: Clip, options: Options, spool: Path) -> None:
+def _restore_frames(video: VideoDeblur, clip: Clip, options: RunOptions, spool: Path) -> None:
     device = pick_device(options.device)
     results = video.stream((clip.observed(frame).to(device) for frame in clip), sigma=options.sigma)
     with spool.open("wb") as file:

@@ -1,5 +1,1 @@
-"""Images larger than memory, restored a tile at a time, on one machine or on a Dask cluster."""
-
-from .run import tiled
-
-__all__ = ["tiled"]
+"""What work in tiles needs: their layout, a solver's use of memory, a store on disk, and Dask's workers."""

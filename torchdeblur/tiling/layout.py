@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.errors import option_name
 from .._utils.messages import warn
 from ..io.lazy import Box
 from ..psf.support import radii
@@ -48,6 +49,11 @@ def boxes(frame: Sequence[int], side: Sequence[int]) -> list[Box]:
     return list(itertools.product(*spans))
 
 
+def relative(box: Box, within: Box) -> Box:
+    """A box, counted from the corner of one that holds it."""
+    return tuple(slice(b.start - w.start, b.stop - w.start) for b, w in zip(box, within, strict=True))
+
+
 class Tiling(NamedTuple):
     """Tiles over a frame. Each is restored with `overlap` more pixels all round, which are then cut off."""
 
@@ -55,6 +61,11 @@ class Tiling(NamedTuple):
     tile: tuple[int, ...]
     overlap: tuple[int, ...]
     periodic: bool
+
+    @staticmethod
+    def of_one(frame: tuple[int, ...]) -> "Tiling":
+        """The whole frame as one tile."""
+        return Tiling(frame, frame, (0,) * len(frame), False)
 
     def window(self, tile: Box) -> Box:
         """A tile with its overlap. In a periodic frame it can reach past the edges."""
@@ -77,7 +88,7 @@ def _side(length: int, count: int) -> int:
     return min(length, side + -side % _GRAIN) if side > 4 * _GRAIN else side
 
 
-def plan(tiling: Tiling, needs: Callable[[Tiling], float], budget: float) -> Tiling:
+def shrunk_to_fit(tiling: Tiling, needs: Callable[[Tiling], float], budget: float) -> Tiling:
     """Even tiles, no larger than those of `tiling`, whose `needs` in bytes are within a budget."""
     counts = [math.ceil(n / side) for n, side in zip(tiling.frame, tiling.tile, strict=True)]
     largest, wanted = tiling.tile, tiling.overlap
@@ -97,10 +108,11 @@ def plan(tiling: Tiling, needs: Callable[[Tiling], float], budget: float) -> Til
         else:
             raise MemoryError(
                 f"even the smallest tile needs {needs(tiling) / budget:.1f} times the memory; "
-                "raise --max-memory (max_memory= in Python), or crop the PSF"
+                f"raise {option_name('max_memory')}, or crop the PSF"
             )
     if tiling.overlap != wanted:
         warn(
-            f"to fit the memory, tiles overlap by {tiling.overlap} pixels, not {wanted}; faint seams may show"
+            f"to fit the memory, tiles overlap by {tiling.overlap} pixels, not {wanted}; faint seams may show",
+            "resources",
         )
     return tiling

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import re
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -12,31 +11,30 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._utils.allocator import keep_freed_memory
-from .._utils.errors import InputError
+from ..core.calibration import LEAST_SIGMA, Calibration
 from ..core.progress import progress
 from ..psf.forms import Form
-from .calibration import calibration_of
 
 # Real use against the tensors alive at once: the FFT's scratch space, and what the allocator keeps hold of.
 _SLACK = 2.0
 # Float images held outside the solver: the tile as it is read, converted and written.
 _BUFFERS = 4
 # What the libraries take as they load and first run, and the most of a limit that is set aside for it.
-_RESERVE, _RESERVE_SHARE = 250e6, 0.6
+_RESERVE, _RESERVE_FRACTION = 250e6, 0.6
 _PROBE_SIDES = {1: 4096, 2: 64, 3: 24}
 
 
-def parse_bytes(amount: int | float | str) -> int:
-    """Bytes, from a number or a text such as "2GB" (2 × 10⁹) or "512 MiB"."""
-    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*([kmgt]?)(i?)b?\s*", str(amount).lower())
-    if not match or float(match[1]) <= 0:
-        raise InputError(f"a memory limit is an amount such as 2GB or 500MB; got {amount!r}")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** "bkmgt".index(match[2] or "b"))
+def plain_calibration(
+    scale: float = 1, sigma: float = LEAST_SIGMA, variance: float = 0, iterations: int = 1
+) -> Calibration:
+    """A calibration from numbers. The defaults suit a sample with no valid pixel."""
+    levels = torch.tensor([scale, sigma, variance, 0], dtype=torch.float64)
+    return Calibration._make([*levels, torch.tensor(iterations)])
 
 
 def working_memory(limit: int) -> float:
     """The part of a limit that is left for the solver."""
-    return limit - min(_RESERVE, _RESERVE_SHARE * limit)
+    return limit - min(_RESERVE, _RESERVE_FRACTION * limit)
 
 
 class _Meter(TorchFunctionMode):
@@ -83,7 +81,7 @@ def bytes_per_pixel(
     shape = (1, channels, *psf.view_shape, *(_PROBE_SIDES[dims],) * dims)
     image = torch.arange(math.prod(shape)).to(like).reshape(shape) % 7 + 1
     probe = psf.replace(like.new_ones((*psf.view_shape, *(3,) * dims * (1 + psf.varies))))
-    calibration = calibration_of(scale=8, sigma=0.01, variance=0.1, iterations=4)
+    calibration = plain_calibration(scale=8, sigma=0.01, variance=0.1, iterations=4)
     described = {"mask": image > 1, "variance": image if weighted else None, "calibration": calibration}
     # The first solver of a process would do this, and its block would count as the solver's own.
     keep_freed_memory()

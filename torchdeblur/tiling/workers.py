@@ -1,7 +1,6 @@
 """Run tasks here, or on a Dask cluster, which does all the scheduling and the recovery from lost workers."""
 
 import logging
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -10,9 +9,9 @@ from typing import Any, TypeVar
 import torch
 
 from .._utils.devices import pick_device
-from .._utils.messages import DeblurWarning, warn
+from .._utils.errors import current_spelling, option_name, spelling
+from .._utils.messages import Note, emit, recorded_notes
 from ..io.errors import require
-from .job import Job
 
 T = TypeVar("T")
 
@@ -79,38 +78,39 @@ def worker_device(device: Any, name: Any) -> torch.device | None:
     return picked
 
 
-def _on_worker(function: Callable[..., T], job: Job, task: _Opaque) -> tuple[T, list[str]]:
-    with torch.no_grad(), warnings.catch_warnings(record=True) as caught:
+def _on_worker(function: Callable[..., T], shared: Any, task: _Opaque, flags: bool) -> tuple[T, list[Note]]:
+    data, *others = shared
+    with torch.no_grad(), spelling(flags=flags), recorded_notes(quiet=True) as notes:
         name = require("distributed", "dask").get_worker().name
-        result = function(replace(job, device=worker_device(job.device, name)), *task.value)
-    return result, [str(warning.message) for warning in caught if warning.category is DeblurWarning]
+        return function(replace(data, device=worker_device(data.device, name)), *others, *task.value), notes
 
 
 def _unwrap(opaque: _Opaque) -> Any:
     return opaque.value
 
 
-def each(function: Callable[..., T], job: Job, tasks: Sequence[tuple[Any, ...]], client: Any) -> Iterator[T]:
-    """`function(job, *task)` for every task, in the order in which they finish."""
+def each(
+    function: Callable[..., T], data: Any, tasks: Sequence[tuple[Any, ...]], client: Any, *shared: Any
+) -> Iterator[T]:
+    """`function(data, *shared, *task)` for every task, in order. A worker picks `data.device` for itself."""
     if client is None:
-        yield from (function(job, *task) for task in tasks)
+        yield from (function(data, *shared, *task) for task in tasks)
         return
-    distributed = require("distributed", "dask")
-    # The job is a task and not scattered data, so that the scheduler can make it again when a worker is lost.
-    shared = client.submit(_unwrap, _Opaque(job), pure=False)
+    distributed, flags = require("distributed", "dask"), current_spelling().flags
+    # A task and not scattered data, so that the scheduler can make it again when a worker is lost.
+    common = client.submit(_unwrap, _Opaque((data, *shared)), pure=False)
     futures = [
-        client.submit(_on_worker, function, shared, _Opaque(task), pure=False, retries=_RETRIES)
+        client.submit(_on_worker, function, common, _Opaque(task), flags, pure=False, retries=_RETRIES)
         for task in tasks
     ]
     try:
-        for future in distributed.as_completed(futures, loop=client.loop):
-            result, messages = future.result()
-            for message in messages:
-                warn(message)
+        for future in futures:
+            result, notes = future.result()
+            emit(notes)
             yield result
     except distributed.KilledWorker as error:
         raise MemoryError(
-            "workers keep dying on one tile, most likely of memory; lower --max-memory"
+            f"workers keep dying on one tile, most likely of memory; lower {option_name('max_memory')}"
         ) from error
     except distributed.client.FutureCancelledError as error:
         raise ConnectionError("the Dask scheduler was lost; run the job again to resume it") from error

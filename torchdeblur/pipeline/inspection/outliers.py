@@ -12,33 +12,33 @@ from ..._utils.batch import apply, total
 from ...noise import details, fit_model
 from ...operators.canvas import fill
 from ...operators.fourier import fast_size, filtered, power, transfer_function
-from .windows import dilated, local_mean, median3, robust_deviation, sample_deviation, sample_median
+from .neighbourhoods import dilated, local_mean, median3, robust_deviation, sample_deviation, sample_median
 
-# The stop band is where |OTF|² is below this. It must hold this share of the frequencies.
-_STOP_BAND, _LEAST_SHARE = 1e-3, 0.03
-# An outlier lies this many standard deviations out, and this share of the image's own spread.
+# The stop band is where |OTF|² is below this. It must hold this fraction of the frequencies.
+_STOP_BAND, _LEAST_FRACTION = 1e-3, 0.03
+# An outlier lies this many standard deviations out, and this fraction of the image's standard deviation.
 _DEVIATIONS, _LEAST_HEIGHT = 6.0, 0.1
-# Its stop band holds at least this share of what a lone pixel of its height has there.
+# Its stop band holds at least this fraction of what a lone pixel of its height has there.
 _LONE = 0.4
 # It is this many times sharper than the peak of the PSF.
 _SHARPER = 1.5
-# If the PSF's peak holds this share of its light, a slightly narrower star is far sharper. An outlier is
+# If the PSF's peak holds this fraction of its light, a slightly narrower star is far sharper. An outlier is
 # then also sharper than this power of the PSF, which is 0.63 as wide.
 _UNDERSAMPLED, _NARROWED = 0.125, 2.5
 # On the frame's edge a mere slope has power in the stop band, so there it is twice as steep as the slope.
 _AT_EDGE = 2.0
 _ROUNDS = 3
-# A row or column with this share of outliers is dead as a whole.
+# A row or column with this fraction of outliers is dead as a whole.
 _DEAD_LINE = 0.3
 # Lines are banded if their offsets are this many times what the noise would give. The offsets are removed
 # wherever |OTF|² is below the second figure.
 _BANDED, _BANDING_STOP_BAND = 4.0, 0.1
-# Offsets below this share of the noise do no harm.
+# Offsets below this fraction of the noise do no harm.
 _FAINT = 0.5
 
 
 def stop_band(planes: Tensor, psf: Tensor, level: float = _STOP_BAND) -> tuple[Tensor, Tensor]:
-    """What the PSF cannot have let through; and the share of a lone pixel's height that is in it."""
+    """What the PSF cannot have let through; and the fraction of a lone pixel's height that is in it."""
     (height, width), reach = planes.shape[2:], min(max(psf.shape), min(planes.shape[2:]) - 1)
     padded = functional.pad(planes.flatten(0, 1), (reach,) * 4, "reflect")
     more = [fast_size(n) - n for n in padded.shape[1:]]
@@ -64,9 +64,9 @@ def find_outliers(planes: Tensor, valid: Tensor, psf: Tensor, stated: Tensor) ->
     planes = torch.where(valid, planes, centre)
     typical = median3(planes)
     planes = torch.where(valid, planes, _filled(typical, valid))
-    spread = sample_deviation(typical, valid)
-    valid, spread = valid & (spread > 0), torch.where(spread > 0, spread, 1)
-    planes = (planes - centre) / spread
+    deviation = sample_deviation(typical, valid)
+    valid, deviation = valid & (deviation > 0), torch.where(deviation > 0, deviation, 1)
+    planes = (planes - centre) / deviation
     # With mirrored edges, the outermost line is outvoted too.
     mirrored = median3(functional.pad(planes, (1,) * 4, "reflect"))[..., 1:-1, 1:-1]
     for axis in (2, 3):
@@ -88,17 +88,17 @@ def find_outliers(planes: Tensor, valid: Tensor, psf: Tensor, stated: Tensor) ->
             model = fit_model(details(tamed.flatten(1, 2), valid.flatten(1, 2).to(planes)))
             model = apply(lambda field: field[..., None], model)
         # Photon noise is judged at the pixel's own level, so that a few photons in the dark do not stand out.
-        noise = model.variance(torch.maximum(planes, median)).sqrt().maximum(stated / spread)
+        noise = model.variance(torch.maximum(planes, median)).sqrt().maximum(stated / deviation)
         new = judged & ~found & (height.abs() > (_DEVIATIONS * noise).clamp_min(_LEAST_HEIGHT))
         if not new.any():
             break
-        forbidden, share = stop_band(planes, psf)
-        if share < _LEAST_SHARE:
+        forbidden, fraction = stop_band(planes, psf)
+        if fraction < _LEAST_FRACTION:
             break
         usual = robust_deviation(forbidden, valid)
         usual = torch.maximum(usual, 1.25 * local_mean(forbidden.abs().clamp_max(5 * usual), 16))
         forbidden = forbidden * height.sign()
-        new &= (forbidden > _DEVIATIONS * usual) & (forbidden > _LONE * share * height.abs())
+        new &= (forbidden > _DEVIATIONS * usual) & (forbidden > _LONE * fraction * height.abs())
         new &= torch.where(height > 0, _sharpness(planes, median), _sharpness(-planes, -median)) > least
         if not new.any():
             break
@@ -132,19 +132,19 @@ def _peak_sharpness(psf: Tensor) -> float:
     return float(_sharpness(around, median3(around)).flatten()[around.argmax()].clamp_max(10))
 
 
-def find_banding(planes: Tensor, valid: Tensor, psf: Tensor) -> Tensor:
-    """The offsets of rows and columns, as far as a restoration would amplify them; zero in most samples."""
-    planes, offsets = _filled(planes, valid), planes.new_zeros(len(planes), 1, 1, 1)
-    forbidden, share = stop_band(planes, psf)
+def find_banding(planes: Tensor, valid: Tensor, psf: Tensor) -> list[Tensor]:
+    """The offsets of the rows and of the columns, as far as a restoration would amplify them; mostly zero."""
+    planes, offsets = _filled(planes, valid), [torch.zeros_like(planes.narrow(axis, 0, 1)) for axis in (3, 2)]
+    forbidden, fraction = stop_band(planes, psf)
     # Below this, the offsets are rounding errors of noise-free data.
     rounding = 2e-3 * sample_deviation(planes, valid)
-    for axis in (3, 2) if share >= _LEAST_SHARE and min(planes.shape[2:]) >= 32 else ():
+    for axis in (3, 2) if fraction >= _LEAST_FRACTION and min(planes.shape[2:]) >= 32 else ():
         lines = _medians(forbidden, valid, axis)
         noise = robust_deviation(forbidden - lines, valid)
         least = torch.maximum(max(_BANDED * 1.25 / planes.shape[axis] ** 0.5, _FAINT) * noise, rounding)
         banded = sample_median(lines.abs(), lines.isfinite()) * 1.4826 > least
         if banded.any():
-            offsets = offsets + banded * _medians(stop_band(planes, psf, _BANDING_STOP_BAND)[0], valid, axis)
+            offsets[3 - axis] = banded * _medians(stop_band(planes, psf, _BANDING_STOP_BAND)[0], valid, axis)
     return offsets
 
 

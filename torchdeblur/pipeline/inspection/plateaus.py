@@ -4,6 +4,7 @@ A dark field, a black surround and the paper of a drawing are constant too. They
 which the PSF has blurred, and by the absence of noise round them.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -11,29 +12,30 @@ from torch import Tensor
 
 from ..._utils.batch import total
 from ...noise import details, robust_sigma
-from .windows import dilated
+from .neighbourhoods import dilated
 
 # The commonest values of constant 3×3 windows are looked at, if they cover this many pixels.
 _VALUES, _LEAST_PIXELS = 3, 30
-# An edge is sharper than the PSF if, two pixels in, it has risen this share of the way from where a blurred
+# An edge is sharper than the PSF if, two pixels in, it has risen this fraction of the way from where a blurred
 # edge would be to its full height. That height must be this many times the noise.
 _SHARP, _ABOVE_NOISE = 0.6, 5.0
 # An edge is judged at its median, and at its brightest parts, where it cuts objects on a dark field.
 _QUANTILES = (0.5, 0.9, 0.98)
-# Beside a fill that lies in the noise, at least the first share of the pixels is on each side of its value,
+# Beside a fill that lies in the noise, at least the first fraction of the pixels is on each side of its value,
 # and at most the second equals it. In a region that rounding made flat, many do.
 _EACH_SIDE, _EQUAL = 0.25, 0.02
 # Interpolation mixes a fill into this many pixels beside it.
 _FRINGE = 2
-# Data have noise if it is above these shares of their range and of a grey level. Rounding gives 0.29.
+# Data have noise if it is above these fractions of their range and of a grey level. Rounding gives 0.29.
 _NOISY, _ROUNDING = 0.0015, 0.6
 
 
 class Plateaus(NamedTuple):
-    """Maps of the filled and the clipped pixels."""
+    """Maps of the filled and the clipped pixels, and the values of each sample's fills."""
 
     filled: Tensor
     clipped: Tensor
+    fills: list[set[float]]
 
 
 def focal_plane(kernels: Tensor) -> Tensor:
@@ -43,44 +45,52 @@ def focal_plane(kernels: Tensor) -> Tensor:
     return plane / plane.sum()
 
 
-def find_plateaus(planes: Tensor, valid: Tensor, psf: Tensor) -> Plateaus:
-    """The plateaus of `(samples, planes, H, W)` under a 2-D PSF."""
-    found = Plateaus(torch.zeros_like(valid), torch.zeros_like(valid))
+def find_plateaus(planes: Tensor, valid: Tensor, psf: Tensor, known: Collection[float] = ()) -> Plateaus:
+    """The plateaus of `(samples, planes, H, W)` under a 2-D PSF. The `known` values are fills for certain."""
+    found = Plateaus(torch.zeros_like(valid), torch.zeros_like(valid), [set() for _ in planes])
     planes = torch.where(valid, planes, torch.nan)
     flat = (dilated(planes, 1) == planes) & (-dilated(-planes, 1) == planes)
     for index, count in enumerate(total(flat).flatten().tolist()):
-        if count >= _LEAST_PIXELS:
-            found.filled[index], found.clipped[index] = _of_sample(
-                planes[index], valid[index], flat[index], psf
-            )
+        if count >= (1 if known else _LEAST_PIXELS):
+            filled, fills = _fills(planes[index], valid[index], flat[index], psf, known)
+            if (rest := valid[index] & ~filled).any() or known:
+                found.filled[index], found.fills[index] = filled, fills
+            if rest.any():
+                found.clipped[index] = _clipped(planes[index].nan_to_num(0), rest, flat[index])
     return found
 
 
-def _of_sample(planes: Tensor, valid: Tensor, flat: Tensor, psf: Tensor) -> Plateaus:
-    filled = torch.zeros_like(valid)
+def _fills(
+    planes: Tensor, valid: Tensor, flat: Tensor, psf: Tensor, known: Collection[float]
+) -> tuple[Tensor, set[float]]:
+    filled, fills = torch.zeros_like(valid), set()
     levels, counts = planes[flat].unique(return_counts=True)
+    commonest = levels[counts.argsort(descending=True)[: min(_VALUES, int((counts >= _LEAST_PIXELS).sum()))]]
     planes = planes.nan_to_num(0)
-    for level in levels[
-        counts.argsort(descending=True)[: min(_VALUES, int((counts >= _LEAST_PIXELS).sum()))]
-    ]:
+    for level in dict.fromkeys([*known, *commonest.tolist()]):
         region = dilated(flat & (planes == level), 1)
         heights, rest = planes - level, valid & ~filled
-        if _lies_in_noise(heights, region, rest) or _has_sharp_edge(heights, region, rest, psf):
+        if (
+            level in known
+            or _lies_in_noise(heights, region, rest)
+            or _has_sharp_edge(heights, region, rest, psf)
+        ):
             # The thin tips of a wedge hold no 3×3 window.
             for _ in range(4):
                 region = dilated(region, 4) & (planes == level)
             filled |= dilated(region, _FRINGE) & valid
+            fills.add(level)
+    return filled, fills
 
-    valid = valid & ~filled
-    if not valid.any():
-        return Plateaus(torch.zeros_like(filled), torch.zeros_like(filled))
+
+def _clipped(planes: Tensor, valid: Tensor, flat: Tensor) -> Tensor:
     low, top = planes[valid].aminmax()
     clipped = valid & (planes == top)
     if (flat & clipped).sum() < _LEAST_PIXELS or low == top:
-        return Plateaus(filled, torch.zeros_like(filled))
+        return torch.zeros_like(valid)
     quantum = top - planes[valid & ~clipped].max()
     noise = _noise(planes - low, valid & ~dilated(flat, 2))
-    return Plateaus(filled, clipped & (noise > torch.maximum(_NOISY * (top - low), _ROUNDING * quantum)))
+    return clipped & (noise > torch.maximum(_NOISY * (top - low), _ROUNDING * quantum))
 
 
 def _noise(planes: Tensor, valid: Tensor) -> Tensor:
@@ -102,7 +112,7 @@ def _lies_in_noise(heights: Tensor, region: Tensor, valid: Tensor) -> bool:
 
 def _has_sharp_edge(heights: Tensor, region: Tensor, valid: Tensor, psf: Tensor) -> bool:
     """Whether the pixels just outside a region are as far from its value as those well outside."""
-    # The share of its height that an edge reaches two pixels from its foot, along the PSF's wider axis.
+    # The fraction of its height that an edge reaches two pixels from its foot, along the PSF's wider axis.
     profile = min(psf.sum(0), psf.sum(1), key=lambda line: float(line.square().sum()))
     rising = profile[profile > 0.05 * profile.max()].cumsum(0)
     expected = float(rising[min(_FRINGE, len(rising) - 1)])
@@ -125,4 +135,4 @@ def _has_sharp_edge(heights: Tensor, region: Tensor, valid: Tensor, psf: Tensor)
 def _levels(heights: Tensor) -> Tensor:
     """The `_QUANTILES` of the absolute heights along an edge."""
     ordered = heights.abs().sort().values
-    return ordered[[int(share * len(ordered)) for share in _QUANTILES]]
+    return ordered[[int(quantile * len(ordered)) for quantile in _QUANTILES]]

@@ -9,45 +9,42 @@ from pathlib import Path
 from typing import Any
 
 from ... import io
-from ..options import Options
+from ..options import RunOptions
 from ..psf_notation import MICROSCOPES, looks_like_model, model_name
-from .file import File
+from .file import PsfFile
 from .kernels import Kernels
-from .microscope import Microscope
+from .microscope import MicroscopeModel
 from .model import Model
-from .plan import Plan, stacked
 from .stars import Stars
 
 __all__ = [
-    "File",
     "Kernels",
-    "Microscope",
+    "MicroscopeModel",
     "Model",
-    "Plan",
+    "PsfFile",
     "PsfSource",
     "Stars",
     "inputs_of",
     "model_source",
     "parse_psf",
-    "stacked",
 ]
 
-PsfSource = Kernels | Microscope | Model | File | Stars
+PsfSource = Kernels | MicroscopeModel | Model | PsfFile | Stars
 
 
-def inputs_of(psfs: Sequence[PsfSource], options: Options) -> list[Path]:
+def inputs_of(psfs: Sequence[PsfSource], options: RunOptions) -> list[Path]:
     """Every file that a run reads beside its image, none of which it may replace."""
     named = [options.method, options.mask, options.variance, options.settings.get("sparsifier")]
     named += [getattr(one, "path", None) for one in psfs]
     return [Path(one) for one in named if isinstance(one, str | os.PathLike)]
 
 
-def model_source(text: str, channel: int | None = None) -> Microscope | Model:
+def model_source(text: str, channel: int | None = None) -> MicroscopeModel | Model:
     """The model that a text spells."""
-    return Microscope(text, channel) if model_name(text) in MICROSCOPES else Model(text)
+    return MicroscopeModel(text, channel) if model_name(text) in MICROSCOPES else Model(text)
 
 
-def parse_psf(psf: Any, options: Options) -> list[PsfSource]:
+def parse_psf(psf: Any, options: RunOptions) -> list[PsfSource]:
     """What the caller's `psf` names: one source for all channels, or one for each. A file comes first."""
     if psf is None:
         return []
@@ -61,9 +58,9 @@ def parse_psf(psf: Any, options: Options) -> list[PsfSource]:
         elif not isinstance(one, str | os.PathLike | io.Image):
             sources.append(Kernels(one, options.settings.get("spatial_dims")))
         elif not isinstance(one, str) or Path(one).exists():
-            sources.append(File(one, options.psf_axes, options.psf_part))
+            sources.append(PsfFile(one, options.psf_axes, options.psf_part))
         elif one.lower() in ("stars", "beads"):
             sources.append(Stars(channel))
         else:
-            sources.append(model_source(one, channel) if looks_like_model(one) else File(one))
+            sources.append(model_source(one, channel) if looks_like_model(one) else PsfFile(one))
     return sources

@@ -12,22 +12,22 @@ from ... import io
 from ... import psf as psfs
 from ..._utils import srgb
 from ..._utils.axes import ends_in_colour
-from ..._utils.errors import InputError
-from ..._utils.messages import held_messages, note, release
+from ..._utils.errors import InputError, option_name, spelling
+from ..._utils.messages import note
 from ...io.pictures import is_from_camera
 from ...psf.forms import Form, Plain
-from ..arrangement import Arrangement
+from ..arrangement import Arrangement, Geometry
 from ..cubes import planes_are_bands
-from ..options import Options
+from ..options import RunOptions
 from ..sources import Source
 from ..spectra import find_line
-from .plan import Plan, line_kernel, line_plan
+from .lines import line_geometry, line_kernel
 
 # In these formats a last axis of 3 or 4 is stated to be colour, and not guessed from the shape.
 _PICTURE_FORMATS = ("png", "photo", "tiff")
 
 
-class File:
+class PsfFile:
     """A recorded PSF, from a file or an `Image`: one kernel, one for each channel, or a grid of them.
 
     Attributes:
@@ -40,7 +40,8 @@ class File:
     ) -> None:
         self.text = "image" if isinstance(given, io.Image) else os.fspath(given)
         self.path = None if isinstance(given, io.Image) else Path(given)
-        image = given if isinstance(given, io.Image) else _read(given, part)
+        with spelling(part="psf_part"):
+            image = given if isinstance(given, io.Image) else io.read(given, part=part)
         self.image = image = image.with_data(np.asarray(image), axes)
         kernels, axes = image.data.astype(np.float64), image.axes
         self.colour = "S" in axes and image.format in _PICTURE_FORMATS
@@ -48,7 +49,7 @@ class File:
             kernels = np.moveaxis(kernels[..., : image.size("S") - image.has_alpha], -1, 0)
             kernels, axes = kernels[:1] if (kernels == kernels[0]).all() else kernels, "C" + axes[:-1]
         elif "S" in axes:
-            # A bare array has no colours of its own; `plan` gives it some if the image has.
+            # A bare array has no colours of its own; `geometry` gives it some if the image has.
             axes = "Q" * (len(axes) - 2) + "YX"
         elif axes == "X":
             kernels, axes = kernels[None], "YX"
@@ -65,45 +66,46 @@ class File:
             self.dims = len(axes.replace("C", ""))
             if self.dims > 3:
                 raise InputError(
-                    f"the PSF {self.text} has axes {axes} of shape {kernels.shape}; name them with --psf-axes"
+                    f"the PSF {self.text} has axes {axes} of shape {kernels.shape}; name them with {option_name('psf_axes')}"
                 )
         self.kernels, self.axes = kernels, axes
 
-    def plan(self, source: Source) -> Plan:
+    def geometry(self, source: Source) -> Geometry:
         """A file's own axes decide, unless it holds a line, a picture's colours or a cube's bands."""
-        if line := line_plan(source, self.kernels):
+        if line := line_geometry(source, self.kernels):
             return line
         if self.axes == "QYX" and "S" in self.image.axes and ends_in_colour(source.shape):
-            return Plan(2)
+            return Geometry(2)
         bands = self.kernels.ndim == 3 and planes_are_bands(source, self.kernels, self.axes[0])
-        return Plan(2 if bands else self.dims, bands=bands)
+        return Geometry(2 if bands else self.dims, bands=bands)
 
-    def build(self, arranged: Arrangement, options: Options, plan: Plan) -> Form:
+    def build(self, arranged: Arrangement, options: RunOptions) -> Form:
         """The kernels, prepared for the arranged image."""
-        if plan.line is not None:
+        geometry = arranged.geometry
+        if geometry.line is not None:
             own = find_line(self.kernels)
-            kernel = line_kernel(torch.from_numpy(self.kernels), own, plan.line, options)
+            kernel = line_kernel(torch.from_numpy(self.kernels), own, geometry.line, options)
             return Plain(self.prepared(kernel.numpy(), 1, [1.0], options), 1)
         kernels = self._decoded() if options.linear else self.kernels
-        if plan.dims != self.dims and not plan.bands:
+        if geometry.dims != self.dims and not geometry.bands:
             kernels = np.moveaxis(kernels[..., :3], -1, 0)
-        factors = self.oversampling(arranged.source.spacing, options.psf_oversampling, plan.dims)
-        built = self.prepared(kernels, plan.dims, factors, options)
+        factors = self.oversampling(arranged.source.image.spacing, options.psf_oversampling, geometry.dims)
+        built = self.prepared(kernels, geometry.dims, factors, options)
         if self.grid:
             return psfs.Grid(built)
-        grey = self.colour and built.ndim > plan.dims and len(built) != arranged.channels
-        return Plain(built.mean(0) if grey else built, plan.dims)
+        grey = self.colour and built.ndim > geometry.dims and len(built) != arranged.channels
+        return Plain(built.mean(0) if grey else built, geometry.dims)
 
     def _decoded(self) -> np.ndarray:
         """The kernels in linear light. A JPEG or a colour picture is a photograph; others hold values."""
         image = self.image
         if image.dtype.kind == "u" and (image.format == "photo" or self.colour or is_from_camera(image)):
-            note(f"PSF {self.text}: decoded it to linear light, as the image is")
+            note(f"PSF {self.text}: decoded it to linear light, as the image is", "psf")
             return srgb.decode(torch.from_numpy(self.kernels / np.iinfo(image.dtype).max)).numpy()
         return self.kernels
 
     def prepared(
-        self, kernels: np.ndarray, dims: int, factors: Sequence[float], options: Options
+        self, kernels: np.ndarray, dims: int, factors: Sequence[float], options: RunOptions
     ) -> torch.Tensor:
         """Kernels after `td.psf.prepare`, with a note of what it did."""
         if options.psf_raw:
@@ -111,11 +113,11 @@ class File:
         steps: list[str] = []
         try:
             result = psfs.prepare(kernels, oversampling=factors, spatial_dims=dims, log=steps.append)
-        except ValueError as error:
+        except InputError as error:
             raise InputError(f"{self.text}: {error}") from error
         if steps:
             more = f"; and {len(steps) - 8} more steps" if len(steps) > 8 else ""
-            note(f"PSF {self.text}: {'; '.join(steps[:8])}{more}")
+            note(f"PSF {self.text}: {'; '.join(steps[:8])}{more}", "psf")
         return result
 
     def oversampling(
@@ -136,24 +138,11 @@ class File:
             if not 1 / 20 <= factors[-1] <= 100:
                 raise InputError(
                     f"the PSF's pixels are {own} and the image's {wanted}; "
-                    "if one is wrong, give --psf-oversampling"
+                    f"if one is wrong, give {option_name('psf_oversampling')}"
                 )
         lone = [axis for axis in "ZYX"[-dims:] if (axis in spacing) != (axis in self.image.spacing)]
         if lone and not stated:
-            note(f"PSF {self.text}: only one file states its step in {', '.join(lone)}; taken as equal")
+            note(
+                f"PSF {self.text}: only one file states its step in {', '.join(lone)}; taken as equal", "psf"
+            )
         return factors
-
-
-def _read(path: str | os.PathLike[str], part: int | str | None) -> io.Image:
-    """A PSF's file, with any advice on choosing a part turned to the PSF's own option."""
-    try:
-        with held_messages() as held:
-            return io.read(path, part=part)
-    except ValueError as error:
-        raise InputError(_for_psf(str(error))) from error
-    finally:
-        release((say, _for_psf(message)) for say, message in held.images[0])
-
-
-def _for_psf(message: str) -> str:
-    return message.replace("--part", "--psf-part").replace("(part=", "(psf_part=")

@@ -10,17 +10,17 @@ from torch import Tensor
 
 from ... import io
 from ... import psf as psfs
-from ..._utils.errors import InputError
+from ..._utils.errors import InputError, option
 from ..._utils.limits import check_model_size
 from ..._utils.messages import note, warn
 from ...psf.forms import Form, Plain
 from ...psf.optics import microscope
 from ...psf.support import radii, resized
-from ..arrangement import Arrangement
-from ..options import Options, side
+from ..arrangement import Arrangement, Geometry
+from ..options import RunOptions, side
 from ..psf_notation import MICROSCOPES, Word, parse_model
 from ..sources import Source, depth_axis
-from .plan import Plan, stacked
+from .channels import stacked
 
 _FUNCTIONS: dict[str, Any] = {
     "widefield": psfs.widefield,
@@ -48,7 +48,7 @@ _NUMBERS = {
 }
 # A widefield PSF is cut to this many voxels: sideways first, but to no less than this side.
 _MOST_VOXELS, _LEAST_SIDE = 2**23, 129
-# The share of its light that a confocal or light-sheet PSF may lose along each axis, to be smaller.
+# The fraction of its light that a confocal or light-sheet PSF may lose along each axis, to be smaller.
 _TRIMMED = 0.01
 # The PSFs that stand for a range of depths.
 _DEPTHS = 4
@@ -56,7 +56,7 @@ _DEPTHS = 4
 _POOR_FIT = 0.1
 
 
-class Microscope:
+class MicroscopeModel:
     """A model such as `widefield:1.4,520,1.515` or `confocal`: for each channel, or for `channel` alone."""
 
     dims = 3
@@ -66,48 +66,49 @@ class Microscope:
         self.name, words = parse_model(text)
         self.given = {word.key: self._in_own_unit(word) for word in words}
 
-    def plan(self, source: Source) -> Plan:
+    def geometry(self, source: Source) -> Geometry:
         """A volume; or the focal plane, for an image in which no axis could be a mislabelled depth."""
         image = source.image
-        if image is None:
-            return Plan(3)
         flat = (
             depth_axis(image.axes) is None
             and image.size("T") == 1
             and (image.size("C") == 1 or image.channels)
         )
-        return Plan(2 if flat else 3)
+        return Geometry(2 if flat else 3)
 
-    def build(self, arranged: Arrangement, options: Options, plan: Plan) -> Form:
+    def build(self, arranged: Arrangement, options: RunOptions) -> Form:
         """A kernel for each channel that differs, or one grid over the depth."""
-        frame = tuple(arranged.raw.shape[-plan.dims :])
-        voxel = self._voxel(arranged.source.spacing, frame)
+        frame = tuple(arranged.raw.shape[-arranged.dims :])
+        voxel = self._voxel(arranged.source.image.spacing, frame)
         forms = [self._form(optics, voxel, frame, options) for optics in self._each_channel(arranged)]
         if len(forms) > 1 and forms[0].varies:
             raise InputError(
                 "a range of depths needs one PSF for all channels; give one depth, or one emission"
             )
-        return forms[0] if len(forms) == 1 else Plain(stacked([form.psfs for form in forms]), plan.dims)
+        return forms[0] if len(forms) == 1 else Plain(stacked([form.psfs for form in forms]), arranged.dims)
 
-    def alone(self, spacing: Mapping[str, io.Step], options: Options) -> Form:
+    def alone(self, spacing: Mapping[str, io.Step], options: RunOptions) -> Form:
         """The model at its default size, for no image in particular."""
         return self._form(self._complete({}, ""), self._voxel(spacing, None), None, options)
 
-    def fitted(self, beads: Form, arranged: Arrangement, options: Options) -> Form:
+    def fitted(self, beads: Form, arranged: Arrangement, options: RunOptions) -> Form:
         """The model with the aberrations of each channel's measured PSF, sized to the beads' stack."""
         if beads.spatial_dims != 3 or beads.varies or len(options.depth or ()) > 1:
             raise InputError("--fit needs a stack of beads at one depth, and takes no --grid")
         frame = tuple(arranged.raw.shape[-3:])
-        voxel, kernels = self._voxel(arranged.source.spacing, frame), []
+        voxel, kernels = self._voxel(arranged.source.image.spacing, frame), []
         measured, each = beads.psfs.reshape(-1, *beads.kernel), self._each_channel(arranged)
         for bead, optics in zip(measured, each * len(measured), strict=False):
             found = psfs.fit_pupil(
                 bead, voxel_size=voxel, **_arguments(optics, options, (options.depth or [0])[0])
             )
-            note(f"Aberrations, in radians RMS: {found.describe()}")
-            note(f"With a σ of {found.blur:.2g} µm for the beads, {found.misfit:.1%} is left unexplained")
+            note(f"Aberrations, in radians RMS: {found.describe()}", "psf")
+            note(
+                f"With a σ of {found.blur:.2g} µm for the beads, {found.misfit:.1%} is left unexplained",
+                "psf",
+            )
             if found.misfit > _POOR_FIT:
-                warn("the model fits the beads poorly; check its numbers, or leave out --fit")
+                warn("the model fits the beads poorly; check its numbers, or leave out --fit", "psf")
             kernels.append(self._form(optics, voxel, frame, options, zernike=found.zernike).psfs)
         return Plain(stacked(kernels), 3)
 
@@ -125,13 +126,11 @@ class Microscope:
     def _each_channel(self, arranged: Arrangement) -> list[dict[str, float]]:
         """The complete optics of each channel; only once if all are the same."""
         image, count = arranged.source.image, arranged.channels
-        stated = image.metadata.get("optics", ()) if image else ()
-        names = (
-            image.channels if image and len(image.channels) == count else [str(n + 1) for n in range(count)]
-        )
+        stated = image.metadata.get("optics", ())
+        names = image.channels if len(image.channels) == count else [str(n + 1) for n in range(count)]
         each = [
             self._complete(
-                stated[n] if len(stated) == count else {}, f" for channel {names[n]}" * (count > 1)
+                stated[n] if len(stated) == count else {}, f" for channel {names[n]}" if count > 1 else ""
             )
             for n in (range(count) if self.channel is None else [min(self.channel, count - 1)])
         ]
@@ -144,17 +143,16 @@ class Microscope:
             numbers = self.given | {key: _NUMBERS[key].example for key in missing}
             example = ",".join(f"{key}={value:g}" for key, value in numbers.items())
             wanted = " and ".join(_NUMBERS[key].phrase for key in missing)
+            repeat = ", once for each channel if they differ" if where else ""
             raise InputError(
                 f"the PSF {self.text} needs the {wanted}{where}, which no file states; "
-                f"give it as in --psf {self.name}:{example}"
-                + ", once for each channel if they differ"
-                * bool(where)
+                f"give it as in {option('psf', f'{self.name}:{example}')}{repeat}"
             )
         if taken:
             phrases = (
                 f"{_NUMBERS[key].phrase} {value:.4g} {_NUMBERS[key].unit}" for key, value in taken.items()
             )
-            note(f"From the file{where}: {', '.join(phrase.strip() for phrase in phrases)}")
+            note(f"From the file{where}: {', '.join(phrase.strip() for phrase in phrases)}", "psf")
         return taken | self.given
 
     def _voxel(self, spacing: Mapping[str, io.Step], frame: Sequence[int] | None) -> list[float]:
@@ -164,7 +162,7 @@ class Microscope:
         sizes = [step.to("µm") or 0 if step else 0 for step in steps]
         if not all(sizes):
             raise InputError(
-                f"the {self.name} model needs the voxel size; give --voxel-size Z,Y,X in micrometres"
+                f"the {self.name} model needs the voxel size; give {option('voxel_size')} as Z,Y,X in micrometres"
             )
         return sizes
 
@@ -173,7 +171,7 @@ class Microscope:
         optics: Mapping[str, float],
         voxel: list[float],
         frame: Sequence[int] | None,
-        options: Options,
+        options: RunOptions,
         **more: Any,
     ) -> Form:
         depths = options.depth or (0,)
@@ -195,7 +193,7 @@ class Microscope:
             kernels = _FUNCTIONS[self.name](
                 voxel_size=voxel, size=size, **arguments, **more, dtype=torch.float64
             )
-        except ValueError as error:
+        except InputError as error:
             raise InputError(f"the PSF {self.text}: {error}") from error
         kernels = kernels.flip(-3) if last < first else kernels
         if kernels.ndim > 3:
@@ -215,7 +213,7 @@ class Microscope:
         return [(length - 1) | 1 for length in (min(depth, _MOST_VOXELS // math.prod(sides)), *sides)]
 
 
-def _arguments(optics: Mapping[str, float], options: Options, depth: float) -> dict[str, Any]:
+def _arguments(optics: Mapping[str, float], options: RunOptions, depth: float) -> dict[str, Any]:
     """The keywords of the model's function, with lengths in micrometres."""
     numbers = {
         _NUMBERS[key].argument: value / (1000 if _NUMBERS[key].unit == "nm" else 1)

@@ -9,15 +9,14 @@ import torch
 
 from ... import io
 from ... import psf as psfs
-from ..._utils.errors import InputError
+from ..._utils.errors import InputError, option
 from ..._utils.limits import check_model_size
 from ...psf.forms import Form, Plain
-from ..arrangement import Arrangement
-from ..options import Options, side
+from ..arrangement import Arrangement, Geometry
+from ..options import RunOptions, side
 from ..psf_notation import Word, parse_model
 from ..sources import Source
 from ..spectra import find_line
-from .plan import Plan
 
 # Each model's full width at half maximum, over its own measure of width.
 _FWHM = {"gaussian": math.sqrt(8 * math.log(2)), "disk": 2, "lorentzian": 2, "airy": 0.8436}
@@ -33,20 +32,22 @@ class Model:
         self.name, self.words = parse_model(text)
         self.dims = 3 if len(self.words) == 3 else 2
 
-    def plan(self, source: Source) -> Plan:
+    def geometry(self, source: Source) -> Geometry:
         """A 2-D model acts on 1-D data as its projection."""
         line = find_line(source.pixels) if self.dims == 2 else None
-        return Plan(self.dims if line is None else 1, line=line)
+        return Geometry(self.dims if line is None else 1, line=line)
 
-    def build(self, arranged: Arrangement, options: Options, plan: Plan) -> Form:
+    def build(self, arranged: Arrangement, options: RunOptions) -> Form:
         """The kernel."""
-        kernel = self.alone(arranged.source.spacing, options, arranged.raw.shape[-plan.dims :]).psfs
-        if plan.line is not None:
+        kernel = self.alone(
+            arranged.source.image.spacing, options, arranged.raw.shape[-arranged.geometry.dims :]
+        ).psfs
+        if arranged.geometry.line is not None:
             # Along whichever axis it is wider, so that a motion blur suits a row and a column.
             kernel = min(kernel.sum(0), kernel.sum(1), key=lambda profile: float(profile.square().sum()))
-        return Plain(kernel, plan.dims)
+        return Plain(kernel, arranged.geometry.dims)
 
-    def alone(self, spacing: Mapping[str, io.Step], options: Options, frame: Sequence[int] = ()) -> Form:
+    def alone(self, spacing: Mapping[str, io.Step], options: RunOptions, frame: Sequence[int] = ()) -> Form:
         """The kernel, within the limit for any `frame`. Only a width with a unit needs the spacing."""
         widths, others = (self.words[:1], self.words[1:]) if self.name in _ONE_WIDTH else (self.words, [])
         sized = {} if self.name == "box" else {"size": side(options.psf_size)}
@@ -58,7 +59,7 @@ class Model:
             if frame and min(frame):
                 check_model_size(model(device="meta").shape, frame)
             return Plain(model(), self.dims)
-        except ValueError as error:
+        except InputError as error:
             raise InputError(f"the PSF {self.text}: {error}") from error
 
     def _pixels(self, widths: list[Word], spacing: Mapping[str, io.Step]) -> Any:
@@ -86,7 +87,7 @@ def in_pixels(value: float, unit: str, pixel: io.Step | None) -> float:
         raise InputError(f"{unit} is no unit; use one such as um, nm or arcsec")
     if pixel is None:
         raise InputError(
-            f"a width in {unit} needs the pixel size; give --voxel-size Z,Y,X, or a width in pixels"
+            f"a width in {unit} needs the pixel size; give {option('voxel_size')} as Z,Y,X, or a width in pixels"
         )
     if one.quantity != pixel.quantity:
         raise InputError(f"its width is in {unit}, but the pixels are {pixel} wide")

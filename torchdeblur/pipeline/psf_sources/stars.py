@@ -8,12 +8,12 @@ from ..._utils.checks import as_tensor
 from ..._utils.limits import check_found_size
 from ..._utils.messages import note
 from ...psf.forms import Form, Plain
-from ..arrangement import Arrangement
-from ..crops import representative_crop
+from ..arrangement import Arrangement, Geometry
 from ..cubes import points_dims
-from ..options import Options, side
+from ..options import RunOptions, side
 from ..sources import Source
-from .plan import Plan, stacked
+from ..windows import busiest_window
+from .channels import stacked
 
 # Points are looked for in at most this many pixels.
 _SEARCHED_PIXELS = 2**25
@@ -27,16 +27,16 @@ class Stars:
     def __init__(self, channel: int | None = None) -> None:
         self.channel = channel
 
-    def plan(self, source: Source) -> Plan:
+    def geometry(self, source: Source) -> Geometry:
         """Beads in a volume, or stars in each plane."""
         dims, bands = points_dims(source)
-        return Plan(dims, bands=bands)
+        return Geometry(dims, bands=bands)
 
-    def build(self, arranged: Arrangement, options: Options, plan: Plan) -> Form:
+    def build(self, arranged: Arrangement, options: RunOptions) -> Form:
         """A kernel for each channel, or one grid from the channels' mean."""
-        raw, dims, grid = arranged.raw, plan.dims, options.psf_grid
+        raw, dims, grid = arranged.raw, arranged.dims, options.psf_grid
         check_found_size(options.psf_size or (), raw.shape[-dims:])
-        window = representative_crop(raw, dims, math.prod(raw.shape[-dims:]) if grid else _SEARCHED_PIXELS)
+        window = busiest_window(raw, dims, math.prod(raw.shape[-dims:]) if grid else _SEARCHED_PIXELS)
 
         def measured(channel: int | slice, grid: Any) -> Any:
             pixels = as_tensor("y", raw[(*arranged.middle(channel), *window)]).detach().cpu().double()
@@ -45,7 +45,7 @@ class Stars:
                 side(options.psf_size),
                 grid=grid,
                 saturation=options.saturation,
-                log=lambda step: note(f"PSF: {step}"),
+                log=lambda step: note(f"PSF: {step}", "psf"),
             )
 
         if grid:

@@ -9,26 +9,26 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import as_tensor
-from .._utils.messages import held_messages
+from .._utils.messages import recorded_notes
 from ..core.progress import within
-from ..core.result import Result
+from ..io.memory import available_memory
 from ..noise import details, fit_model, scale_of
 from ..noise.estimation import noise_level
 from ..operators.canvas import mirrored
-from ..tiling.job import Job
-from .counts import stops_itself, with_counts
-from .execution import execute, memory_budget
-from .options import Options
+from .execution import Executor
+from .observation import Observation
+from .options import RunOptions
+from .plan import Plan
 
 # The radii of the apertures that an error map's header describes, in pixels.
 _RADII = (1, 2, 3, 5, 8)
 # The side of the window in which the variance is smoothed where the draws cannot tell it from a constant.
 _WINDOW = 7
-# The draws are kept if they take no more than this share of the memory.
-_KEPT_SHARE = 0.25
+# The draws are kept if they take no more than this fraction of the memory.
+_KEPT_FRACTION = 0.25
 
 
-class Errors(NamedTuple):
+class Uncertainty(NamedTuple):
     """Each pixel's standard deviation, the draws less their mean if they fit in memory, and `factors`.
 
     Those are, by radius, the error of a circular aperture on a single plane's sky over the root of its summed
@@ -41,48 +41,36 @@ class Errors(NamedTuple):
 
 
 @torch.no_grad()
-def measure_errors(
-    job: Job,
-    result: Result,
-    options: Options,
+def measure_uncertainty(
+    observation: Observation,
+    plan: Plan,
+    pixels: Any,
     finished: Callable[[Any], Any],
     space: list[int],
-    *,
-    blind: bool,
-) -> Errors:
-    """Restore the job `options.error_draws` times more, at the counts and the noise level that were settled.
+    options: RunOptions,
+) -> Uncertainty:
+    """Run the plan `options.error_draws` times more, at its own counts and noise level.
 
     Args:
-        job: The job that gave `result`.
-        result: Its result.
-        options: The caller's.
-        finished: Turns a solver's image into the caller's pixels.
+        observation: The data that it ran on.
+        plan: The plan that ran.
+        pixels: Its result, as the caller gets it.
+        finished: Turns a solver's image into such pixels.
         space: The axes of space in those.
-        blind: Whether the job's PSF is only a placeholder.
+        options: The caller's.
     """
-    y, count = as_tensor("y", job.y[...]).detach(), options.error_draws
-    deviation, sigma = _noise(job, y)
-    counts = {
-        one: int(result.iterations[one]) for one in np.ndindex(*job.axes) if stops_itself(job.solver(one))
-    }
-    job = with_counts(job if job.maps["variance"] is not None else replace(job, sigma=sigma), counts)
-    calm = _denoised(y, deviation, job.dims)
-    centre = _array(finished(result.image))
-    kept = (
-        np.empty((count, *centre.shape), np.float32)
-        if 4 * count * centre.size <= _KEPT_SHARE * memory_budget(options)
-        else None
-    )
-    generator, quiet = torch.Generator().manual_seed(0), replace(options, output=None, report=None)
-    sums, squares = np.zeros_like(centre), np.zeros_like(centre)
+    y, count = as_tensor("y", observation.y[...]).detach(), options.error_draws
+    deviation, sigma = _noise(replace(observation, sigma=plan.sigma), y)
+    plan = plan if observation.variance is not None else replace(plan, sigma=sigma)
+    calm, centre = _denoised(y, deviation, observation.dims), _array(pixels)
+    fits = 4 * count * centre.size <= _KEPT_FRACTION * (options.max_memory or available_memory())
+    kept = np.empty((count, *centre.shape), np.float32) if fits else None
+    executor = Executor(replace(options, output=None, report=None, workers=None, scheduler=None))
+    generator, sums, squares = torch.Generator().manual_seed(0), np.zeros_like(centre), np.zeros_like(centre)
     for index in range(count):
-        noisier = replace(job, y=calm + deviation * torch.randn(y.shape, generator=generator).to(y))
-        with (
-            within("noise draw", index, count),
-            held_messages(),
-            execute(noisier, quiet, y.dtype, blind=blind) as again,
-        ):
-            change = _array(finished(again.image)) - centre
+        noisier = replace(observation, y=calm + deviation * torch.randn(y.shape, generator=generator).to(y))
+        with within("noise draw", index, count), recorded_notes(quiet=True):
+            change = _array(finished(executor.run(noisier, plan).image)) - centre
         sums, squares = sums + change, squares + change**2
         if kept is not None:
             kept[index] = change
@@ -91,31 +79,33 @@ def measure_errors(
     factors = (
         {} if draws is None or not variance.ndim == len(space) == 2 else _aperture_factors(draws, variance)
     )
-    return Errors(np.sqrt(variance).astype(np.float32), draws, factors)
+    return Uncertainty(np.sqrt(variance).astype(np.float32), draws, factors)
 
 
 def _array(pixels: Any) -> np.ndarray:
     return np.asarray(pixels.detach().cpu() if torch.is_tensor(pixels) else pixels).astype(np.float64)
 
 
-def _noise(job: Job, y: Tensor) -> tuple[Tensor, Tensor]:
+def _noise(observation: Observation, y: Tensor) -> tuple[Tensor, Tensor]:
     """The standard deviation of each datum, and the `sigma` of each sample and view."""
-    planes, each = y.reshape(-1, *job.frame), y.shape[: -job.dims]
-    mask, variance = (job.maps[name] for name in ("mask", "variance"))
+    planes, each = y.reshape(-1, *observation.frame), y.shape[: -observation.dims]
+    mask, variance = observation.mask, observation.variance
     weight = torch.ones_like(y) if mask is None else as_tensor("mask", mask).to(y).expand_as(y)
     weight = weight.reshape_as(planes) * planes.isfinite()
-    weight = weight / weight.flatten(1).amax(1).clamp_min(1e-30).reshape(-1, *[1] * job.dims)
+    weight = weight / weight.flatten(1).amax(1).clamp_min(1e-30).reshape(-1, *[1] * observation.dims)
     valid, planes = (weight > 0).to(y), planes.nan_to_num(0, 0, 0)
     scale = scale_of(planes, valid)
-    sigma = noise_level(planes / scale, valid, weight if job.has_mask_values else None) * scale
+    sigma = noise_level(planes / scale, valid, weight if observation.has_weights else None) * scale
     if variance is not None:
         return as_tensor("variance", variance).to(y).sqrt().nan_to_num(0, 0, 0), sigma
-    if job.has_mask_values:
+    if observation.has_weights:
         fitted = sigma.square() / weight.clamp_min(1e-12) * valid
     else:
         fitted = fit_model(details(planes / scale, valid)).variance(planes / scale) * scale**2
-    if job.sigma is not None:
-        stated = job.sigma.to(y).reshape(job.sigma.shape + (1,) * (len(each) - job.sigma.ndim))
+    if observation.sigma is not None:
+        stated = observation.sigma.to(y).reshape(
+            observation.sigma.shape + (1,) * (len(each) - observation.sigma.ndim)
+        )
         stated = stated.expand(each).reshape_as(sigma)
         fitted = torch.where(stated.isfinite(), stated.square() / weight.clamp_min(1e-12) * valid, fitted)
         sigma = torch.where(stated.isfinite(), stated, sigma)

@@ -1,4 +1,4 @@
-"""What files say of each pixel's noise: a FITS file's own planes, `--mask` and `--variance`."""
+"""What files say of each pixel's noise: a FITS file's own planes, and those given as mask and variance."""
 
 import os
 from dataclasses import replace
@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from .. import io
-from .._utils.errors import InputError
+from .._utils.errors import InputError, option_name
 from .._utils.messages import note, warn
 from ..io.formats.fits_planes import KINDS
-from .options import Options
+from .options import RunOptions
 from .sources import Source, read_lazily
 
-# A quality plane that flags more than this share of the pixels, or than the second of the brightest fiftieth,
+# A quality plane that flags more than this fraction of the pixels, or than the second of the brightest fiftieth,
 # marks detections or good pixels, and not flaws.
 _MOST_FLAGGED, _MOST_BRIGHT_FLAGGED = 0.5, 0.8
 
 
-def with_planes(options: Options, source: Source, *, weighs: bool = True) -> Options:
+def with_noise_maps(options: RunOptions, source: Source, *, weighs: bool = True) -> RunOptions:
     """The options with arrays in place of paths, and the source's own planes where none is given."""
     mask, variance = options.mask, options.variance
     if isinstance(mask, str | os.PathLike):
@@ -40,18 +40,18 @@ def with_planes(options: Options, source: Source, *, weighs: bool = True) -> Opt
         name, plane = planes[kind]
         found = _variance(np.asarray(plane), kind, f"the {name} extension")
         if not np.isfinite(found).any():
-            note(f"The {name} extension holds nothing, so the noise is measured")
+            note(f"The {name} extension holds nothing, so the noise is measured", "planes")
         elif kind == "weight":
-            note(f"The {name} extension gives the pixels' relative weights")
+            note(f"The {name} extension gives the pixels' relative weights", "planes")
             mask = (1 if mask is None else np.asarray(mask)) / found
         else:
-            note(f"The {name} extension gives the noise")
+            note(f"The {name} extension gives the noise", "planes")
             variance = found
     return replace(options, mask=mask, variance=variance)
 
 
-def _planes(image: io.Image | None) -> dict[str, Any]:
-    return image.metadata.get("fits_planes", {}) if image else {}
+def _planes(image: io.Image) -> dict[str, Any]:
+    return image.metadata.get("fits_planes", {})
 
 
 def _from_file(path: Path, shape: tuple[int, ...]) -> np.ndarray:
@@ -81,7 +81,10 @@ def _good_pixels(name: str, plane: Any, source: Source) -> np.ndarray | None:
         return None
     bright = pixels >= np.quantile(pixels, 0.98)
     if flagged.mean() > _MOST_FLAGGED or flagged[bright].mean() > _MOST_BRIGHT_FLAGGED:
-        warn(f"the {name} extension flags most of the light, so it is not used; give --mask")
+        warn(
+            f"the {name} extension flags most of the light, so it is not used; give {option_name('mask')}",
+            "planes",
+        )
         return None
-    note(f"The {name} extension flags {flagged.sum()} pixels, which are left out")
+    note(f"The {name} extension flags {flagged.sum()} pixels, which are left out", "planes")
     return ~flagged

@@ -1,0 +1,57 @@
+"""A photograph with no PSF: its kernel is found first, and it then goes the usual way."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from .._utils.errors import InputError, option_name
+from .._utils.tracing import readable
+from ..blind.motion import BlindMotion
+from ..core.inputs import like_image
+from ..core.solver import Solver
+from ..operators.centred import resized
+from ..psf.forms import Plain
+from ..solvers.wiener import Wiener
+from .choice import Choice
+from .observation import Observation
+from .windows import batch_length, busiest_window, in_batches
+
+# The search chooses its own crops within a window of at most this many pixels.
+_SEARCHED_PIXELS = 2**22
+
+
+def searches_for_psf(solver: Any) -> bool:
+    """Whether a method is a search for the PSF, followed by a solver that is given it."""
+    return isinstance(solver, BlindMotion) and all(isinstance(solver.solver_for(n), Solver) for n in (1, 3))
+
+
+def with_found_psf(observation: Observation, choice: Choice) -> tuple[Observation, list[Choice]]:
+    """The observation with each image's kernel and noise level, and the solver for each sample."""
+    if observation.variance is not None:
+        raise InputError(
+            f"the search for a PSF takes no variance; give {option_name('sigma')}, and mask the worst pixels"
+        )
+    search, channels, size = choice.solver, observation.channels, math.prod(observation.frame)
+    length = batch_length(size * channels, observation.device) if size <= _SEARCHED_PIXELS else 1
+    restoring = choice._replace(solver=search.solver_for(channels))
+    # An image in which no blur was found comes back as it was, and only its holes need filling.
+    filling = choice._replace(solver=Wiener(1))
+    kernels, sigmas, choices = [], [], []
+    for images in in_batches(observation.samples.reshape(-1, channels), length):
+        window = busiest_window(
+            observation.y, 2, _SEARCHED_PIXELS, observation.indices(images)[channels // 2]
+        )
+        data = observation.read(images, window)
+        y = data["y"]
+        y = y if data["background"] is None else y - like_image("background", data["background"], y)
+        found, sigma = search.to(y.device).find_blur(y, sigma=data["sigma"], mask=data["mask"])
+        kernels += list(found)
+        sigmas.append(sigma.cpu().double())
+        sharp = (found.flatten(1).amax(1) == 1).tolist() if readable(found) else [False] * len(images)
+        choices += [filling if is_sharp else restoring for is_sharp in sharp for _ in range(channels)]
+    side = max(kernel.shape[-1] for kernel in kernels)
+    psfs = torch.cat([resized(kernel, (side, side)) for kernel in kernels])
+    psf = Plain(observation.for_each_image(psfs[:, None]), 2)
+    return replace(observation, psf=psf, sigma=torch.cat(sigmas).reshape(observation.axes)), choices

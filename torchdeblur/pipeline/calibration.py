@@ -1,0 +1,120 @@
+"""The scale, noise level and count that all tiles of a sample share.
+
+A sample of one block is calibrated by its solver, just as if it were restored whole. A larger one is
+calibrated from its blocks, whether or not it is then restored in tiles. So memory never changes the result.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._utils.batch import average, total
+from ..core.calibration import LEAST_SIGMA, Calibration, counted, measure
+from ..core.inputs import valid_pixels
+from ..io.lazy import Box
+from ..noise.weights import FULL_WEIGHT
+from .observation import Observation
+from .windows import blocks
+
+Each = Callable[..., Iterable[Any]]
+
+
+def with_unit_weights(observation: Observation, each: Each) -> Observation:
+    """The observation with any weights relative to each sample's largest, which no tile can know by itself."""
+    if not observation.has_weights or observation.largest_weight is not None:
+        return observation
+    tasks = [(one, block) for one in observation.samples[:, None] for block in blocks(observation.frame)]
+    largest = np.reshape(list(each(_largest_weight, observation, tasks)), (len(observation.samples), -1)).max(
+        1
+    )
+    return replace(observation, largest_weight=torch.from_numpy(np.where(largest > 0, largest, 1)))
+
+
+def _largest_weight(observation: Observation, sample: np.ndarray, block: Box) -> float:
+    data = observation.read(sample, block)
+    weights = data["mask"].detach().to(data["y"]).nan_to_num(0, 0, 0)
+    return float(torch.where(data["y"].isfinite(), weights, 0).max())
+
+
+def calibrate(
+    observation: Observation, solvers: Sequence[Any], images: Sequence[tuple[int, np.ndarray]], each: Each
+) -> list[Calibration | None]:
+    """The calibration of some images, each a solver's index and its tied samples; `None` for a blank one."""
+    parts = blocks(observation.frame)
+    if len(parts) == 1:
+        return list(each(_by_solver, observation, [(*image, parts[0]) for image in images], solvers))
+    observation = with_unit_weights(observation, each)
+    tasks = [(samples, block) for _, samples in images for block in parts]
+    moments = list(each(_moments, observation, tasks))
+    tables = [np.stack(moments[start : start + len(parts)], -1) for start in range(0, len(tasks), len(parts))]
+    pilots = [(*image, parts[_typical_block(table)]) for image, table in zip(images, tables, strict=True)]
+    counts = each(_count, observation, pilots, solvers)
+    return [
+        _pooled(table, count, observation.variance is not None) if table[0].any() else None
+        for table, count in zip(tables, counts, strict=True)
+    ]
+
+
+def _by_solver(
+    observation: Observation, solvers: Sequence[Any], index: int, samples: np.ndarray, block: Box
+) -> Calibration | None:
+    data = observation.read(samples[None], block)
+    valid = valid_pixels(data["y"], data["mask"])
+    if valid is not None and not valid.any():
+        return None
+    return solvers[index].to(data["y"].device).calibrate(**data)
+
+
+@torch.no_grad()
+def _count(
+    observation: Observation, solvers: Sequence[Any], index: int, samples: np.ndarray, block: Box
+) -> int:
+    if solvers[index].iterations != "auto":
+        return solvers[index].iterations
+    found = _by_solver(observation, solvers, index, samples, block)
+    return int(found.iterations.max()) if found else 1
+
+
+@torch.no_grad()
+def _moments(observation: Observation, samples: np.ndarray, block: Box) -> np.ndarray:
+    """For each sample: the valid pixels, their mean size, mean and variance, σ and the pedestal."""
+    batch = observation.batch(samples, block)
+    found, weight = measure(batch, 1), counted(batch).expand_as(batch.observed)
+    rows = [total(weight), average(batch.observed.abs(), weight), average(batch.signal, weight)]
+    table = torch.stack([one.flatten() for one in (*rows, *found[:4])]).cpu().double().numpy()
+    scale, sigma, variance, pedestal = table[3:]
+    return np.stack([*table[:3], variance * scale**2, sigma * scale, pedestal * scale])
+
+
+def _weighted_quantile(values: np.ndarray, weights: np.ndarray, fraction: float) -> int:
+    """The index of the value below which this fraction of the weight lies."""
+    order = np.argsort(values, kind="stable")
+    cumulative = np.cumsum(weights[order])
+    return int(order[np.searchsorted(cumulative, fraction * cumulative[-1])])
+
+
+def _typical_block(table: np.ndarray) -> int:
+    """The block whose contrast is that of the typical detail. Empty sky would stop at the first step."""
+    pixels, variance = table[0].sum(0), table[3].sum(0)
+    return _weighted_quantile(variance, pixels * (variance + 1e-300), 0.5)
+
+
+def _pooled(table: np.ndarray, count: int, has_variance: bool) -> Calibration:
+    """One calibration from the `_moments` of each channel and block."""
+    pixels, size, mean, variance, sigma, pedestal = table
+
+    def over_blocks(values: np.ndarray, weights: np.ndarray = pixels) -> np.ndarray:
+        return np.average(values, 1, weights + 1e-300)
+
+    scale = np.where(over_blocks(size) > 0, 2 * over_blocks(size), 1)
+    if has_variance:
+        noise = [one[_weighted_quantile(one, n, FULL_WEIGHT)] for one, n in zip(sigma, pixels, strict=True)]
+    else:
+        # A black surround has no noise, and must not drag the estimate down.
+        noise = np.sqrt(over_blocks(sigma**2, pixels * (variance > 0)))
+    variance = over_blocks(variance + (mean - over_blocks(mean)[:, None]) ** 2)
+    levels = [scale, np.maximum(noise / scale, LEAST_SIGMA), variance / scale**2, pedestal.max(1) / scale]
+    return Calibration._make([*torch.tensor(np.array(levels))[:, None], torch.tensor([[count]])])

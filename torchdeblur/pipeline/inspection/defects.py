@@ -1,0 +1,159 @@
+"""What a survey means for the data and for their result. Both are corrected a window at a time."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._utils.messages import note, warn
+from ...core.inputs import like_image, valid_pixels
+from ..arrays import pixelwise
+from ..observation import Observation
+from .patches import patched
+from .survey import CLIPPED, UNCHANGED, Survey
+
+# With more than this fraction of the pixels clipped, whole objects are hidden.
+_MUCH_CLIPPED = 0.05
+# An offset of this many times the data's range is taken off while solving, or it would set the scale.
+_LARGE_OFFSET = 20
+# Clipping within this many standard deviations of the mean is a picture's white, which the result keeps to.
+# Far above, it is the core of a star, whose light has to go somewhere.
+_WHITE = 6
+
+_SENTENCES = {
+    "transparent": "{} transparent pixels were masked, and come back unchanged",
+    "filled": "{} pixels in or beside a constant fill were masked, and come back unchanged",
+    "clipped": "{} clipped pixels were masked",
+    "outliers": "{} dead or hot pixels, or cosmic rays, were masked and filled in",
+    "lines": "{} whole rows or columns are among those",
+    "banded": "Offsets between rows or columns were taken out of {} of the images",
+    "sharp": "The PSF does not blur, so {} of the images come back as they were",
+    "offset": "A large offset was set aside while restoring {} of the images",
+}
+
+
+@dataclass(frozen=True)
+class Defects:
+    """What is taken out of the data before they are restored, and put back into the result.
+
+    Attributes:
+        original: The data as they came.
+        flags: A flag for each pixel, as in `survey`, or 0 for all.
+        banding: The offsets of rows and columns, or 0.
+        offset: For each sample, what is taken off its data.
+        ceiling: For each sample, the most that its result may be.
+        sharp: For each sample, whether it comes back as it was.
+        sentences: What was done, for a report.
+    """
+
+    original: Observation
+    flags: Any
+    banding: Any
+    offset: Tensor
+    ceiling: Tensor
+    sharp: Tensor
+    sentences: list[str]
+
+    def masked(self) -> Observation:
+        """The data with their flaws masked or mended."""
+        found = self.original
+        if not isinstance(self.banding, int) or self.offset.any():
+            found = replace(found, y=pixelwise(_less, found.y, self.offset, self.banding))
+        if found.start is not None and self.offset.any():
+            found = replace(found, start=pixelwise(_less, found.start, self.offset, 0))
+        if not isinstance(self.flags, int):
+            dtype = found.mask.dtype if found.has_weights else torch.bool
+            found = replace(
+                found, mask=pixelwise(_unflagged, self._like_y(self.flags), found.mask, dtype=dtype)
+            )
+        return found
+
+    def restored(self, result: Any) -> Any:
+        """A solver's result, with all that was set aside put back."""
+        data = self.original
+        maps = (data.y, data.mask, data.background, self.flags, self.offset, self.ceiling, self.sharp)
+        return pixelwise(_put_back, result, *maps)
+
+    def _like_y(self, values: Any) -> Any:
+        y = self.original.y
+        return torch.from_numpy(values[...]).to(y.device) if torch.is_tensor(y) else values
+
+
+def find_defects(
+    observation: Observation, found: Survey, searched: np.ndarray, sharp: np.ndarray
+) -> Defects | None:
+    """The defects of the samples that were `searched`, with a note of each kind; `None` if there are none."""
+    blocks = found.summaries
+    count = blocks["good"].sum(1)
+    weight = blocks["good"] / count.clip(1)[:, None]
+    mean = (weight * blocks["mean"]).sum(1)
+    deviation = np.sqrt((weight * (blocks["deviation"] ** 2 + (blocks["mean"] - mean[:, None]) ** 2)).sum(1))
+    high, low, white = blocks["high"].max(1), blocks["low"].min(1), blocks["white"].max(1)
+    is_white = np.isfinite(white) & (count > 1) & (high < mean + _WHITE * deviation)
+    extent = np.where(high > low, high - low, np.inf)
+    is_offset = searched & (low > _LARGE_OFFSET * extent) & (observation.background is None)
+
+    counts = {name: blocks[name].sum(1) for name in ("transparent", "filled", "clipped", "outliers")}
+    counts |= {name: blocks[name].max(1) for name in ("lines", "banded")}
+    counts |= {"sharp": sharp, "offset": is_offset}
+    if not (sentences := _tell(observation, counts, blocks["mosaic"].max(1))):
+        return None
+    axes, frame, dtype = observation.axes, observation.frame, str(observation.dtype).removeprefix("torch.")
+    offset = np.subtract(low, extent, where=is_offset, out=np.zeros_like(low))
+    levels = (offset, np.where(is_white, white, np.inf), sharp)
+    offsets, ceilings, kept = (torch.from_numpy(one).reshape(*axes, *[1] * len(frame)) for one in levels)
+    flags, banding = patched(found.flags, axes, frame, np.uint8), patched(found.banding, axes, frame, dtype)
+    return Defects(observation, flags, banding, offsets, ceilings, kept, sentences)
+
+
+def _tell(observation: Observation, counts: dict[str, np.ndarray], mosaic: np.ndarray) -> list[str]:
+    """Note what was found, and return those sentences."""
+    sentences = []
+    for samples in observation.files():
+
+        def having(values: np.ndarray, samples: np.ndarray = samples) -> list[Any]:
+            return observation.indices(samples[values[samples] > 0])
+
+        for name, sentence in _SENTENCES.items():
+            if count := int(counts[name][samples].sum()):
+                sentences.append(sentence.format(count))
+                note(sentences[-1], "defects", having(counts[name]))
+        if mosaic[samples].any():
+            message = "the pixels differ in a 2×2 pattern, as in a Bayer mosaic; demosaic the image first"
+            warn(message, "defects", having(mosaic))
+        if (fraction := counts["clipped"][samples].mean() / np.prod(observation.frame)) > _MUCH_CLIPPED:
+            warn(
+                f"{fraction:.0%} of the pixels are clipped at white, so the result beside them is a guess, and "
+                "may be worse than the input",
+                "defects",
+                having(counts["clipped"]),
+            )
+    return sentences
+
+
+def _less(values: Tensor, offset: Tensor, banding: Any) -> Tensor:
+    return values - offset.to(values.dtype) - banding
+
+
+def _unflagged(flags: Tensor, mask: Any) -> Tensor:
+    return flags == 0 if mask is None else mask * (flags == 0)
+
+
+def _put_back(
+    x: Tensor,
+    y: Tensor,
+    mask: Any,
+    background: Any,
+    flags: Any,
+    offset: Tensor,
+    ceiling: Tensor,
+    sharp: Tensor,
+) -> Tensor:
+    y, level, flags = (like_image("y", 0 if one is None else one, x) for one in (y, background, flags))
+    x, light, valid = x + offset.to(x.dtype), y - level, valid_pixels(y, mask)
+    x = torch.minimum(torch.where(flags == CLIPPED, torch.maximum(x, light), x), ceiling.to(x.dtype) - level)
+    x = torch.where(sharp if valid is None else sharp & valid, light, x)
+    # A fill is no light, so it keeps its own value whatever the background.
+    return torch.where(flags == UNCHANGED, y, x)

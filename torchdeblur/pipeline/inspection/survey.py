@@ -1,0 +1,130 @@
+"""One pass over the data, a block at a time, that finds their flaws and sums up each sample."""
+
+import math
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._utils.batch import average, highest, total
+from ...core.inputs import like_image, valid_pixels
+from ...io.lazy import Box
+from ...tiling.layout import Tiling, relative
+from ..arrays import window_of
+from ..observation import Observation
+from ..windows import batch_length, blocks, in_batches
+from .flaws import Flaws, find_flaws
+from .neighbourhoods import sample_deviation
+from .patches import Patch
+
+# What a pixel's flag says of it. All three are masked.
+OUTLIER, CLIPPED, UNCHANGED = 1, 2, 3
+# A block is searched with this many more pixels round it, so that its edges are not taken for the frame's.
+_CONTEXT = 32
+
+# Counts of pixels, but for `lines`, `banded` and `mosaic`. Then the moments and range of the `good` pixels,
+# and the level of the clipped ones.
+_COUNTS = ("missing", "transparent", "filled", "clipped", "outliers", "lines", "banded", "mosaic", "good")
+_SUMMARY = np.dtype([(name, float) for name in (*_COUNTS, "mean", "deviation", "high", "low", "white")])
+
+
+class Survey(NamedTuple):
+    """What was found.
+
+    Attributes:
+        summaries: A record of `_SUMMARY` for each sample and block.
+        fills: The values of each sample's fills.
+        flags: The flags of the flawed pixels.
+        banding: The offsets of rows and columns.
+    """
+
+    summaries: np.ndarray
+    fills: list[set[float]]
+    flags: list[Patch]
+    banding: list[Patch]
+
+
+def survey(observation: Observation, searched: np.ndarray, each: Callable[..., Iterable[Any]]) -> Survey:
+    """Sum up all samples, and find the flaws of those that are `searched`. `each` is `Executor.map`."""
+    (kernels, owners), parts = observation.kernels(), blocks(observation.frame)
+    length = batch_length(math.prod(observation.frame), observation.device)
+    groups, samples = np.where(searched, owners, -1), observation.samples
+    tasks: list[tuple[Any, ...]] = [
+        (batch, block, kernels[group] if group >= 0 else None, (), None)
+        for group in np.unique(groups)
+        for batch in in_batches(samples[groups == group], length)
+        for block in parts
+    ]
+    found = _merged(each(_of_block, observation, tasks), len(samples), parts)
+    whites = found.summaries["white"].max(1)
+    if len(parts) == 1 or not (any(found.fills) or np.isfinite(whites).any()):
+        return found
+    # A block that lies inside a fill, or holds few clipped pixels, cannot tell so by itself.
+    known = [
+        (fills, white if np.isfinite(white) else None)
+        for fills, white in zip(found.fills, whites, strict=True)
+    ]
+    tasks = [(batch, block, kernel, *known[batch[0]]) for batch, block, kernel, *_ in tasks]
+    return _merged(each(_of_block, observation, tasks), len(samples), parts)
+
+
+def _merged(found: Iterable[tuple[np.ndarray, Box, Survey]], count: int, parts: list[Box]) -> Survey:
+    merged = Survey(np.zeros((count, len(parts)), _SUMMARY), [set() for _ in range(count)], [], [])
+    for samples, block, part in found:
+        merged.summaries[samples, parts.index(block)] = part.summaries
+        for sample, fills in zip(samples, part.fills, strict=True):
+            merged.fills[sample] |= fills
+        merged.flags.extend(part.flags)
+        merged.banding.extend(part.banding)
+    return merged
+
+
+@torch.no_grad()
+def _of_block(
+    observation: Observation,
+    samples: np.ndarray,
+    block: Box,
+    kernel: Tensor | None,
+    fills: Collection[float],
+    white: float | None,
+) -> tuple[np.ndarray, Box, Survey]:
+    """The survey of one block. Without a kernel, it is not searched."""
+    # Planes are searched one by one, so depth needs no context.
+    context = (0, _CONTEXT, _CONTEXT)[-observation.dims :]
+    window = Tiling(observation.frame, observation.frame, context, False).window(block)
+    data = observation.read(samples, window)
+    y, inner = data["y"], (..., *relative(block, window))
+    valid = valid_pixels(y, data["mask"])
+    valid = torch.ones_like(y, dtype=torch.bool) if valid is None else valid
+    clear, flaws = torch.zeros_like(valid), Flaws.none(valid)
+    if kernel is not None:
+        if observation.transparent is not None:
+            clear = observation.read_map(observation.transparent, samples, window).to(y.device) & valid
+        stated = like_image("variance", 0.0 if data["variance"] is None else data["variance"], y).sqrt()
+        flaws = find_flaws(y, valid & ~clear, stated.expand_as(y), kernel.to(y), fills, white)
+
+    y, valid, clear, filled, clipped, outliers = (one[inner] for one in (y, valid, clear, *flaws[:3]))
+    flags = OUTLIER * outliers.byte() + CLIPPED * clipped.byte() + UNCHANGED * (filled | clear).byte()
+    good = valid & (flags == 0)
+    banded = sum((total(offsets != 0) for offsets in flaws.banding), torch.zeros_like(total(good))) > 0
+    counts = [
+        *map(total, (~y.isfinite(), clear, filled, clipped, outliers)),
+        flaws.lines,
+        banded,
+        flaws.mosaic,
+    ]
+    levels = [average(torch.where(good, y, 0), good), sample_deviation(y, good)]
+    levels += [highest(y, good), -highest(-y, good), highest(y, clipped)]
+    columns = [one.flatten().to(y.dtype) for one in (*counts, total(good), *levels)]
+    summaries = torch.stack(columns, 1).cpu().double().numpy().view(_SUMMARY)[:, 0]
+
+    def patches(values: Tensor, present: np.ndarray) -> list[Patch]:
+        rows = values.cpu().numpy() if present.any() else []
+        return [Patch.of(samples[row], block, rows[row]) for row in np.flatnonzero(present)]
+
+    flagged = sum(summaries[name] for name in ("transparent", "filled", "clipped", "outliers")) > 0
+    offsets = (window_of(one, data["y"].shape, (slice(0, len(y)), *inner[1:])) for one in flaws.banding)
+    banding = [patch for one in offsets for patch in patches(one, summaries["banded"] > 0)]
+    return samples, block, Survey(summaries, flaws.fills, patches(flags, flagged), banding)

@@ -1,0 +1,156 @@
+"""The first stage: from what the caller gave to an `Observation`. All that can be refused early is, here."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .. import io
+from .._utils.devices import has_float64, pick_device
+from .._utils.errors import InputError, option
+from .._utils.limits import MOST_NOISE, check_found_size
+from .._utils.messages import note
+from .._utils.tracing import readable
+from ..io.memory import available_memory
+from ..psf.forms import Form, Plain
+from . import outputs, psf_files
+from .arrangement import Arrangement
+from .arrays import pixelwise
+from .choice import Choice, stated_choice
+from .noise_maps import with_noise_maps
+from .observation import Observation
+from .options import RunOptions
+from .psf_building import arrange, build_psf
+from .psf_sources import Kernels, PsfSource, inputs_of, parse_psf
+from .sensor import Sensor
+from .sources import Source, with_implied_options
+
+# Pixels that take under this fraction of the memory are read once, and not again by each stage.
+_LOADED_FRACTION = 1 / 64
+
+
+@dataclass(frozen=True)
+class Request:
+    """An image that is open, with all that the caller has asked for it.
+
+    Attributes:
+        options: The caller's, with what the image implies.
+        psfs: Where its PSF came from; nothing if that is to be found.
+        choice: The method, unless the data are to decide.
+        arranged: The way between the source's axes and the observation's.
+        sensor: The way between their units.
+        observation: The data.
+        template: An image with the result's shape, axes and calibration, and the source's type.
+    """
+
+    options: RunOptions
+    psfs: list[PsfSource]
+    choice: Choice | None
+    arranged: Arrangement
+    sensor: Sensor
+    observation: Observation
+    template: io.Image
+
+
+def loading_limit(options: RunOptions) -> float:
+    """The most bytes of a file to hold in memory. On a cluster, the workers read for themselves."""
+    return 0 if options.on_cluster else _LOADED_FRACTION * (options.max_memory or available_memory())
+
+
+def open_request(
+    source: Source, psf: Any, options: RunOptions, choose: Callable[..., Choice | None] = stated_choice
+) -> Request:
+    """Check a call, and arrange its data. A batch of files passes a `choose` that loads a checkpoint once."""
+    psfs, options = parse_psf(psf, options), with_implied_options(options, source)
+    outputs.check_outputs(options.written, [source.path, *inputs_of(psfs, options)], options.overwrite)
+    outputs.check_figure(options.report)
+    if not psfs:
+        check_found_size(options.psf_size or (), source.shape)
+    if options.inspect and "BAYERPAT" in source.image.metadata.get("fits_header", ()):
+        raise InputError(
+            "the image is a Bayer mosaic (BAYERPAT), whose colours a blur would mix; demosaic it first, or "
+            f"give {option('inspect', False)} if it is not one"
+        )
+    choice = choose(options, has_psf=bool(psfs))
+    if choice is not None:
+        solver, built_in = choice.solver.with_psf()
+        choice = choice._replace(solver=solver)
+        psfs = psfs if built_in is None else [Kernels(built_in, solver.spatial_dims)]
+        psfs = [_for_solver(one, getattr(solver, "spatial_dims", None)) for one in psfs]
+
+    options = with_noise_maps(options, source, weighs=choice is None or choice.solver.weighs_pixels)
+    arranged = arrange(
+        source if torch.is_tensor(source.pixels) else source.loaded(loading_limit(options)), psfs
+    )
+    form = build_psf(psfs, arranged, options)
+    template = outputs.result_template(arranged, form, options.oversample)
+    outputs.check_writable(options, template, form)
+    _note_psf(psfs, form, arranged, options)
+    return Request(options, psfs, choice, arranged, *_observed(arranged, form, options), template)
+
+
+def _for_solver(psf: PsfSource, spatial_dims: int | None) -> PsfSource:
+    """A solver that was built with `spatial_dims` reads bare kernels by it."""
+    bare = isinstance(psf, Kernels) and not psf.stated and spatial_dims is not None
+    return Kernels(psf.given, spatial_dims) if bare else psf  # type: ignore[union-attr]
+
+
+def _observed(arranged: Arrangement, form: Form | None, options: RunOptions) -> tuple[Sensor, Observation]:
+    source, device = arranged.source, options.device
+    # A scheduler's workers may have a device that this machine lacks.
+    if device is not None and not options.scheduler:
+        device = pick_device(device)
+    elif device is None and torch.is_tensor(source.pixels) and not source.pixels.is_cpu:
+        device = source.pixels.device
+    asked = source.pixels.dtype if options.dtype in (None, "same") else options.dtype
+    precise = str(asked).endswith("float64") and (bool(options.scheduler) or has_float64(device))
+    dtype = torch.float64 if precise else torch.float32
+    sensor = Sensor.of(options, arranged, dtype, form if options.inspect else None)
+    if isinstance(options.sigma, float) and torch.is_tensor(source.pixels) and readable(source.pixels):
+        _check_sigma(options.sigma, source.pixels)
+    mask = arranged.beside("mask", options.mask)
+    if source.masked is not None:
+        unmasked = arranged.beside("mask", ~source.masked)
+        mask = unmasked if mask is None else pixelwise(torch.mul, unmasked, mask)
+    start = arranged.like_result("start", options.start)
+    return sensor, Observation.of(
+        sensor.observed(arranged.raw),
+        Plain(torch.ones(1, 1), 2) if form is None else form,
+        options.sigma,
+        labels=arranged.leading,
+        channels=max(1, arranged.image_channels),
+        mask=mask,
+        background=sensor.background,
+        variance=arranged.beside("variance", options.variance),
+        start=None if start is None else sensor.to_linear(start),
+        transparent=arranged.transparent(),
+        # On a cluster, each worker picks the device for itself.
+        device=None if options.on_cluster else device,
+    )
+
+
+def _check_sigma(sigma: float, pixels: torch.Tensor) -> None:
+    peak = float(pixels.detach().float().nan_to_num(0, 0, 0).abs().max()) if pixels.numel() else 0
+    if sigma > MOST_NOISE * peak > 0:
+        raise InputError(
+            f"{option('sigma', sigma)} is past the limit of {MOST_NOISE:g} times the largest pixel, {peak:g}; "
+            "it is the noise's standard deviation in the image's own units"
+        )
+
+
+def _note_psf(
+    psfs: Sequence[PsfSource], psf: Form | None, arranged: Arrangement, options: RunOptions
+) -> None:
+    lengths = zip(arranged.leading, arranged.axes, strict=True)
+    planes = arranged.dims == 2 and math.prod(n for axis, n in lengths if axis not in "CS") > 1
+    if psf is None and (planes or options.measurement) and not options.method:
+        note(
+            f"Each plane is searched for camera shake; a microscope's or telescope's blur needs {option('psf')}",
+            "psf",
+        )
+    elif psf is not None and not isinstance(psfs[0], Kernels):
+        note(f"PSF: {psf_files.describe(psf)}{', applied plane by plane' if planes else ''}", "psf")
+    if arranged.has_x:
+        note("The table's first line of values is taken as x, and is left as it is", "axes")

@@ -1,0 +1,108 @@
+"""The third stage: from the analysis to a `Plan`."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._utils.errors import option, option_name
+from .._utils.messages import note, warn
+from .analysis import Analysis
+from .calibration import calibrate
+from .choice import Choice, best_for, takes_network
+from .observation import Observation
+from .opening import Request
+from .options import RunOptions
+from .plan import Plan, tied
+from .scenes import SceneClass, commonest, is_colour
+from .target import choice_for_target
+from .windows import evenly_spaced
+
+# The count of a series is the median of this many of its samples' own.
+_PILOTS = 3
+
+
+def make_plan(request: Request, analysis: Analysis) -> Plan:
+    """Each sample's solver and noise level."""
+    observation, options, target = analysis.observation, request.options, None
+    if options.target_fwhm:
+        spacing = request.arranged.source.image.spacing
+        choice, target = choice_for_target(observation, request.choice, options, spacing)
+        choices = [choice]
+    else:
+        choices = analysis.choices or ([request.choice] if request.choice else _by_scene(analysis, options))
+    distinct = {choice: index for index, choice in enumerate(dict.fromkeys(choices))}
+    assignment = np.resize([distinct[choice] for choice in choices], observation.axes)
+    plan = Plan(tuple(distinct), assignment, np.zeros_like(assignment), observation.sigma, target)
+    _note_methods(plan, observation)
+    return with_tied_sigma(plan, observation)
+
+
+def _by_scene(analysis: Analysis, options: RunOptions) -> list[Choice]:
+    observation, scenes = analysis.observation, list(analysis.scenes)
+    if observation.channels == 3 and observation.dims == 2:
+        # The three channels vote together, through any planes or time points.
+        uniform = replace(observation, sigma=None, labels=observation.labels[:-1] + "S")
+        for members in uniform.series("TZS"):
+            common, images = commonest([scenes[sample] for sample in members]), members.reshape(-1, 3)
+            if common and takes_network(common, options) and is_colour(uniform, images[len(images) // 2]):
+                for sample in members:
+                    scenes[sample] = common._replace(colour=True)
+    # A sample with no valid pixel joins the first solver, which warns of it.
+    first = next(filter(None, scenes), SceneClass("signal", False))
+    best = {scene: best_for(scene, options) for scene in {first, *filter(None, scenes)}}
+    return [best[scene or first] for scene in scenes or [None]]
+
+
+def _note_methods(plan: Plan, observation: Observation) -> None:
+    for samples in observation.files():
+        each = [plan.choices[index][1:] for index in plan.assignment.flat[samples]]
+        used = Counter(each or [plan.choices[0][1:]])
+        for (method, reason), count in used.items():
+            which = f" for {count} of {len(samples)}" if len(used) > 1 else ""
+            own = samples[[one == (method, reason) for one in each]]
+            note(f"Method: {method}{which}, because {reason}", "method", observation.indices(own))
+        methods = list(dict.fromkeys(method for method, _ in used))
+        if len(methods) > 1 and "Q" in observation.labels[observation.joined :]:
+            warn(
+                f"the samples were restored by different methods ({', '.join(methods)}), and cannot be "
+                f"compared; if they are a series, give {option_name('method')}, or label it, as with "
+                f"{option('axes', 'TYX')}",
+                "method",
+                observation.indices(samples),
+            )
+
+
+def with_tied_sigma(plan: Plan, observation: Observation) -> Plan:
+    """The plan in which channels that are restored together all have a noise level, or all have none."""
+    if plan.sigma is None or replace(observation, sigma=plan.sigma).has_sigma().all():
+        return plan
+    sigma = plan.sigma.flatten().clone()
+    for _, images in plan.groups(observation.channels):
+        levels = sigma[images]
+        sigma[images] = torch.where(levels.isnan(), levels.nanmean(1, keepdim=True), levels)
+    return replace(plan, sigma=sigma.reshape(observation.axes))
+
+
+def with_series_counts(plan: Plan, observation: Observation, each: Callable[..., Iterable[Any]]) -> Plan:
+    """The plan with one count for all planes and time points of a channel, so that they can be compared."""
+    observation, counts = replace(observation, sigma=plan.sigma), plan.counts.flatten()
+    stopping = plan.stops_itself()
+    for members in observation.series("TZ"):
+        if len(members) < 2 or not stopping[members[0]] or counts[members[0]]:
+            continue
+        solver = plan.choices[plan.assignment.flat[members[0]]].solver
+        size = tied(solver, observation.channels)
+        pilots = [(0, first + np.arange(size)) for first in evenly_spaced(members, _PILOTS)]
+        found = [int(one.iterations.max()) for one in calibrate(observation, [solver], pilots, each) if one]
+        counts[members[:, None] + np.arange(size)] = np.median(found or [0])
+    for samples in observation.files():
+        if len(counted := samples[counts[samples] > 0]):
+            message = (
+                "All planes and time points of a channel take one count, from pilot runs on a few of them"
+            )
+            note(message, "method", observation.indices(counted))
+    return replace(plan, counts=counts.reshape(observation.axes))
