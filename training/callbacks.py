@@ -9,8 +9,14 @@ import torch
 from matplotlib.figure import Figure
 
 import torchdeblur as td
+from torchdeblur.io.files import describe
+from torchdeblur.io.runs import picture_name
+from torchdeblur.report.saving import save_figure
 
 from .data import Example
+
+# Recorded in each sample picture, so that a new run removes these and no others.
+_PICTURE_MARK = {"training": "rows of input, result and truth"}
 
 
 class KeepBest(pl.Callback):
@@ -86,9 +92,9 @@ class KeepBest(pl.Callback):
         self.first, self.best = state_dict["first"], state_dict["best"]
 
 
-def picture_name(step: int) -> str:
-    """The name of the picture that `SamplePictures` writes at a step."""
-    return f"step-{step:06d}.png"
+def is_sample_picture(path: Path) -> bool:
+    """Whether `SamplePictures` wrote a file. Its name alone does not prove it."""
+    return path.is_file() and describe(_PICTURE_MARK)[0].encode() in path.read_bytes()
 
 
 class SamplePictures(pl.Callback):
@@ -135,7 +141,7 @@ class SamplePictures(pl.Callback):
             rows = [torch.cat(list(part), 1).squeeze(-1) for part in parts]
             picture = (255 * torch.cat(rows).nan_to_num().clamp(0, 1)).round().to(torch.uint8)
             self.folder.mkdir(parents=True, exist_ok=True)
-            td.io.write(self.folder / picture_name(trainer.global_step), picture)
+            td.io.write(self.folder / picture_name(trainer.global_step), picture, settings=_PICTURE_MARK)
 
 
 class Curves(pl.Callback):
@@ -172,8 +178,7 @@ class Curves(pl.Callback):
             axes.plot(*zip(*self.points[name], strict=True), marker="." if name == "score" else "")
             axes.set(title=title, xlabel="Step")
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        with td.io.atomic_output(self.path) as temporary:
-            figure.savefig(temporary)
+        save_figure(self.path, figure)
 
     def state_dict(self) -> dict[str, Any]:
         """The points so far, so that a resumed run draws them too."""

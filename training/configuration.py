@@ -20,10 +20,10 @@ _LEVELS = {"--data.sigma": "gaussian", "--data.photons": "poisson"}
 def parser_arguments(config: Path, options: Sequence[str]) -> list[str]:
     """The config, its section `fine_tuning` if there is a `--from`, and then the options."""
     content = config.read_bytes()
-    text = decode(content)
     try:
+        text = decode(content)
         described = None if text is None else yaml.safe_load(text)
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{config} is not valid YAML: {error}") from error
     if text is not None and described is None:
         raise InputError(f"{config} is empty; torchdeblur train NAME --print_config gives one to start from")
@@ -45,6 +45,13 @@ def require_used_levels(options: Sequence[str], noise: str) -> None:
             )
 
 
+def require_validation(trainer: dict[str, Any]) -> None:
+    """Refuse the counts of zero that Lightning accepts, but under which no validation chooses a module."""
+    for name in ("limit_val_batches", "check_val_every_n_epoch", "accumulate_grad_batches"):
+        if trainer.get(name, 1) <= 0:
+            raise InputError(f"--trainer.{name} must be above 0, got {trainer[name]}")
+
+
 def starting_point(source: str, options: Sequence[str]) -> nn.Module:
     """The module of `--from` with all its parameters free, and with the solver's options applied."""
     changes: dict[str, Any] = {}
@@ -54,7 +61,7 @@ def starting_point(source: str, options: Sequence[str]) -> nn.Module:
             setting = name.removeprefix("--model.solver").removeprefix(".")
             if not setting.isidentifier():
                 raise InputError(f"{name} cannot be given beside --from, which supplies the solver")
-            changes[setting] = yaml.safe_load(value if equals else options[index + 1])
+            changes[setting] = _setting(name, value if equals else options[index + 1])
     module = td.load(source, **changes)
     if not list(module.parameters()) and "learnable" in keywords(type(module)):
         module = untrained(module, learnable=True)
@@ -62,10 +69,17 @@ def starting_point(source: str, options: Sequence[str]) -> nn.Module:
 
 
 def same_settings(earlier: Any, now: Any) -> bool:
-    """Whether a run's settings still hold. An earlier release recorded fewer of them."""
+    """Whether a run's settings still hold. A folder from an earlier release records fewer of them."""
     if not (isinstance(earlier, dict) and isinstance(now, dict)):
         return bool(earlier == now)
     return all(same_settings(value, now.get(key)) for key, value in earlier.items())
+
+
+def _setting(name: str, text: str) -> Any:
+    try:
+        return yaml.safe_load(text)
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{text!r} is not a valid YAML value for {name}") from error
 
 
 def _names(options: Sequence[str]) -> set[str]:

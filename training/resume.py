@@ -51,7 +51,7 @@ class SafeCheckpoints(CheckpointIO):
                     return {key: decode(item) for key, item in value["items"]}
 
                 return decode(json.loads(file.metadata()["run"]))
-        except (safetensors.SafetensorError, KeyError, TypeError) as error:
+        except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged; use --overwrite to start the run again") from error
 
     def remove_checkpoint(self, path: Any) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import PIL.Image
 import torch
 from torch import Tensor
 from torchvision.transforms import v2
@@ -72,6 +73,8 @@ def from_folder(folder: str, pattern: str, blurred: str | None, layout: Layout) 
     for place in (folder, blurred):
         if place is not None and not Path(place).is_dir():
             raise FileNotFoundError(f"there is no folder {place}")
+    if not pattern:
+        raise InputError('--data.pattern is empty; "*" matches every file')
     paths = [path for path in io.list_images(root, recursive=True) if path.match(pattern)]
     if not paths:
         raise InputError(
@@ -84,7 +87,7 @@ def from_folder(folder: str, pattern: str, blurred: str | None, layout: Layout) 
         try:
             load = functools.partial(_files, files, layout, tuple(file.stat().st_mtime_ns for file in files))
             _require_size(load().values, layout)
-        except (OSError, ValueError, ImportError, MemoryError) as error:
+        except (InputError, OSError, ModuleNotFoundError, MemoryError) as error:
             faults.append(f"{name} ({error})")
         else:
             sources.append(Source(str(name), load))
@@ -98,14 +101,14 @@ def from_folder(folder: str, pattern: str, blurred: str | None, layout: Layout) 
     return sources
 
 
-def split(sources: Sequence[Source], share: float, seed: int) -> tuple[list[Source], list[Source]]:
+def split(sources: Sequence[Source], fraction: float, seed: int) -> tuple[list[Source], list[Source]]:
     """Training and validation files, with at least one of each."""
     if len(sources) == 1:
         warn(f"{sources[0].name} is the only image, so validation uses it too and will flatter the result")
         return list(sources), list(sources)
     order = torch.randperm(len(sources), generator=torch.Generator().manual_seed(seed)).tolist()
-    held = min(max(1, round(share * len(sources))), len(sources) - 1)
-    return [sources[i] for i in sorted(order[held:])], [sources[i] for i in sorted(order[:held])]
+    held_out = min(max(1, round(fraction * len(sources))), len(sources) - 1)
+    return [sources[i] for i in sorted(order[held_out:])], [sources[i] for i in sorted(order[:held_out])]
 
 
 def _shipped(name: str, half: int) -> Pixels:
@@ -117,12 +120,15 @@ def _shipped(name: str, half: int) -> Pixels:
 
 def _item(dataset: Any, index: int, layout: Layout) -> Pixels:
     item = dataset[index]
-    image = v2.functional.to_image(item[0] if isinstance(item, tuple | list) else item)
+    first = item[0] if isinstance(item, tuple | list) else item
+    if not isinstance(first, Tensor | np.ndarray | PIL.Image.Image):
+        raise InputError(f"item {index} of the dataset is a {type(first).__name__}, not an image")
+    image = v2.functional.to_image(first)
     channels = v2.functional.to_dtype(image, torch.float32, scale=True).as_subclass(Tensor)
     values = channels[None, None] if layout.colour else channels[:, None, None]
     try:
         _require_size(values, layout)
-    except ValueError as error:
+    except InputError as error:
         raise InputError(f"item {index} of the dataset cannot be used: {error}") from error
     return Pixels(values, 0.0 if image.is_floating_point() else 1 / torch.iinfo(image.dtype).max)
 

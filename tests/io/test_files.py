@@ -40,11 +40,11 @@ def test_bare_arrays_keep_their_shape(tmp_path, suffix, shape):
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".png", ".jpg", ".fits", ".npy"])
-@pytest.mark.parametrize("share", [0, 0.002, 0.6])
-def test_an_empty_or_cut_off_file_is_named(tmp_path, suffix, share):
+@pytest.mark.parametrize("fraction", [0, 0.002, 0.6])
+def test_an_empty_or_cut_off_file_is_named(tmp_path, suffix, fraction):
     path = tmp_path / f"a{suffix}"
     io.write(path, PLANE)
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    path.write_bytes(path.read_bytes()[: int(fraction * path.stat().st_size)])
     with pytest.raises(ValueError, match=f"cannot read .*a{suffix}"):
         io.read(path)
 
@@ -94,7 +94,7 @@ def test_an_ordinary_folder_is_never_replaced(tmp_path):
 def test_a_file_larger_than_memory_is_refused_but_can_be_read_in_parts(tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "available_memory", lambda: 10**8)
     np.lib.format.open_memmap(tmp_path / "a.npy", "w+", np.float32, (100, 1000, 1000))
-    with pytest.raises(MemoryError, match="--max-memory"):
+    with pytest.raises(MemoryError, match=r"400 MB.*max_memory="):
         io.read(tmp_path / "a.npy")
     assert io.read(tmp_path / "a.npy", lazy=True).data[50, :10].shape == (10, 1000)
 

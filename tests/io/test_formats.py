@@ -155,5 +155,5 @@ def test_a_png_that_claims_a_huge_size_is_refused_at_once(tmp_path):
     (tmp_path / "a.png").write_bytes(
         content[:12] + header + struct.pack(">I", zlib.crc32(header)) + content[33:]
     )
-    with pytest.raises(MemoryError, match=r"500000×500000.*--max-memory"):
+    with pytest.raises(MemoryError, match=r"500000×500000.*max_memory="):
         io.read(tmp_path / "a.png")

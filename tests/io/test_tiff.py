@@ -113,7 +113,7 @@ def test_several_series_must_be_chosen_from(path):
     with tifffile.TiffWriter(path, ome=True) as file:
         file.write(STACK[0, 0, 0], metadata={"Name": "left"})
         file.write(STACK[0, 0, 1], metadata={"Name": "right", "PhysicalSizeX": 2})
-    with pytest.raises(ValueError, match=r"--part.*1 \(right\)"):
+    with pytest.raises(ValueError, match=r"part=.*1 \(right\)"):
         io.read(path)
     image = io.read(path, part="right")
     np.testing.assert_array_equal(image, STACK[0, 0, 1])

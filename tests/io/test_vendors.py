@@ -55,7 +55,7 @@ def test_a_confocal_file_states_its_optics(data):
 def test_leicas_series_are_listed_and_an_xz_scan_has_one_row(data):
     pytest.importorskip("liffile")
     path = data / "formats_vendor" / "xz-example.lif"
-    with pytest.raises(ValueError, match=r"--part.*0 \(xzt\), 1 \(xzy\), 2 \(xz\)"):
+    with pytest.raises(ValueError, match=r"part=.*0 \(xzt\), 1 \(xzy\), 2 \(xz\)"):
         td.io.read(path)
     image = td.io.read(path, part=0, lazy=True)
     assert (image.axes, image.shape, image.channels) == ("TCZYX", (20, 2, 128, 1, 128), ("FITC", "TRITC"))

@@ -6,11 +6,12 @@ import time
 import pytest
 import pytorch_lightning as pl
 import torch
-from torchdeblur.training import ImageData, Restoration, SelfSupervised
+from torchdeblur.training import ImageData, KeepBest, Restoration, SelfSupervised, sources
 from torchdeblur.training.run import train
 from torchvision.datasets import FakeData
 
 import torchdeblur as td
+from tests.disks import contents, full_disk
 from tests.scenes import G, observed, photograph
 from torchdeblur.cli import main
 from torchdeblur.serialization import shipped
@@ -175,6 +176,12 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_best(tmp_path, mo
         (["nonsense"], "neither a file nor"),
         (["unrolled", "--colour", "red"], "colour"),
         (["unrolled", "--data", "nowhere"], "no folder nowhere"),
+        (["aalr-rule", "--trainer.accelerator", "abacus"], "abacus"),
+        (["aalr-rule", "--trainer.max_steps", "-5"], "max_steps"),
+        (["aalr-rule", "--trainer.limit_val_batches", "0"], "must be above 0"),
+        (["aalr-rule", "--seed_everything", "-1"], "error: -1 is not"),
+        (["aalr-rule", "--model.solver.iterations", "0"], "error: iterations must be at least 1, got 0"),
+        (["aalr-rule", "--model", "Task"], "base class"),
     ],
 )
 def test_bad_commands_get_one_line(words, message, tmp_path, monkeypatch, capsys):
@@ -245,3 +252,104 @@ def test_a_config_as_windows_saves_it(encoding, tmp_path):
     (tmp_path / "mine.yaml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     best = train(str(tmp_path / "mine.yaml"), ["-o", str(tmp_path / "run"), *QUICK, "1"])
     assert td.load(best.path).exponent.learnable
+
+
+def run(*options, steps=1):
+    """The exit status of a short run."""
+    return main(["train", "aalr-learned", *QUICK, str(steps), *map(str, options)])
+
+
+def test_an_option_that_lightning_refuses_late_gets_one_line(tmp_path, capsys):
+    assert run("-o", tmp_path, "--trainer.val_check_interval", 500) == 2
+    assert "val_check_interval" in capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [(Restoration, "loss"), (sources, "_images"), (td.AALR, "constant")],
+    ids=["in a step", "in reading the data", "in a constructor"],
+)
+def test_a_bug_is_not_passed_off_as_bad_input(owner, name, folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(owner, name, lambda *_, **__: int("a bug"))
+    with pytest.raises(ValueError, match="a bug") as caught:
+        run("-o", tmp_path / "run", "--data", folder)
+    assert not isinstance(caught.value, td.InputError)
+
+
+@pytest.mark.parametrize("name", ["curves.png", "last.ckpt", "pictures/step-000000.png"])
+def test_a_users_file_with_one_of_a_runs_names_is_kept(name, tmp_path):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("mine")
+    before = contents(tmp_path)
+    assert run("-o", tmp_path) == 2
+    assert contents(tmp_path) == before
+
+
+def test_a_printed_config_is_not_taken_for_a_runs_own(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        run("--print_config")
+    (tmp_path / "pictures").mkdir()
+    (tmp_path / "config.yaml").write_text(capsys.readouterr().out)
+    before = contents(tmp_path)
+    assert run("-o", tmp_path) == 2
+    assert run("--config", tmp_path / "config.yaml", "-o", tmp_path, "--overwrite") == 2
+    assert contents(tmp_path) == before
+
+
+def test_overwrite_never_replaces_the_data_or_the_psf(folder, tmp_path, capsys):
+    pictures = folder.rename(tmp_path / "pictures")
+    (pictures / "1.png").rename(pictures / "step-000001.png")
+    td.io.write(tmp_path / "curves.png", G / G.max())
+    before = contents(tmp_path)
+    for given in (("--data", pictures), ("--data.psf", tmp_path / "curves.png")):
+        assert run("-o", tmp_path, "--overwrite", *given) == 2
+        assert "is an input" in capsys.readouterr().err
+    assert contents(tmp_path) == before
+
+
+def test_overwrite_removes_only_the_pictures_that_a_run_drew(tmp_path):
+    assert run("-o", tmp_path, steps=2) == 0
+    for name in ("step-1.png", "step-000500.png"):
+        td.io.write(tmp_path / "pictures" / name, G)
+    assert run("-o", tmp_path, "--overwrite") == 0
+    left = {path.name for path in (tmp_path / "pictures").iterdir()}
+    assert left == {"step-000000.png", "step-000001.png", "step-1.png", "step-000500.png"}
+
+
+@pytest.mark.parametrize("output", [".", "runs/first"])
+def test_a_runs_pictures_never_become_data(output, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    assert run("-o", output, "--data", ".") == 0
+    assert run("-o", output, "--data", ".", "--overwrite") == 0
+    (data := ImageData(".", crop=32)).setup()
+    names = sorted(source.name for source in data.training_files + data.validation_files)
+    assert names == ["0.png", "1.png", "2.png", "3.png"]
+
+
+def test_two_runs_cannot_share_a_folder(tmp_path, monkeypatch, capsys):
+    statuses = []
+
+    def second_run(*_):
+        monkeypatch.undo()
+        statuses.append(run("-o", tmp_path, "--overwrite", "--model.learning_rate", "0.001"))
+
+    monkeypatch.setattr(KeepBest, "on_train_start", second_run)
+    assert (run("-o", tmp_path), statuses) == (0, [2])
+    assert "another run is writing" in capsys.readouterr().err
+    assert "learning_rate: 0.04" in (tmp_path / "config.yaml").read_text()
+
+
+@pytest.mark.parametrize(
+    ("room", "name"), [(100, "config.yaml"), (2000, "last.ckpt"), (10_000, "curves.png")]
+)
+def test_a_full_disk_stops_a_run_and_it_resumes(room, name, tmp_path, capsys):
+    options = ("-o", tmp_path, "--trainer.logger", "false")
+    assert run(*options, steps=5) == 0
+    before = contents(tmp_path)
+    with full_disk(room):
+        status = run(*options, steps=10)
+    assert status == 2 and name in capsys.readouterr().err
+    assert state(tmp_path)["global_step"] == 5
+    assert (tmp_path / "curves.png").read_bytes() == before[tmp_path / "curves.png"]
+    assert run(*options, steps=10) == 0
+    assert state(tmp_path)["global_step"] == 10

@@ -16,16 +16,6 @@ shipped configs: {names}
 
 `torchdeblur train NAME --help` lists every option, and `--print_config` shows their values."""
 
-# The parser lists every type that it tried; the innermost complaints are the ones that help.
-_PARSER_NOISE = (
-    "Does not validate",
-    "Subtypes:",
-    "Errors:",
-    "Given value",
-    "Problem with",
-    "Expected a <class 'NoneT",
-)
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Nothing: every argument goes to Lightning's own parser."""
@@ -41,14 +31,12 @@ def run(args: argparse.Namespace) -> None:
         return
     from torchdeblur.training.run import train
 
-    try:
-        best = train(args.arguments[0], args.arguments[1:])
-    except argparse.ArgumentError as error:
-        lines = [line.strip(" -") for line in str(error).splitlines()]
-        raise InputError(" ".join(line for line in lines if not line.startswith(_PARSER_NOISE))) from error
+    best = train(args.arguments[0], args.arguments[1:])
     if best is None:
         return
-    if best.best > best.first:
+    if best.first is None:
+        print("the run ended before its first validation, so no module was saved")
+    elif best.best > best.first:
         print(
             f"validation score {best.first:.4g} {best.unit} at the start, {best.best:.4g} at best; saved "
             f"{best.path}"

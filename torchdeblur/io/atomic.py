@@ -2,14 +2,19 @@
 
 import os
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._utils.errors import InputError
+from .._utils.errors import InputError, option
+from .locks import locked
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+_PREFIX, _PREVIOUS = ".torchdeblur-", ".previous"
+# Another writer holds an output's lock only while it renames, unless it is a whole run that fills it.
+_LOCK_WAIT_SECONDS = 2
 
 
 def is_zarr(path: Path) -> bool:
@@ -52,7 +57,7 @@ def check_destination(path: Path, overwrite: bool) -> None:
     if path.is_dir() and not is_zarr(path):
         raise IsADirectoryError(f"{path} is a folder; give a file name")
     if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists; use --overwrite to replace it")
+        raise FileExistsError(f"{path} exists; use {option('overwrite', True)} to replace it")
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise OSError(f"{path} is not a regular file")
     if not path.parent.is_dir():
@@ -66,7 +71,8 @@ def atomic_output(path: str | os.PathLike[str], *, overwrite: bool = True) -> It
     """Give a temporary path to write to, and move it to `path` once the block ends without an error.
 
     The temporary path has the same file name, in a hidden folder beside `path`, so a library that picks its
-    format by the suffix works unchanged. After an error, `path` is unchanged.
+    format by the suffix works unchanged. After an error, `path` is unchanged. Only its owner can open that
+    folder, and a file that is replaced keeps its permissions.
 
     Args:
         path: The final name, of a file or a Zarr store.
@@ -77,8 +83,8 @@ def atomic_output(path: str | os.PathLike[str], *, overwrite: bool = True) -> It
 
     Raises:
         FileExistsError: `path` exists and `overwrite` is false.
-        OSError: `path` is a folder or a special file, its folder is missing or not writable, or the write
-            fails.
+        OSError: `path` is a folder or a special file, its folder is missing or not writable, another run
+            is writing to it, or the write fails.
 
     Examples:
         The file appears only when the block ends.
@@ -95,27 +101,83 @@ def atomic_output(path: str | os.PathLike[str], *, overwrite: bool = True) -> It
     path = Path(path)
     check_destination(path, overwrite)
     target = Path(os.path.realpath(path))
-    folder = Path(tempfile.mkdtemp(prefix=".torchdeblur-", suffix=".partial", dir=target.parent))
-    temporary, previous = folder / path.name, folder / ".previous"
+    folder = None
     try:
-        try:
+        with _named_on_failure(path, target.parent):
+            folder = Path(tempfile.mkdtemp(prefix=_PREFIX, suffix=".partial", dir=target.parent))
+            temporary = folder / path.name
             yield temporary
-            if temporary.is_file():
-                # A full disk may only show once the data is flushed.
-                with temporary.open("rb+") as file:
-                    os.fsync(file.fileno())
-        except OSError as error:
-            if error.filename and not str(error.filename).startswith(str(folder)):
-                raise
-            if str(error).startswith("cannot write"):
-                raise
-            raise OSError(f"cannot write {path}: {error.strerror or error}") from error
-        check_destination(path, overwrite)
-        if target.exists() and (target.is_dir() or temporary.is_dir()):
-            # A rename is atomic only from file to file, so move the old output aside first.
-            target.rename(previous)
-        temporary.replace(target)
+            _flush(temporary)
+        with locked(target, wait=_LOCK_WAIT_SECONDS):
+            check_destination(path, overwrite)
+            _replace(target, temporary)
     finally:
-        if previous.exists() and not target.exists():
-            previous.rename(target)
-        shutil.rmtree(folder, ignore_errors=True)
+        if folder:
+            if (folder / _PREVIOUS).exists() and not target.exists():
+                (folder / _PREVIOUS).rename(target)
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def _named_on_failure(path: Path, folder: Path) -> Iterator[None]:
+    """Report a failure to write a temporary file in `folder` under the output's own name."""
+    try:
+        yield
+    except OSError as error:
+        about_another_file = error.filename and not str(error.filename).startswith(str(folder / _PREFIX))
+        if about_another_file or str(error).startswith("cannot write"):
+            raise
+        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def _contents(output: Path) -> list[Path]:
+    """A file, or a store with everything in it."""
+    return [output, *output.rglob("*")] if output.is_dir() else [output]
+
+
+def _flush(output: Path) -> None:
+    """Write the data to the disk. A full disk or an exceeded quota may only show now."""
+    for path in filter(Path.is_file, _contents(output)):
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+
+
+def _replace(target: Path, temporary: Path) -> None:
+    if target.exists():
+        _inherit_permissions(target, temporary)
+        if target.is_dir() or temporary.is_dir():
+            # A rename is atomic only from file to file, so move the old output aside first.
+            target.rename(temporary.with_name(_PREVIOUS))
+    temporary.replace(target)
+
+
+def _inherit_permissions(old: Path, new: Path) -> None:
+    """Give a new output the access rights of the one that it replaces."""
+    # The files of a store take the rights of the old store's metadata file.
+    old_file = next(filter(Path.is_file, (old, *(old / marker for marker in _ZARR_MARKERS))))
+    for path in _contents(new):
+        model = old if path.is_dir() else old_file
+        status = model.stat()
+        mode = stat.S_IMODE(status.st_mode)
+        if path.is_dir() and not model.is_dir():
+            mode |= (mode & 0o444) >> 2  # Whoever could read the file may enter the store.
+        if not _take_ownership(path, status):
+            mode &= ~stat.S_IRWXG  # These rights were meant for another group.
+        # Some file systems, such as FAT, have no permissions to set.
+        with suppress(OSError):
+            shutil.copystat(model, path)  # It carries access control lists, and also the old times.
+            os.utime(path)
+        with suppress(OSError):
+            path.chmod(mode)
+
+
+def _take_ownership(path: Path, old: os.stat_result) -> bool:
+    """Give a file another's owner and group where that is allowed. Return whether it has the group."""
+    now = path.stat()
+    if now.st_gid != old.st_gid:
+        with suppress(OSError):
+            os.chown(path, -1, old.st_gid)
+    if now.st_uid != old.st_uid:
+        with suppress(OSError):
+            os.chown(path, old.st_uid, -1)
+    return path.stat().st_gid == old.st_gid

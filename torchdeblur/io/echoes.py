@@ -2,7 +2,7 @@
 
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,30 +33,50 @@ class Arrays(NamedTuple):
 
 @contextmanager
 def opened(path: Path) -> Iterator[Arrays]:
-    """The arrays of a file, whose format is found from its first bytes."""
+    """The arrays of a file, whose format is found from its first bytes.
+
+    An `InputError` in the block is reported as a fault of the file. Any other error passes unchanged.
+    """
     if not path.is_file():
         raise FileNotFoundError(f"cannot read {path}: there is no such file")
-    with reading(path), path.open("rb") as file:
-        start = file.read(512 + len(_HDF5))
-        file.seek(0)
-        matlab = start.startswith(b"MATLAB")
-        if _HDF5 in (start[: len(_HDF5)], start[512:]):
-            with require("h5py", "hdf5").File(file, "r") as root:
-                yield Arrays(_datasets(root, matlab), matlab)
-        elif start.startswith(b"\x93NUMPY"):
-            yield Arrays(_held({path.stem: np.load(file, allow_pickle=False)}), False)
-        elif start.startswith(b"PK"):
-            with zipfile.ZipFile(file) as archive:
-                yield Arrays(_held(dict(_members(archive))), False)
-        elif matlab:
-            from scipy.io import loadmat
+    with ExitStack() as stack:
+        with reading(path):
+            entries, matlab = _index(path, stack)
+        guarded = {name: Entry(one.shape, partial(_load, path, one)) for name, one in entries.items()}
+        try:
+            yield Arrays(guarded, matlab)
+        except InputError:
+            with reading(path):
+                raise
 
-            yield Arrays(_held(loadmat(file, simplify_cells=True)), True)
-        else:
-            raise InputError(
-                "it is no NPY, NPZ, MAT or HDF5 file of RF or IQ data; for a B-mode picture or clip, use "
-                "torchdeblur video"
-            )
+
+def _load(path: Path, entry: Entry) -> np.ndarray:
+    with reading(path):
+        return entry.load()
+
+
+def _index(path: Path, stack: ExitStack) -> Arrays:
+    """List a file's arrays. It stays open until `stack` closes."""
+    file = stack.enter_context(path.open("rb"))
+    start = file.read(512 + len(_HDF5))
+    file.seek(0)
+    matlab = start.startswith(b"MATLAB")
+    if _HDF5 in (start[: len(_HDF5)], start[512:]):
+        root = stack.enter_context(require("h5py", "hdf5").File(file, "r"))
+        return Arrays(_datasets(root, matlab), matlab)
+    if start.startswith(b"\x93NUMPY"):
+        return Arrays(_in_memory({path.stem: np.load(file, allow_pickle=False)}), False)
+    if start.startswith(b"PK"):
+        with zipfile.ZipFile(file) as archive:
+            return Arrays(_in_memory(dict(_members(archive))), False)
+    if matlab:
+        from scipy.io import loadmat
+
+        return Arrays(_in_memory(loadmat(file, simplify_cells=True)), True)
+    raise InputError(
+        "it is no NPY, NPZ, MAT or HDF5 file of RF or IQ data; for a B-mode picture or clip, use "
+        "torchdeblur video"
+    )
 
 
 def _members(archive: zipfile.ZipFile) -> Iterator[tuple[str, np.ndarray]]:
@@ -67,11 +87,11 @@ def _members(archive: zipfile.ZipFile) -> Iterator[tuple[str, np.ndarray]]:
                 yield name.removesuffix(".npy"), np.lib.format.read_array(member, allow_pickle=False)
 
 
-def _held(values: Mapping[str, Any], prefix: str = "") -> dict[str, Entry]:
+def _in_memory(values: Mapping[str, Any], prefix: str = "") -> dict[str, Entry]:
     entries: dict[str, Entry] = {}
     for name, value in values.items():
         if isinstance(value, Mapping):
-            entries |= _held(value, f"{prefix}{name}/")
+            entries |= _in_memory(value, f"{prefix}{name}/")
         elif isinstance(value, np.ndarray | int | float) and np.asarray(value).dtype.kind in "iufc":
             entries[prefix + name] = Entry(np.shape(value), partial(np.asarray, value))
     return entries

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from .._utils.errors import InputError
+from .._utils.errors import InputError, option
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -51,4 +51,4 @@ def choose_part(names: Sequence[str], part: int | str | None) -> int:
         return part
     listed = ", ".join(f"{index} ({name})" for index, name in enumerate(names[:12]))
     problem = f"it holds {len(names)} images" if part is None else f"it has no part {part!r}"
-    raise InputError(f"{problem}; choose one with --part (part= in Python): {listed}")
+    raise InputError(f"{problem}; choose one with {option('part')}: {listed}")

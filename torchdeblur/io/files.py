@@ -15,10 +15,12 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from natsort import natsorted
 
 from .._utils.errors import InputError
+from . import runs
 from .atomic import atomic_output, check_destination, is_zarr
-from .dtypes import convert
+from .dtypes import convert, pixel_type
 from .errors import reading
 from .image import Image
 
@@ -115,7 +117,8 @@ def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
 
     Args:
         folder: The folder to search.
-        recursive: Search its subfolders too, except symbolic links.
+        recursive: Search its subfolders too, except symbolic links. The pictures that a training run drew
+            are then left out.
 
     Returns:
         The paths that pass `is_image`, in natural order (frame2 before frame10).
@@ -131,13 +134,10 @@ def list_images(folder: PathLike, *, recursive: bool = False) -> list[Path]:
         ...     [path.name for path in list_images(folder)]
         ['frame2.npy', 'frame10.npy']
     """
-
-    def natural(path: Path) -> list[Any]:
-        return [int(word) if index % 2 else word for index, word in enumerate(re.split(r"(\d+)", path.name))]
-
     found = []
-    for path in sorted(Path(folder).iterdir(), key=natural):
-        if path.name.startswith("."):
+    drawn = runs.drawn_in(Path(folder)) if recursive else set()
+    for path in natsorted(Path(folder).iterdir(), key=lambda path: path.name):
+        if path.name.startswith(".") or path in drawn:
             continue
         if is_image(path):
             found.append(path)
@@ -214,15 +214,15 @@ def _writer(path: Path, image: Image, dtype: Any) -> ModuleType:
     try:
         module = _module(kind)
         types = getattr(module, "TYPES", None)
-        if dtype is not None and types and np.dtype(dtype).name not in types:
-            raise InputError(f"this format holds {' or '.join(types)}, not {np.dtype(dtype).name}")
+        wanted = None if dtype is None else pixel_type(dtype).name
+        if wanted and types and wanted not in types:
+            raise InputError(f"this format holds {' or '.join(types)}, not {wanted}")
         if 0 in image.shape:
             raise InputError(f"the image has no pixels: its shape is {image.shape}")
         if hasattr(module, "check"):
             module.check(path, image)
-    except (ValueError, ImportError) as error:
-        kind = ModuleNotFoundError if isinstance(error, ImportError) else InputError
-        raise kind(f"cannot write {path}: {error}") from error
+    except (InputError, ModuleNotFoundError) as error:
+        raise type(error)(f"cannot write {path}: {error}") from error
     return module
 
 
@@ -257,9 +257,11 @@ def check_writable(path: PathLike, image: Image, *, dtype: Any = None, overwrite
     Examples:
         >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     check_writable(Path(folder, "out.png"), Image(np.eye(4)), dtype=float)  # doctest: +ELLIPSIS
-        Traceback (most recent call last):
-        ValueError: cannot write ...out.png: this format holds uint8 or uint16, not float64
+        ...     try:
+        ...         check_writable(Path(folder, "out.png"), Image(np.eye(4)), dtype=float)
+        ...     except ValueError as error:
+        ...         print(error)  # doctest: +ELLIPSIS
+        cannot write ...out.png: this format holds uint8 or uint16, not float64
     """
     check_destination(Path(path), overwrite)
     _writer(Path(path), image, dtype)
@@ -278,18 +280,21 @@ def write(
     dtype: Any = None,
     settings: Mapping[str, Any] | None = None,
     overwrite: bool = True,
+    rescale: bool = True,
 ) -> None:
     """Write an image atomically, in the format that its suffix names.
 
     Args:
         path: A name ending in .tif, .ome.tif, .png, .jpg, .fits, .npy, .zarr, .ome.zarr, .txt or .csv.
         image: An `Image`, whose calibration is kept, an array or a tensor. Lazy pixels are streamed.
-        dtype: The type to store. Values are rounded and clipped to it, never rescaled, with a warning if
-            many are clipped. By default the pixels' own type. PNG and JPEG hold only integers: there,
-            floats within about [0, 1] become 0 to 255, other values keep their units if they fit, and are
-            rescaled with a warning if not.
+        dtype: The type to store. Values are rounded and clipped to it, with a warning if many are clipped,
+            and floats within about [0, 1] fill an integer type's range. By default the pixels' own type.
+            PNG and JPEG hold only integers: there, floats within about [0, 1] become 0 to 255, other values
+            keep their units if they fit, and are rescaled with a warning if not.
         settings: What was done to the image, to be recorded in the file.
         overwrite: Whether an existing file may be replaced.
+        rescale: False for floats that are already in the units of `dtype`, such as the counts of a dark
+            frame. They are then only rounded, however small they are.
 
     Raises:
         ValueError: The suffix names no writable format, or the format cannot hold this shape or `dtype`.
@@ -320,12 +325,16 @@ def write(
     if not isinstance(image, Image):
         image = Image(image)
     module = _writer(path, image, dtype)
-    rising = "fits_header" in image.metadata and image.metadata["fits_header"].get("ROWORDER") != "TOP-DOWN"
-    if rising and "Y" in image.axes and _format_by_name(path) in ("png", "photo"):
+    bottom_up = (
+        "fits_header" in image.metadata and image.metadata["fits_header"].get("ROWORDER") != "TOP-DOWN"
+    )
+    if bottom_up and "Y" in image.axes and _format_by_name(path) in ("png", "photo"):
         # The first row of a FITS image is its lowest, and a picture's its highest.
         image = image.with_data(np.flip(np.asarray(image), image.axes.index("Y")))
     with (
         atomic_output(path, overwrite=overwrite) as temporary,
-        convert(image, dtype, getattr(module, "TYPES", None), path) as converted,
+        convert(image, dtype, getattr(module, "TYPES", None), path, rescale=rescale) as converted,
     ):
-        module.write(temporary, converted, describe(settings))
+        if dtype is not None and converted.gain != 1:
+            settings = {**(settings or {}), "multiplied by": f"{converted.gain:.10g}"}
+        module.write(temporary, converted.image, describe(settings))

@@ -6,6 +6,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
+from humanfriendly import format_size
+
+from .._utils.errors import option
 
 # PNG and JPEG cannot be read in parts, so they have their own limit: five times the largest camera's frame.
 MOST_PICTURE_PIXELS = 2**31
@@ -55,8 +58,9 @@ def check_fits_memory(shape: Sequence[int], itemsize: int) -> None:
     needed = math.prod(shape) * itemsize
     if needed > 2**28 and needed > available_memory():
         raise MemoryError(
-            f"shape {tuple(shape)} takes {needed / 1e9:.1f} GB and {available_memory() / 1e9:.1f} GB is "
-            "free; work on it in tiles, with `deblur --max-memory` or with read(lazy=True) and td.tiled"
+            f"shape {tuple(shape)} takes {format_size(needed)} and {format_size(available_memory())} is "
+            f"free; restore it in tiles with {option('max_memory')}, or read parts of it with "
+            "td.io.read(lazy=True)"
         )
 
 
@@ -65,5 +69,5 @@ def check_picture_size(height: int, width: int, bytes_per_pixel: int) -> None:
     if height * width > MOST_PICTURE_PIXELS or 2 * height * width * bytes_per_pixel > available_memory():
         raise MemoryError(
             f"its header claims {width}×{height} pixels, too large to decode at once; "
-            "convert it to TIFF or Zarr and use --max-memory"
+            f"convert it to TIFF or Zarr and use {option('max_memory')}"
         )

@@ -12,7 +12,7 @@ from .files import PathLike, list_images, read
 from .image import Image, Step
 from .lazy import Box, LazyArray, by_planes
 
-# Planes are evenly spaced if no gap differs from the median by more than this share.
+# Planes are evenly spaced if no gap differs from the median by more than this fraction.
 _EVEN = 0.05
 
 

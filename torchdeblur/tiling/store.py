@@ -3,19 +3,18 @@
 import hashlib
 import math
 import shutil
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from filelock import FileLock, Timeout
 from torch import nn
 
 from ..io.atomic import is_zarr
 from ..io.errors import require
 from ..io.lazy import BLOCK_BYTES
+from ..io.locks import locked as locked
 from ..serialization.checkpoint import describe
 
 # However wide the image, chunks may be this tall, to keep their number down.
@@ -49,28 +48,6 @@ def solver_fingerprint(solver: nn.Module) -> str:
         if isinstance(value, int | float | str) and not name.startswith("_") and name != "training"
     ]
     return fingerprint([described, plain, *solver.state_dict().values()])
-
-
-@contextmanager
-def locked(store: Path) -> Iterator[None]:
-    """Keep other runs out of a store. The system lifts the lock if the process dies."""
-    store = store.resolve()
-    store.parent.mkdir(parents=True, exist_ok=True)
-    path = store.with_name(f".{store.name.lstrip('.')}.lock")
-    lock = FileLock(path, timeout=0, is_singleton=True)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise OSError(
-            f"another run is writing to {store}; wait for it, or give the output another name"
-        ) from None
-    try:
-        yield
-    finally:
-        if lock.lock_counter == 1:
-            with suppress(OSError):
-                path.unlink()
-        lock.release()
 
 
 def _chunks(shape: tuple[int, ...], tile: tuple[int, ...], itemsize: int) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ from ..lazy import Box, by_planes, stored
 from ..memory import check_fits_memory
 
 _CENTIMETRES = 3
-# The share by which the steps between slices may differ, since positions are stored rounded.
+# The fraction by which the steps between slices may differ, since positions are stored rounded.
 _UNEVEN = 0.05
 # The decoder in imagecodecs for each transfer syntax that pydicom needs another package for: 12-bit JPEG,
 # lossless JPEG and JPEG-LS.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.errors import InputError
+from ..._utils.errors import InputError, option
 from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
@@ -127,7 +127,7 @@ def read(path: Path, part: int | str | None) -> Image:
         image = Image(data, axes, _spacing(hdus, header, axes), metadata=metadata)
     if several:
         others_are_planes = several.count(",") == len(planes)
-        advice = ONLY_PLANES if others_are_planes else "choose with --part"
+        advice = ONLY_PLANES if others_are_planes else f"choose with {option('part')}"
         warn(f"{path} holds images {several}; only {index} was read ({advice})")
     return image
 

@@ -65,14 +65,14 @@ def _optics(channel: Any) -> dict[str, float]:
 def read(path: Path, part: int | str | None) -> Image:
     """Read one position, lazily."""
     with decoding("it"), reader("nd2").ND2File(path) as file:
-        (loops, frame), dtype, held = _axes(file), file.dtype, file.attributes.sequenceCount
+        (loops, frame), dtype, stored_frames = _axes(file), file.dtype, file.attributes.sequenceCount
         channels = list(getattr(file.metadata, "channels", None) or ())
         spacing = _spacing(file, channels)
         points = [
             one for loop in file.experiment if loop.type == "XYPosLoop" for one in loop.parameters.points
         ]
-    if held < math.prod(loops.values()):
-        raise InputError(f"it is cut off: it holds {held} of its {math.prod(loops.values())} frames")
+    if stored_frames < math.prod(loops.values()):
+        raise InputError(f"it is cut off: it holds {stored_frames} of its {math.prod(loops.values())} frames")
     names = [point.name or "position" for point in points]
     count = loops.pop("P", 1)
     position = choose_part(names if len(names) == count else ["position"] * count, part)

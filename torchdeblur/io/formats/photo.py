@@ -1,5 +1,6 @@
 """JPEG through Pillow, which also reads BMP and WebP."""
 
+import io
 import warnings
 from pathlib import Path
 from typing import Any
@@ -65,4 +66,7 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
     kept = {key: image.metadata[key] for key in ("exif", "icc_profile", "dpi") if image.metadata.get(key)}
     picture = PIL.Image.fromarray(data[..., 0] if data.shape[-1] == 1 else data)
     comment = "\n".join(notes)[:_LONGEST_SEGMENT]
-    picture.save(path, "JPEG", quality=_QUALITY, subsampling=0, comment=comment, **kept)
+    # Pillow does not notice a short last write to a file, so the picture is encoded in memory.
+    encoded = io.BytesIO()
+    picture.save(encoded, "JPEG", quality=_QUALITY, subsampling=0, comment=comment, **kept)
+    path.write_bytes(encoded.getvalue())

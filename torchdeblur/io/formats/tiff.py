@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from ..._utils.errors import InputError
+from ..._utils.errors import InputError, option
 from ..._utils.messages import warn
 from ..errors import choose_part
 from ..image import AXES, Image, Step
@@ -41,7 +41,9 @@ def _choose_series(file: tifffile.TiffFile, part: int | str | None) -> list[int]
             if len({(series[index].shape, series[index].dtype) for index in full}) == 1:
                 return full
             shapes = ", ".join(str(series[index].keyframe.shape) for index in full[:4])
-            raise InputError(f"its pages differ in size or type ({shapes}); choose a series with --part")
+            raise InputError(
+                f"its pages differ in size or type ({shapes}); choose a series with {option('part')}"
+            )
     return [choose_part([one.name or str(one.shape) for one in series], part)]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.errors import InputError
+from ..._utils.errors import InputError, option
 from ..._utils.messages import warn
 from ..errors import choose_part, require
 from ..image import Image, Step, all_labelled, guess_axes
@@ -66,7 +66,7 @@ def _inside(store: Path, name: str) -> Path:
 def _read_ome(path: Path, ome: dict[str, Any], zarr_format: int, part: int | str | None) -> Image:
     names = tuple(str(one.get("name", "")) for one in ome["multiscales"])
     if part is None and len(names) > 1:
-        warn(f"{path} holds {len(names)} images; only the first was read (choose with --part)")
+        warn(f"{path} holds {len(names)} images; only the first was read (choose with {option('part')})")
     pyramid = ome["multiscales"][0 if part is None or len(names) == 1 else choose_part(names, part)]
     data = _pixels(_inside(path, pyramid["datasets"][0]["path"]))
     described = [a if isinstance(a, dict) else {"name": a} for a in pyramid.get("axes", "tczyx")]
