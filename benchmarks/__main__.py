@@ -35,7 +35,6 @@ PAGES = {
             "speed",
             "throughput",
             "operations",
-            "release",
             "scale",
         )
     }

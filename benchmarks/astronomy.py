@@ -117,9 +117,7 @@ def agreement(image, truth):
 def _hubble():
     fields = [hubble(cases.data() / "astro_hst_hsc", suffix) for suffix in ("", "1")]
     yield "Input", *(f"{agreement(y, truth):.3f}" for y, _, truth in fields)
-    settings = {
-        "`RichardsonLucy`, the release's default": {"method": "richardsonlucy", "acceleration": "auto"}
-    }
+    settings = {"`RichardsonLucy`, accelerated": {"method": "richardsonlucy", "acceleration": "auto"}}
     for name, keywords in (
         settings | {"No settings": {}, '`target_fwhm="auto"`': {"target_fwhm": "auto"}}
     ).items():

@@ -9,8 +9,7 @@ import torch
 import torchdeblur as td
 
 from . import cases
-from .measure import seconds, table, threads
-from .release import released
+from .measure import table, threads
 
 OIL, VOXEL = (1.4, 0.52, 1.515), (0.25, 0.1, 0.1)
 
@@ -78,7 +77,7 @@ def _bead_errors(count=8):
 
 @torch.no_grad()
 def run(device):
-    with released() as old, threads(1), warnings.catch_warnings(action="ignore"):
+    with threads(1), warnings.catch_warnings(action="ignore"):
         y, _, truth = _volumes("micro_phantom")
         x = td.deblur(y, "widefield:1.4,520,1.515", voxel_size=VOXEL)
         rows = [
@@ -100,15 +99,7 @@ def run(device):
             ),
         ]
         y, psf, truth = _volumes("micro_bars")
-        results = []
-        # The release's `deblur` cannot run under another name, so this is the solver that it chooses.
-        calls = old.RichardsonLucy(acceleration="auto"), td.deblur
-        before, now = seconds(*(lambda call=call: results.append(call(y, psf)) for call in calls), repeats=2)
-        figures = f"{_correlation(results[1], truth):.3f} ({_correlation(results[0], truth):.3f}), {before / now:.1f}× as fast"
         rows.append(
-            (
-                "`micro_bars` with no settings: correlation (the release's), and time against the release on one thread",
-                figures,
-            )
+            ("`micro_bars` with no settings: correlation", f"{_correlation(td.deblur(y, psf), truth):.3f}")
         )
     return table(("Case", "Result"), rows)

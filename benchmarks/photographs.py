@@ -43,7 +43,7 @@ def _crops(name):
 
 
 def white_noise(scenes):
-    """For each noise level, the PSNR of each scene: the input, the first release's network, and today's."""
+    """For each noise level, the PSNR of each scene: the input, the grey network, and the colour one."""
     grey = td.load("unrolled")
     for sigma in (0.01, 0.03):
         rows = []
