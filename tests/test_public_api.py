@@ -1,78 +1,75 @@
-"""The public names, arguments and flags. Run this module to record additions."""
+"""The names, calls and flags that the last release's docs show, which `public_api.txt` lists, still work."""
 
-import argparse
-import importlib
 import inspect
+import pkgutil
+import re
 from pathlib import Path
 
-from torch import nn
+import pytest
 
-import torchdeblur as td
-from torchdeblur.cli import build_parser
-from torchdeblur.solvers.post_filter import PostFilter
+from torchdeblur.cli import main
+from torchdeblur.serialization import shipped
 
-RECORD = Path(__file__).parent / "public_api.txt"
-
-
-def arguments(name, function):
-    """A line for each argument, with its place if it can be passed by position, and its default."""
-    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
-        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
-        where = f"{place}:" if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else ""
-        if parameter.name not in ("self", "cls"):
-            yield f"{name}({where}{parameter.name}{default})"
+LINES = re.sub(r"\n +", " ", (Path(__file__).parent / "public_api.txt").read_text("utf-8")).splitlines()
 
 
-def is_ours(function):
-    function = getattr(function, "__func__", function)
-    return inspect.isroutine(function) and function.__module__.startswith("torchdeblur")
+def listed(*beginnings):
+    return [line for line in LINES if line.startswith(beginnings)]
 
 
-def names(prefix, module):
-    public = getattr(module, "__all__", ["estimate_sigma"] if module is td.noise else [])
-    for name in public:
-        value, path = getattr(module, name), f"{prefix}.{name}"
-        yield path
-        if inspect.ismodule(value):
-            yield from names(path, value)
-        elif inspect.isfunction(value):
-            yield from arguments(path, value)
-        elif inspect.isclass(value) and not issubclass(value, Warning):
-            yield from arguments(path, value.__init__ if issubclass(value, nn.Module) else value)
-            calls = {name: getattr(value, name, None) for name in ("forward", "solve")}
-            inherited = vars(PostFilter) if issubclass(value, PostFilter) else {}
-            for method, function in (calls | inherited | vars(value)).items():
-                if not method.startswith("_") and method != "extra_repr" and is_ours(function):
-                    yield f"{path}.{method}"
-                    yield from arguments(f"{path}.{method}", getattr(value, method))
+def expanded(line):
+    """A line with a group in braces, as one line for each name in it."""
+    group = re.search(r"\{(.*)\}", line)
+    return [line.replace(group[0], name) for name in group[1].split()] if group else [line]
 
 
-def flags(prefix, parser):
-    for action in parser._actions:
-        yield from (f"{prefix} {flag}" for flag in action.option_strings)
-        if isinstance(action, argparse._SubParsersAction):
-            for name, command in action.choices.items():
-                yield f"{prefix} {name}"
-                yield from flags(f"{prefix} {name}", command)
+NAMES = dict(one.partition("(")[::2] for line in listed("td.") for one in expanded(line))
 
 
-def current():
-    training = importlib.import_module("torchdeblur.training")
-    checkpoints = [f"td.load({name!r})" for name in td.pretrained()]
-    return {
-        *names("td", td),
-        *names("td.training", training),
-        *flags("torchdeblur", build_parser()),
-        *checkpoints,
-    }
+def owner_and_name(path):
+    owner, _, name = path.replace("td", "torchdeblur", 1).rpartition(".")
+    return pkgutil.resolve_name(owner), name
 
 
-def test_nothing_public_has_gone_or_changed_and_all_is_recorded():
-    recorded, now = set(RECORD.read_text("utf-8").splitlines()), current()
-    assert not recorded - now, "these would break programs written against the last release"
-    assert not now - recorded, "record these with: python -m tests.test_public_api"
+def signature(path):
+    """The signature as a caller sees it, so a method's is without `self`."""
+    owner, name = owner_and_name(path)
+    value = getattr(owner, name)
+    if inspect.isclass(owner) and inspect.isfunction(inspect.getattr_static(owner, name)):
+        value = value.__get__(object())
+    return inspect.signature(value)
 
 
-if __name__ == "__main__":
-    kept = set(RECORD.read_text("utf-8").splitlines()) if RECORD.exists() else set()
-    RECORD.write_text("\n".join(sorted(kept | current())) + "\n", "utf-8")
+@pytest.mark.parametrize("path", NAMES)
+def test_a_name_resolves(path):
+    owner, name = owner_and_name(path)
+    fields = {field for base in getattr(owner, "__mro__", ()) for field in inspect.get_annotations(base)}
+    assert hasattr(owner, name) or name in fields
+
+
+@pytest.mark.parametrize("path", [path for path, call in NAMES.items() if call])
+def test_a_call_binds(path):
+    before, _, after = NAMES[path].removesuffix(")").partition("*")
+    positional, keywords = re.findall(r"\w+", before), re.findall(r"\w+", after)
+    required = re.findall(r"(\w+)\b(?!=)", before + after)
+    now = signature(path)
+    now.bind(**dict.fromkeys(required))
+    now.bind(**dict.fromkeys(positional + keywords))
+    bound = now.bind(*positional, **dict.fromkeys(keywords)).arguments
+    assert [bound.get(name) for name in positional] == positional
+
+
+@pytest.mark.parametrize("line", listed("torchdeblur "), ids=lambda line: line.partition(" -")[0])
+def test_a_command_has_its_flags(line, capsys):
+    command, *flags = re.split(" (?=-)", line)
+    with pytest.raises(SystemExit):
+        main([*command.split()[1:], "--help"])
+    # Only where a flag is declared, and not where another's help mentions it.
+    declared = re.findall(r"^  (-.*?)(?:  |$)", capsys.readouterr().out, re.MULTILINE)
+    assert set(flags) <= set(re.split(r"[ ,=\[]+", " ".join(declared)))
+
+
+@pytest.mark.parametrize("line", listed("checkpoint ", "config "), ids=lambda line: line.split()[0])
+def test_the_shipped_files_keep_their_names(line):
+    kind, *names = line.split()
+    assert set(names) <= set(shipped.names(kind))

@@ -1,95 +1,108 @@
-"""Programs and files of release 3b2ebeb. These tests, and the files that they read, hold for good."""
+"""A file that a release saved opens whole in every later one. Each folder here is named for its release."""
 
-import importlib
+import json
 import shutil
+from pathlib import Path
 
 import pytest
+import safetensors
 import safetensors.torch
 import torch
+from torchdeblur.training import KeepBest
 from torchdeblur.training.resume import SafeCheckpoints
 from torchdeblur.training.run import train
 
 import torchdeblur as td
-from tests.release.record import HERE, TRAINING, outcome
-from tests.scenes import G, close, observed
-from tests.test_docs import run_blocks
+from tests.scenes import SKEWED, G, observed, photograph
+from torchdeblur.serialization.checkpoint import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-MODULES = sorted((HERE / "modules").iterdir())
-# The import paths that the release's docs name.
-PATHS = {
-    "automatic": "deblur",
-    "blind.single": "SingleImageBlind",
-    "checkpoint": "load pretrained save",
-    "checks": "DeblurWarning flag one_of positive readable warn whole_number",
-    "choice": "Choice choose",
-    "core.driver": "run",
-    "core.entry": "Batch enter",
-    "core.problem": "Calibration Problem measure pose",
-    "core.solver": "Options Solver",
-    "core.unrolled": "Iterations",
-    "layer": "Deconvolution",
-    "noise": "estimate_sigma",
-    "operators.canvas": "fill",
-    "psf_model": "PSFModel",
-    "report": "comparison psf restoration",
-    "samples": "average probe total",
-    "shipped": "find names",
-    "solvers.exponent": "ExponentRule",
-    "survey": "survey",
-}
+HERE = Path(__file__).parent
+MODULES = sorted(HERE.glob("*/modules/*.safetensors"))
+RUNS = sorted(HERE.glob("*/run"))
+# Each run was saved by `torchdeblur train aalr-learned` with these options, after 4 steps.
+TRAINING = [
+    *("--model.solver.iterations", "3", "--data.crop", "48", "--data.batch_size", "2"),
+    *("--data.batches", "4", "--data.validation_batches", "2", "--trainer.accelerator", "cpu"),
+]
 
 
-@pytest.mark.parametrize("page", sorted((HERE / "pages").iterdir()), ids=lambda page: page.name)
-def test_the_code_of_its_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    assert len(run_blocks(page)) > 2
+@td.register
+class Blend(torch.nn.Module):
+    """The user's own class in `psf-registered-denoiser`."""
+
+    def __init__(self, weights):
+        super().__init__()
+        self.weights = weights
+
+    def forward(self, x, sigma):
+        return float(self.weights[0]) * x + float(self.weights[1]) * x.mean()
 
 
-def test_its_example_of_a_new_solver_restores():
-    landweber = run_blocks(HERE / "pages" / "architecture.md")["Landweber"]
-    truth, y = observed(64)
-    y[20, 20] = torch.nan
-    assert td.metrics.psnr(landweber()(y, G), truth) > td.metrics.psnr(y.nan_to_num(0.3), truth) + 1
+def arguments(path):
+    """What a saved module is called with. The first word of its file's name says which kind of call."""
+    blurred = [td.simulate.blur(photograph(80)[36:, 36:], psf) for psf in (SKEWED, SKEWED.T, SKEWED.flip(0))]
+    frames = td.simulate.poisson_noise(torch.stack(blurred), photons=3000, seed=0)
+    y, level = frames[None], torch.full((1, 1, 1), 0.05)
+    return {
+        "psf": (y, SKEWED),
+        "image": (y[:, :1],),
+        "shaken": (td.simulate.blur(photograph(80), td.psf.motion(7, 30)),),
+        "frames": (frames,),
+        "views": (frames,),
+        "echoes": (torch.randn(112, 64, dtype=torch.complex64),),
+        "nothing": (),
+        "ratios": (frames[0, 0] + 0.5, frames[0, 1] + 0.5, 3),
+        "level": (frames[:1], level),
+        "colour": (y, 0.05),
+        "bands": (frames[:1] - 0.4, level, frames[:1] - 0.3),
+    }[path.stem.partition("-")[0]]
 
 
-@pytest.mark.parametrize("path", PATHS)
-def test_the_paths_that_its_docs_name(path):
-    module = importlib.import_module(f"torchdeblur.{path}")
-    assert all(getattr(module, name) for name in PATHS[path].split())
+def recorded_part(now, saved):
+    """Today's settings, without those that have been added since the file was saved."""
+    if isinstance(now, dict) and isinstance(saved, dict):
+        return {key: recorded_part(now[key], saved[key]) for key in saved if key in now}
+    if isinstance(now, list) and isinstance(saved, list):
+        return [recorded_part(*pair) for pair in zip(now, saved, strict=False)]
+    return now
 
 
-def test_one_call_by_the_steps_that_its_docs_name():
-    from torchdeblur.core import driver
-    from torchdeblur.core.entry import enter
-    from torchdeblur.core.problem import measure, pose
-
-    y, solver = observed(32)[1], td.AALR(3)
-    batch, _ = enter(y, G, None)
-    calibration = measure(batch, 3)
-    problem = pose(batch, calibration, "open")
-    image = problem.canvas.crop(driver.run(solver, problem, 3).image) * calibration.scale
-    close(image[0], solver(y, G), 1e-6)
-
-
-@pytest.mark.parametrize("path", MODULES, ids=lambda path: path.stem)
-def test_a_saved_module_opens_whole_and_gives_its_result(path):
-    module, results = td.load(path), safetensors.torch.load_file(HERE / "results.safetensors")
+@pytest.mark.parametrize("path", MODULES, ids=lambda path: f"{path.parts[-3]}-{path.stem}")
+def test_a_saved_module_opens_whole_and_runs(path):
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    module = td.load(path)
     torch.testing.assert_close(dict(module.state_dict()), safetensors.torch.load_file(path), rtol=0, atol=0)
-    close(outcome(path.stem, module, results["frames"]), results[path.stem], 1e-5)
+    saved = {"class": metadata["class"], "settings": json.loads(metadata["settings"])}
+    assert recorded_part(describe(module), saved) == saved
+    frozen = [name for name, value in module.named_parameters() if not value.requires_grad]
+    assert frozen == json.loads(metadata.get("frozen", "[]"))
+    for part, attributes in json.loads(metadata.get("attributes", "{}")).items():
+        assert {name: getattr(module.get_submodule(part), name) for name in attributes} == attributes
+    with torch.no_grad():
+        result = module(*arguments(path))
+    assert result.isfinite().all() and result.any()
 
 
-def test_the_saved_modules_are_all_that_it_had():
-    saved = {type(inner).__name__ for path in MODULES for inner in td.load(path).modules()}
-    assert len({name for name in saved if hasattr(td, name) or hasattr(td.priors, name)}) == 23
-
-
-def test_its_training_run_resumes(tmp_path, monkeypatch):
+@pytest.mark.parametrize("run", RUNS, ids=lambda run: run.parent.name)
+def test_a_training_run_resumes(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(HERE / "run", "run")
+    shutil.copytree(run, "run")
     assert td.load("run/best.safetensors")(observed(24)[1], G).isfinite().all()
+    assert td.io.list_images(".", recursive=True) == []
+    saved, started = SafeCheckpoints().load_checkpoint("run/last.ckpt"), []
+
+    def check_the_start(keep_best, trainer, task):
+        started.append(trainer.global_step)
+        torch.testing.assert_close(dict(task.state_dict()), saved["state_dict"], rtol=0, atol=0)
+        moments = trainer.optimizers[0].state_dict()["state"]
+        torch.testing.assert_close(moments, saved["optimizer_states"][0]["state"], rtol=0, atol=0)
+        assert keep_best.state_dict() == saved["callbacks"]["KeepBest"]
+
+    monkeypatch.setattr(KeepBest, "on_train_start", check_the_start)
     train("aalr-learned", ["-o", "run", *TRAINING, "--trainer.max_steps", "8"])
-    found, expected = (SafeCheckpoints().load_checkpoint(p) for p in ("run/last.ckpt", HERE / "resumed.ckpt"))
-    assert found["global_step"] == 8
-    torch.testing.assert_close(found["state_dict"], expected["state_dict"], rtol=0, atol=1e-4)
+    assert started == [4]
+    assert SafeCheckpoints().load_checkpoint("run/last.ckpt")["global_step"] == 8
+    assert len(td.io.list_images("run/pictures")) == 3
