@@ -1,6 +1,7 @@
 """A file that is restored in a batch gets what it would get alone."""
 
 import logging
+import os
 import warnings
 
 import numpy as np
@@ -121,6 +122,74 @@ def test_a_warning_comes_with_its_own_file(alike, tmp_path, caplog):
     after = caplog.messages[caplog.messages.index(f"{alike / '2.tif'}:") :]
     assert "warned" in after[: after.index(f"{alike / '3.tif'}:")]
     assert caplog.messages.count("warned") == 1
+
+
+QUICK = {"method": "wiener", "iterations": 2}
+
+
+@pytest.mark.parametrize(
+    "suffix", ["tif", "ome.tif", "png", "jpg", "fits", "fits.gz", "npy", "zarr", "ome.zarr"]
+)
+def test_a_second_run_skips_only_what_came_from_the_same_input_and_settings(suffix, alike, tmp_path):
+    def run(psf="gaussian:1", **keywords):
+        tally = td.restore_files(alike, psf, output=tmp_path / "out", format=suffix, **QUICK | keywords)
+        return len(tally.done), len(tally.skipped), len(tally.failed)
+
+    assert run() == (5, 0, 0)
+    first = td.io.read(tmp_path / "out" / f"0.{suffix}").data
+    assert run(batch_size=2, max_memory="1GB") == (0, 5, 0)
+    assert run("gaussian:2") == run(iterations=3) == run(mask=grey(0) > 0.1) == (0, 0, 5)
+    td.io.write(alike / "3.tif", grey(9))
+    assert run() == (0, 4, 1)
+    np.testing.assert_array_equal(td.io.read(tmp_path / "out" / f"0.{suffix}").data, first)
+    assert run("gaussian:2", overwrite=True) == (5, 0, 0)
+
+
+def test_a_psf_file_counts_by_its_contents(alike, tmp_path):
+    def failures(width):
+        td.io.write(tmp_path / "psf.npy", td.psf.gaussian(width, 9))
+        return td.restore_files(alike, tmp_path / "psf.npy", output=tmp_path / "out", **QUICK).failed
+
+    assert not failures(1) and not failures(1)
+    assert "overwrite=True" in str(failures(1.2)[alike / "0.tif"])
+
+
+def test_a_missing_or_older_error_map_is_made_again(alike, tmp_path):
+    def done():
+        errors = {"errors": tmp_path / "errors.tif", "error_draws": 10}
+        return [
+            path.name for path in td.restore_files(alike, G, output=tmp_path / "out", **errors, **QUICK).done
+        ]
+
+    assert len(done()) == 5
+    (tmp_path / "1-errors.tif").unlink()
+    os.utime(tmp_path / "4-errors.tif", (0, 0))
+    assert (done(), done()) == (["1.tif", "4.tif"], [])
+    assert (tmp_path / "1-errors.tif").exists()
+
+
+@pytest.mark.parametrize("error", [ValueError, TypeError])
+@pytest.mark.parametrize("size", [1, None])
+def test_a_bug_is_not_blamed_on_a_file(error, size, alike, tmp_path, monkeypatch):
+    def broken(*_):
+        raise error("a bug")
+
+    monkeypatch.setattr(td.Wiener, "step", broken)
+    with pytest.raises(error, match="a bug"):
+        td.restore_files(alike, G, output=tmp_path / "out", batch_size=size, **QUICK)
+    with pytest.raises(error, match="a bug"):
+        main(
+            [
+                "deblur",
+                str(alike / "0.tif"),
+                "--psf",
+                "disk:2",
+                "--method",
+                "wiener",
+                "-o",
+                str(tmp_path / "a.tif"),
+            ]
+        )
 
 
 def test_the_planes_of_an_array_go_a_few_at_a_time(solved):

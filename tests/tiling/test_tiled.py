@@ -9,8 +9,8 @@ import torchdeblur as td
 from tests.psf.fields import star_field
 from torchdeblur._utils.allocator import keep_freed_memory
 from torchdeblur.io.lazy import extent
-from torchdeblur.tiling.layout import Tiling, boxes, shrunk_to_fit
 from torchdeblur.pipeline.options import RunOptions
+from torchdeblur.tiling.layout import Tiling, boxes, shrunk_to_fit
 
 GAUSSIAN = td.psf.gaussian(1.5)
 

@@ -2,7 +2,7 @@
 
 A format's module has `read(path, part)`, giving an `Image` whose pixels may be lazy, and `write(path,
 image, notes)`. It may have `check(path, image)`, which refuses what the format cannot hold, and `TYPES`, if
-it holds only some types.
+it holds only some types, and `read_notes(path)`, if it keeps the notes.
 """
 
 import importlib
@@ -271,6 +271,13 @@ def describe(settings: Mapping[str, Any] | None) -> list[str]:
     """Settings as lines of printable ASCII, which no header can mistake for its own syntax."""
     lines = (f"torchdeblur {key}: {value}" for key, value in (settings or {}).items())
     return [line.encode("unicode_escape").decode("ascii") for line in lines]
+
+
+def recorded_settings(path: Path) -> str:
+    """The text of a file in which `write` has put its `settings`; empty for a format that has none."""
+    with reading(path):
+        module = _module(format_of(path))
+        return module.read_notes(path) if hasattr(module, "read_notes") else ""
 
 
 def write(

@@ -12,9 +12,10 @@ from .._utils.messages import LOG, note
 from ..io.atomic import check_apart
 from ..io.files import writable_name
 from .folders import as_paths, expanded, is_folder
-from .options import PathLike, RunOptions
+from .options import PathLike, RunOptions, takes_options
 from .psf_sources import inputs_of, parse_psf
 from .queue import QueuedFile, restore_queue
+from .receipts import settings_digest
 from .restoration import restore_with
 
 
@@ -23,7 +24,7 @@ class Tally(NamedTuple):
 
     Attributes:
         done: The outputs that were written.
-        skipped: Those that were there already.
+        skipped: Those that an earlier run had finished.
         failed: The inputs that could not be restored, each with its error.
 
     Examples:
@@ -36,18 +37,20 @@ class Tally(NamedTuple):
     failed: dict[Path, Exception]
 
 
+@takes_options
 def restore_files(
     inputs: PathLike | Sequence[PathLike],
     psf: Any = None,
     *,
     output: PathLike,
     format: str | None = None,
-    **keywords: Any,
+    **settings: Any,
 ) -> Tally:
     """`restore` for several files or folders, as `torchdeblur deblur` does it.
 
-    Each result goes into the folder `output` under its input's name, and is skipped if it exists, unless
-    `overwrite` is set. A `report`, `save_psf` or `errors` gets the input's name in front. Errors in a batch
+    Each result goes into the folder `output` under its input's name. A `report`, `save_psf` or `errors` gets
+    the input's name in front. Without `overwrite`, an input is skipped if all its outputs exist and came from
+    it with these settings, and fails if its result came from anything else. Errors in a batch
     go to the `"torchdeblur"` logger. One input with a file's name as `output` is simply restored. Several
     planes with a file's name as `output`, and a 3-D PSF or `axes="ZYX"`, are one volume; see
     `td.io.read_stack`.
@@ -60,13 +63,13 @@ def restore_files(
         psf: As for `restore`.
         output: The folder, which is made if need be.
         format: The suffix of the results, such as `"tif"`; by default each input's.
-        **keywords: Those of `restore`.
+        **settings: Any keyword of `restore`.
 
     Returns:
         What was done.
 
     Raises:
-        ValueError: An output would replace an input or another output.
+        InputError: An output would replace an input or another output.
 
     Examples:
         >>> import numpy as np, tempfile, torchdeblur as td
@@ -76,7 +79,7 @@ def restore_files(
         >>> [path.name for path in tally.done], tally.failed
         (['a.tif'], {})
     """
-    options, target = RunOptions.of(keywords | {"output": output}), Path(output)
+    options, target = RunOptions.of(settings | {"output": output}), Path(output)
     paths, psfs = as_paths(inputs), parse_psf(psf, options) or None
     to_folder = not io.is_image(target) if target.is_dir() else not target.suffix
     if len(paths) == 1 and not is_folder(paths[0]) and not to_folder:
@@ -97,20 +100,14 @@ def restore_files(
         return Tally([target], [], {})
     tasks, tally = _tasks(paths, target, format, others, options), Tally([], [], {})
     target.mkdir(parents=True, exist_ok=True)
-    waiting: deque[QueuedFile] = deque()
-    for written, (source, own) in tasks.items():
-        if written.exists() and not options.overwrite:
-            note(f"Skipped {source}: {written} exists", "output")
-            tally.skipped.append(written)
-        else:
-            waiting.append(QueuedFile(source, own))
-    for file in restore_queue(waiting, psfs):
-        source, written, error = file.path, file.options.output, file.error
-        if error is None:
-            tally.done.append(written)
+    waiting = deque(QueuedFile(*task) for task in tasks)
+    for file in restore_queue(waiting, psfs, settings_digest(psfs or [], options)):
+        if file.error is None:
+            (tally.skipped if file.skipped else tally.done).append(file.options.written[0])
             continue
-        LOG.error("%s", error_line(error) if str(source) in str(error) else f"{source}: {error_line(error)}")
-        tally.failed[source] = error
+        line = error_line(file.error)
+        LOG.error("%s", line if str(file.path) in line else f"{file.path}: {line}")
+        tally.failed[file.path] = file.error
     note(f"{len(tally.done)} done, {len(tally.skipped)} skipped, {len(tally.failed)} failed", "output")
     return tally
 
@@ -125,8 +122,8 @@ def _is_volume(paths: Sequence[Path], psfs: Any, options: RunOptions) -> bool:
 
 def _tasks(
     paths: list[Path], folder: Path, suffix: str | None, others: list[Path], options: RunOptions
-) -> dict[Path, tuple[Path, RunOptions]]:
-    """Each output with its input and options, after checking that nothing written would replace an input."""
+) -> list[tuple[Path, RunOptions]]:
+    """Each input with its own options, after checking that nothing written would replace an input."""
     if not folder.is_dir() and (folder.exists() or writable_name(folder.name) == folder.name):
         raise InputError(
             f"several inputs need a folder as their output, and {folder} names a file; to join planes "
@@ -146,4 +143,4 @@ def _tasks(
             raise InputError(f"{planned[output][0]} and {source} would both be written to {output}")
         planned[output] = source, own
     check_apart([path for _, own in planned.values() for path in own.written], [*inputs, *others])
-    return planned
+    return list(planned.values())

@@ -20,10 +20,11 @@ from .._utils.messages import note, warn
 from .._utils.overlap import overlapped
 from ..core.progress import report, within
 from ..core.result import Result
+from ..io.locks import locked
 from ..io.memory import available_memory
 from ..tiling.layout import Tiling, boxes
 from ..tiling.memory import plain_calibration
-from ..tiling.store import Store, locked
+from ..tiling.store import Store
 from ..tiling.workers import cluster, each
 from .assembly import Assembly, Progress
 from .budget import Groups, images_at_once, tile_limit, tiling_for

@@ -1,7 +1,6 @@
 """The files that a run writes: checked before any work, and written whole or not at all."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -108,12 +107,20 @@ def save_image(options: RunOptions, result: io.Image, source: io.Image, settings
     """Write a result to `options.output`, in the type that suits its source, with the settings recorded."""
     assert options.output is not None
     dtype = output_dtype(options, source)
-    io.write(options.output, result, dtype=dtype, settings=recorded(settings), overwrite=options.overwrite)
+    # Integers are restored in their own units, however dark they are.
+    io.write(
+        options.output,
+        result,
+        dtype=dtype,
+        rescale=source.dtype.kind == "f",
+        settings=recorded(settings),
+        overwrite=options.overwrite,
+    )
 
 
 def save_figure(path: Path, figure: Any, overwrite: bool) -> None:
     """Write a Matplotlib figure."""
-    with io.atomic_output(path, overwrite=overwrite) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(temporary)
+    from ..report import saving
+
+    saving.save_figure(path, figure, overwrite=overwrite)
     note(f"Wrote {path}", "output")

@@ -24,6 +24,7 @@ from .observation import joined
 from .opening import Request, loading_limit, open_request
 from .options import RunOptions
 from .plan import Plan
+from .receipts import is_finished, receipt_for
 from .restoration import solve
 from .sources import Source, open_source
 from .windows import batch_length
@@ -42,6 +43,7 @@ class QueuedFile:
     path: Path
     options: RunOptions
     receipt: str | None = None
+    skipped: bool = False
     source: Source | None = None
     batch_size: int = 1
     request: Request | None = None
@@ -63,13 +65,20 @@ class QueuedFile:
 
 
 @torch.no_grad()
-def restore_queue(waiting: deque[QueuedFile], psfs: Any) -> Iterator[QueuedFile]:
-    """Restore files whose options differ only in their outputs, and yield each once it is written or has failed."""
+def restore_queue(waiting: deque[QueuedFile], psfs: Any, settings: str) -> Iterator[QueuedFile]:
+    """Restore files whose options differ only in their outputs, and yield each once it is dealt with.
+
+    `settings` is their `settings_digest`.
+    """
     if not waiting:
         return
     options = waiting[0].options
     read = partial(
-        _read, waiting, None if options.on_cluster else pick_device(options.device), loading_limit(options)
+        _read,
+        waiting,
+        settings,
+        None if options.on_cluster else pick_device(options.device),
+        loading_limit(options),
     )
     choose, files = partial(_chosen_once, {}), read()
     while files:
@@ -93,13 +102,20 @@ def _chosen_once(known: dict[Any, Choice | None], options: RunOptions, *, has_ps
     return known[kind]
 
 
-def _read(waiting: deque[QueuedFile], device: Any, limit: float) -> list[QueuedFile]:
+def _read(waiting: deque[QueuedFile], settings: str, device: Any, limit: float) -> list[QueuedFile]:
     """The next few files, with their pixels in memory unless they are large."""
     files: list[QueuedFile] = []
     batches, room = 0.0, limit
     while waiting and batches < _BATCHES_READ - 1e-9 and room >= 0:
         files.append(file := waiting.popleft())
         with file.guarded(quiet=True):
+            file.receipt = receipt_for(file.path, settings)
+            if not file.options.overwrite and file.options.written[0].exists():
+                file.skipped = is_finished(file.options, file.receipt)
+                if file.skipped:
+                    continue
+                # What is there is the unfinished work of this same command.
+                file.options = replace(file.options, overwrite=True)
             file.source = source = open_source(file.path, file.options).loaded(limit)
             suited = min(_MOST_FILES, batch_length(math.prod(source.shape), device))
             file.batch_size = file.options.batch_size or suited
@@ -153,7 +169,10 @@ def _solve_together(batches: Sequence[list[QueuedFile]]) -> None:
 
 
 def _finish(file: QueuedFile) -> None:
-    note(f"{file.path}:", "input")
+    note(
+        f"Skipped {file.path}: {file.options.output} is finished" if file.skipped else f"{file.path}:",
+        "input",
+    )
     emit(file.notes)
     if (request := file.request) is not None:
         with file.guarded(), Executor(request.options) as executor:

@@ -14,8 +14,8 @@ from .._utils.checks import result_dtype
 from .._utils.errors import InputError, InputTypeError
 from ..core.solver import Solver
 from ..io.image import Image
+from ..io.locks import locked
 from ..psf.forms import as_form
-from ..tiling.store import locked
 from .assembly import Progress
 from .budget import tiling_for
 from .choice import Choice

@@ -14,7 +14,6 @@ from torch import nn
 from ..io.atomic import is_zarr
 from ..io.errors import require
 from ..io.lazy import BLOCK_BYTES
-from ..io.locks import locked as locked
 from ..serialization.checkpoint import describe
 
 # However wide the image, chunks may be this tall, to keep their number down.

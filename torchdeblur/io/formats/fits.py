@@ -17,11 +17,12 @@ from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
 from ..lazy import Box, LazyArray, blocks, extent, raw, stored
-from .fits_planes import ONLY_PLANES, SCALE_KEYWORDS, companions
+from .fits_planes import SCALE_KEYWORDS, companions
 
 _RECORD = 2880
 # Images that are part of the coordinate system: tables of distortion.
 _DISTORTIONS = ("WCSDVARR", "D2IMARR")
+_ONLY_PLANES = "td.restore uses the others, which describe its noise, but they are not written with it"
 # Keywords that describe the stored values, and are untrue of new ones.
 _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 _SPECTRAL = ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "ENER", "LAMB", "BAND", "CHAN")
@@ -127,8 +128,11 @@ def read(path: Path, part: int | str | None) -> Image:
         image = Image(data, axes, _spacing(hdus, header, axes), metadata=metadata)
     if several:
         others_are_planes = several.count(",") == len(planes)
-        advice = ONLY_PLANES if others_are_planes else f"choose with {option('part')}"
-        warn(f"{path} holds images {several}; only {index} was read ({advice})")
+        advice = _ONLY_PLANES if others_are_planes else f"choose with {option('part')}"
+        warn(
+            f"{path} holds images {several}; only {index} was read ({advice})",
+            "planes" if others_are_planes else "input",
+        )
     return image
 
 
@@ -208,3 +212,9 @@ def _as_stored(block: np.ndarray) -> np.ndarray:
         unsigned = block.view(f"u{block.itemsize}")
         block = unsigned ^ unsigned.dtype.type(1 << (8 * block.itemsize - 1))
     return block.astype(block.dtype.newbyteorder(">"))
+
+
+def read_notes(path: Path) -> str:
+    """The HISTORY cards, in which `write` puts its notes."""
+    with require("astropy.io.fits", "fits").open(path) as hdus:
+        return "\n".join(str(hdu.header.get("HISTORY", "")) for hdu in hdus)

@@ -11,7 +11,6 @@ KINDS = {
     **dict.fromkeys(("WHT", "WEIGHT"), "weight"),
     **dict.fromkeys(("DQ", "MASK", "QUALITY", "FLAGS"), "quality"),
 }
-ONLY_PLANES = "td.restore uses the others, which describe its noise, but they are not written with it"
 # Where files without coordinates, PSFs above all, state their arcseconds per pixel.
 SCALE_KEYWORDS = ("PIXSCALE", "PIXELSCL", "SECPIX", "PIXSCAL", "PIXSCAL1", "SECPIX1")
 # astropy's CCDData calls every kind UNCERT, and says which it is in UTYPE.

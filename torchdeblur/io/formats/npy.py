@@ -34,8 +34,18 @@ def read(path: Path, part: int | str | None) -> Image:
 
 
 def write(path: Path, image: Image, notes: list[str]) -> None:
-    """Write an NPY file. It has no room for calibration or notes."""
+    """Write an NPY file. The notes follow as a second array, which `numpy.load` of the path passes over."""
     header = {"descr": npy.dtype_to_descr(image.dtype), "fortran_order": False, "shape": image.shape}
     with path.open("wb") as file:
         npy.write_array_header_1_0(file, header)
         file.writelines(block.data for block in blocks(image.data))
+        if notes:
+            np.save(file, np.array(notes, "S"))
+
+
+def read_notes(path: Path) -> str:
+    """What follows the pixels."""
+    pixels = npy.open_memmap(path, "r")
+    with path.open("rb") as file:
+        file.seek(pixels.offset + pixels.nbytes)
+        return file.read().decode("latin-1")

@@ -70,3 +70,9 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
     encoded = io.BytesIO()
     picture.save(encoded, "JPEG", quality=_QUALITY, subsampling=0, comment=comment, **kept)
     path.write_bytes(encoded.getvalue())
+
+
+def read_notes(path: Path) -> str:
+    """The comment, in which `write` puts its notes."""
+    with PIL.Image.open(path) as picture:
+        return picture.info.get("comment", b"").decode("latin-1")

@@ -87,3 +87,8 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
         chunks.append((b"tEXt", b"torchdeblur\0" + "\n".join(notes).encode()))
     content = bytes(imagecodecs.png_encode(as_picture(image)))
     path.write_bytes(content[:_HEADER_END] + b"".join(_chunk(*c) for c in chunks) + content[_HEADER_END:])
+
+
+def read_notes(path: Path) -> str:
+    """The text chunks, among which `write` puts its notes."""
+    return b"\n".join(body for name, body in _chunks(path.read_bytes()) if name == b"tEXt").decode("latin-1")

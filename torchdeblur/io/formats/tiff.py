@@ -208,3 +208,9 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
             software="torchdeblur",
             **options,
         )
+
+
+def read_notes(path: Path) -> str:
+    """The descriptions of all flavours, in one of which `write` puts its notes."""
+    with tifffile.TiffFile(path) as file:
+        return f"{file.pages.first.description}\n{(file.imagej_metadata or {}).get('Info', '')}"

@@ -180,3 +180,8 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
         ranges[:, 1] += ranges[:, 1] == ranges[:, 0]
         version = "0.4" if group.metadata.zarr_format == 2 else "0.5"
         group.update_attributes(_ome_attributes(image, version, ranges) | recorded)
+
+
+def read_notes(path: Path) -> str:
+    """The attribute in which `write` puts its notes."""
+    return str(require("zarr", "zarr").open(path, mode="r").attrs.get("torchdeblur", ""))
