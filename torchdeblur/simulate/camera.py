@@ -16,8 +16,7 @@ from ..operators.canvas import BOUNDARIES, Boundary, Canvas
 from ..operators.fourier import fast_size
 from ..psf.forms import Form, as_form
 from ..psf.validity import normalised_psf
-
-Seed = int | torch.Generator | None
+from .draws import Draws, Seed
 
 
 def blur(
@@ -107,7 +106,7 @@ def gaussian_noise(
         image: The blurred image.
         sigma: The noise's standard deviation: a number, or one for each sample. Gradients reach it.
         bsnr: In its place, the variance of the image over that of the noise, in dB.
-        seed: A number or a CPU generator; without one, the noise comes from torch's global generator.
+        seed: A number or a CPU generator; without one, the device's global generator is used.
         spatial_dims: How many last axes are space, for `bsnr` and for levels of each sample.
 
     Returns:
@@ -125,13 +124,11 @@ def gaussian_noise(
     if (sigma is None) == (bsnr is None):
         raise InputError(f"give either sigma or bsnr, got sigma={sigma} and bsnr={bsnr}")
     level = (
-        _levels("sigma", sigma, image, spatial_dims)
+        per_sample("sigma", sigma, image, spatial_dims, or_zero=True)
         if bsnr is None
         else _variance(image, bsnr, spatial_dims).sqrt()
     )
-    return image + level * torch.randn(image.shape, generator=generator(seed), dtype=image.dtype).to(
-        image.device
-    )
+    return image + level * Draws(seed, image.device).normal(*image.shape, dtype=image.dtype)
 
 
 def poisson_noise(
@@ -151,7 +148,7 @@ def poisson_noise(
         image: The blurred image.
         photons: The expected count at an intensity of 1: a number, or one for each sample.
         bsnr: In its place, the variance of the image over that of the noise, in dB.
-        seed: A number or a CPU generator; without one, the noise comes from torch's global generator.
+        seed: A number or a CPU generator; without one, the device's global generator is used.
         spatial_dims: How many last axes are space, for `bsnr` and for levels of each sample.
 
     Returns:
@@ -169,29 +166,24 @@ def poisson_noise(
     if (photons is None) == (bsnr is None):
         raise InputError(f"give either photons or bsnr, got photons={photons} and bsnr={bsnr}")
     if bsnr is None:
-        gain = _levels("photons", photons, image, spatial_dims)
+        gain = per_sample("photons", photons, image, spatial_dims)
     else:
         gain = image.mean(tuple(range(-spatial_dims, 0)), keepdim=True) / _variance(image, bsnr, spatial_dims)
         if readable(gain) and not gain.isfinite().all():
             raise InputError("a constant image has no blurred SNR; give photons instead of bsnr")
     mean = image * gain
     fixed = mean.detach()
-    counts = torch.poisson(fixed.cpu().double(), generator=generator(seed)).to(image.dtype).to(image.device)
+    counts = Draws(seed, image.device).poisson(fixed)
     slope = 1 + (counts - fixed) / (2 * fixed.clamp_min(TINY))
     return (counts + slope * (mean - fixed)) / gain
 
 
-def generator(seed: Seed) -> torch.Generator | None:
-    """A CPU generator from a seed, or the one given."""
-    return torch.Generator().manual_seed(seed) if isinstance(seed, int) else seed
-
-
-def _levels(name: str, value: Any, image: Tensor, spatial_dims: int) -> Tensor:
-    """A number, or one for each sample, shaped to broadcast against the image. Only σ may be zero."""
+def per_sample(name: str, value: Any, image: Tensor, spatial_dims: int, *, or_zero: bool = False) -> Tensor:
+    """A number, or one for each sample, shaped to broadcast against the image."""
     if not getattr(value, "shape", ()) and not isinstance(value, Tensor | list | tuple):
-        return image.new_full((), positive(name, value, or_zero=name == "sigma"))
+        return image.new_full((), positive(name, value, or_zero=or_zero))
     levels = noise_levels(value, tuple(image.shape[:-spatial_dims]), image, name=name)
-    if name != "sigma" and readable(levels) and not levels.all():
+    if not or_zero and readable(levels) and not levels.all():
         raise InputError(f"{name} must be above 0")
     return levels.reshape(*levels.shape, *[1] * (image.ndim - levels.ndim))
 

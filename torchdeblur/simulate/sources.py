@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._utils.checks import positive
 from .._utils.errors import InputError
-from .camera import Seed, generator
+from .draws import Seed, generator
 
 
 def gauss_bernoulli(shape: Sequence[int], density: float = 0.2, *, seed: Seed = None) -> Tensor:

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._utils.checks import positive, whole_number
 from .._utils.errors import InputError
 from ..psf import gaussian
-from .camera import Seed, blur, generator
+from .camera import blur
+from .draws import Seed, generator
 
 # The inclusions' radius and their offset from the centre, as fractions of the image's height and width.
 _RADIUS = 0.15
