@@ -58,14 +58,16 @@ def starting_point(source: str, options: Sequence[str]) -> nn.Module:
     module = td.load(source, **changes)
     if not list(module.parameters()) and "learnable" in keywords(type(module)):
         module = untrained(module, learnable=True)
-    return module.requires_grad_(True)
+    # Weights may be stored in half precision, which is too coarse for an optimiser's steps.
+    return module.float().requires_grad_(True)
 
 
 def same_settings(earlier: Any, now: Any) -> bool:
     """Whether a run's settings still hold. An earlier release recorded fewer of them."""
     if not (isinstance(earlier, dict) and isinstance(now, dict)):
         return bool(earlier == now)
-    return all(same_settings(value, now.get(key)) for key, value in earlier.items())
+    # The precision follows the hardware, on which a run does not depend.
+    return all(same_settings(value, now.get(key)) for key, value in earlier.items() if key != "bfloat16")
 
 
 def _names(options: Sequence[str]) -> set[str]:

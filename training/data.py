@@ -1,27 +1,39 @@
-"""The data module: crops of sharp images, blurred and made noisy afresh for every batch."""
+"""The data module: crops of sharp images, blurred and made noisy afresh on the training device."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple, get_args
+from pathlib import PurePath
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
-from torchvision.transforms import v2
+from torch.nn import functional
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchdeblur import io, simulate
+from torchdeblur._utils import srgb
 from torchdeblur._utils.checks import flag, one_of, positive, whole_number
 from torchdeblur._utils.errors import InputError
+from torchdeblur.simulate.draws import Draws, seeded
+from torchdeblur.simulate.psfs import Family
 
 from . import sources
-from .camera import photographed
-from .kernels import Family, random_kernel, uniform
+from .scenes import Sampling, Scenes, greyed
 
-# The share of a camera's files that say so.
-_LABELLED = 0.75
+# Batches are made together, up to this many and up to this many pixels. On a CPU a larger chunk falls out of
+# the cache, and takes twice as long for each pixel.
+_CHUNK_BATCHES, _CHUNK_PIXELS, _CPU_CHUNK_PIXELS = 16, 2**23, 2**20
+# The fraction of a camera's files that say so, and the range of their JPEG quality.
+_LABELLED, _QUALITIES = 0.75, (70, 100)
+# The fraction of a camera's scenes that are overexposed, and by how much at most.
+_OVEREXPOSED, _MOST_EXPOSURE = 0.3, 2.0
+# The fraction of a camera's kernels that are wrong, and the largest relative error of an entry.
+_MISTAKEN, _MOST_ERROR = 0.4, 0.2
+_CPU = torch.device("cpu")
 
 
 class Example(NamedTuple):
@@ -53,8 +65,9 @@ class CameraPictures(Pictures):
 class ImageData(pl.LightningDataModule):
     """Sharp images under random blurs with open borders, split by file, with a fixed validation set.
 
-    By default every channel or plane of a file is a grey image of its own. A batch depends only on the seed
-    and its number, so a run is the same whether or not it was interrupted.
+    By default every channel or plane of a file is a grey image of its own. Training batches are made on the
+    trainer's device, many at a time. There a batch depends only on the seed and its number, so a run is the
+    same whether or not it was interrupted. The validation set is made on the CPU, and is the same everywhere.
 
     Args:
         folder: A folder of sharp images in any format that `td.io` reads. With neither this nor
@@ -74,7 +87,8 @@ class ImageData(pl.LightningDataModule):
         batches: The batches in an epoch, which ends with a validation.
         validation_share: The share of the files that is held out.
         validation_batches: The size of the validation set.
-        workers: The data loader's worker processes.
+        workers: Make the batches one by one on the CPU, in this many processes. That pays only where files
+            are slow to read and too many to keep.
         seed: The seed of the split and of every batch.
         colour: Keep the three channels of each file together.
         depth: Train on 3-D stacks, in crops of this many planes. Random kernels are then Gaussians.
@@ -85,6 +99,13 @@ class ImageData(pl.LightningDataModule):
             the files' own.
         camera_share: The share of the batches that are made as a camera makes them: blurred in linear light,
             with the noise of `photons`, clipped, saved as JPEG, and at times with a slightly wrong kernel.
+        validation_pattern: Hold out the files whose names match this, in place of `validation_share`.
+        grey_fraction: With `colour`, the fraction of the batches that are made grey. Grey files are then used
+            too, as three equal channels.
+        zoom: Reduce each crop by a random factor from 1 down to this, which also hides a file's compression.
+        favour_detail: Draw files by their area, and detailed crops more often than smooth ones.
+        jitter: Vary the training crops' gamma, saturation and order of channels, and clip them to [0, 1].
+        generated_fraction: The fraction of the training crops that are generated shapes, text and lights.
 
     Raises:
         ValueError: Both `folder` and `dataset` are given, `blurred` is given without `folder` and `psf`, or a
@@ -138,6 +159,12 @@ class ImageData(pl.LightningDataModule):
         unrounded_share: float = 0.0,
         grain: float = 0.0,
         camera_share: float = 0.0,
+        validation_pattern: str | None = None,
+        grey_fraction: float = 0.0,
+        zoom: float = 1.0,
+        favour_detail: bool = False,
+        jitter: bool = False,
+        generated_fraction: float = 0.0,
     ) -> None:
         super().__init__()
         if folder is not None and dataset is not None:
@@ -153,8 +180,23 @@ class ImageData(pl.LightningDataModule):
         self.round_like_files = flag("round_like_files", round_like_files)
         self.unrounded_share = positive("unrounded_share", unrounded_share, or_zero=True)
         self.camera_share = positive("camera_share", camera_share, or_zero=True)
-        if camera_share and (depth is not None or blurred is not None or not sharp):
-            raise InputError("camera_share needs sharp 2-D pictures, and no blurred ones")
+        self.grey_fraction = _fraction("grey_fraction", grey_fraction)
+        self.generated_fraction = _fraction("generated_fraction", generated_fraction)
+        self.zoom = _fraction("zoom", positive("zoom", zoom))
+        self.favour_detail, self.jitter = flag("favour_detail", favour_detail), flag("jitter", jitter)
+        self.validation_pattern = validation_pattern
+        for_pictures = {
+            "camera_share": camera_share,
+            "grey_fraction": grey_fraction,
+            "generated_fraction": generated_fraction,
+            "zoom": zoom != 1,
+            "jitter": jitter,
+        }
+        for name, used in for_pictures.items():
+            if used and (depth is not None or blurred is not None or not sharp):
+                raise InputError(f"{name} needs sharp 2-D pictures, and no blurred ones")
+        if grey_fraction and not colour:
+            raise InputError("grey_fraction needs colour; without that, every batch is grey")
         self.grain = positive("grain", grain, or_zero=True)
         self.folder, self.dataset, self.pattern, self.blurred, self.psf = (
             folder,
@@ -198,8 +240,8 @@ class ImageData(pl.LightningDataModule):
 
         Raises:
             FileNotFoundError: A folder or the PSF file does not exist.
-            ValueError: No image is usable, the PSF has other axes than the crops, or `crop` is too small for
-                the kernels.
+            ValueError: No image is usable, the PSF has other axes than the crops, `crop` is too small for
+                the kernels, or `validation_pattern` matches no file or all of them.
         """
         if self.training_files:
             return
@@ -217,7 +259,7 @@ class ImageData(pl.LightningDataModule):
                 raise InputError(
                     f"a {name} of {length} is too small for kernels of {size}: it needs {size + 8}"
                 )
-        layout = sources.Layout(self.colour, shape)
+        layout = sources.Layout(self.colour, shape, grey_too=self.grey_fraction > 0)
         if self.folder is not None:
             found = sources.from_folder(self.folder, self.pattern, self.blurred, layout)
         else:
@@ -226,7 +268,18 @@ class ImageData(pl.LightningDataModule):
                 if self.dataset is None
                 else sources.from_dataset(self.dataset, layout)
             )
-        self.training_files, self.validation_files = sources.split(found, self.validation_share, self.seed)
+        if self.validation_pattern is None:
+            self.training_files, self.validation_files = sources.split(
+                found, self.validation_share, self.seed
+            )
+            return
+        matched = [source for source in found if PurePath(source.name).match(self.validation_pattern)]
+        if len(matched) in (0, len(found)):
+            raise InputError(
+                f"validation_pattern must match some of the files, and {self.validation_pattern} matches "
+                f"{len(matched)} of {len(found)}"
+            )
+        self.training_files, self.validation_files = [one for one in found if one not in matched], matched
 
     def train_dataloader(self) -> DataLoader:
         """Build the training loader.
@@ -234,11 +287,11 @@ class ImageData(pl.LightningDataModule):
         Returns:
             A loader of `batches` batches for each process, different in every epoch.
         """
-        processes = self.trainer.world_size if self.trainer else 1
-        numbers = _Onwards(
-            self.batches * processes, lambda: self.trainer.current_epoch if self.trainer else 0
-        )
-        return DataLoader(_Batches(self, training=True), None, sampler=numbers, num_workers=self.workers)
+        trainer = self.trainer
+        processes, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
+        numbers = _Onwards(self.batches, processes, rank, lambda: trainer.current_epoch if trainer else 0)
+        device = trainer.strategy.root_device if trainer and not self.workers else _CPU
+        return DataLoader(_Batches(self, True, device), None, sampler=numbers, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader:
         """Build the validation loader.
@@ -246,7 +299,7 @@ class ImageData(pl.LightningDataModule):
         Returns:
             A loader of `validation_batches` batches, the same in every epoch.
         """
-        return DataLoader(_Batches(self, training=False), None, num_workers=self.workers)
+        return DataLoader(_Batches(self, False, _CPU), None, num_workers=self.workers)
 
     def draw(self, files: Sequence[sources.Source]) -> Example:
         """Draw one batch with torch's global generator.
@@ -257,91 +310,149 @@ class ImageData(pl.LightningDataModule):
         Returns:
             The batch, whose kernels share one size.
         """
-        crops, steps = zip(*(self._crop(_pick(files).load()) for _ in range(self.batch_size)), strict=True)
-        versions = torch.stack(crops)
-        scene = versions[:, 0]
-        if self.grain and self.sharp and not self.blurred:
-            scene = scene + self.grain * torch.rand(len(scene), *[1] * (scene.ndim - 1)) * torch.randn_like(
-                scene
-            )
-        if self.kernel is None:
-            size, dims = round(uniform(*self.kernel_size)) | 1, len(self.crop_shape)
-            psf = torch.stack([random_kernel(_pick(self.blurs), size, dims) for _ in scene])[:, None]
-        else:
-            psf = self.kernel.repeat(len(scene), 1, *[1] * self.kernel.ndim)
+        return self._chunk(self._scenes(files, files is not self.validation_files, _CPU), 1)[0]
+
+    def _scenes(self, files: Sequence[sources.Source], training: bool, device: torch.device) -> Scenes:
+        sampling = Sampling(
+            self.crop_shape,
+            channels=3 if self.colour else 1,
+            # Real blurs are not flipped, since their PSF would have to be flipped too.
+            turn=self.turn and self.sharp and not self.blurred,
+            zoom=self.zoom,
+            favour_detail=self.favour_detail,
+            jitter=self.jitter and training,
+            generated_fraction=self.generated_fraction if training else 0.0,
+        )
+        # A dataset may transform an item differently each time that it is read.
+        return Scenes(files, sampling, device, keep=self.dataset is None)
+
+    def _chunk(self, scenes: Scenes, count: int) -> list[Example]:
+        """Several batches. Those of one kind are made in one go."""
+        crops, steps = (part.unflatten(0, (count, -1)) for part in scenes.draw(count * self.batch_size))
+        # Grey batches come at even intervals, so that an optimiser's momentum always holds both kinds.
+        greys = (torch.rand(()) + self.grey_fraction * torch.arange(count + 1)).floor().diff() > 0
+        cameras = torch.rand(count) < self.camera_share
+        batches: dict[int, Example] = {}
+        for grey, camera in itertools.product((False, True), repeat=2):
+            rows = ((greys == grey) & (cameras == camera)).nonzero()[:, 0]
+            if len(rows):
+                made = self._of_one_kind(crops[rows].flatten(0, 1), steps[rows].flatten(), grey, camera)
+                batches.update(zip(rows.tolist(), made, strict=True))
+        return [batches[index] for index in range(count)]
+
+    def _of_one_kind(self, crops: Tensor, steps: Tensor, grey: bool, camera: bool) -> Iterator[Example]:
+        scene, draws, dims = crops[:, 0], Draws(None, crops.device), len(self.crop_shape)
+        psf, sizes = self._kernels(len(scene), scene.device)
         if self.blurred is not None or not self.sharp:
-            return Example(versions[:, -1], scene, psf, scene, torch.zeros_like(scene))
-        if self.camera_share and uniform(0, 1) < self.camera_share:
-            observed, scene, known = photographed(scene, psf, self.photons)
-            noise = observed - simulate.blur(scene, psf)
-            kind = CameraPictures if uniform(0, 1) < _LABELLED else Pictures
-            return kind(observed, simulate.visible(scene, psf), known, scene, noise)
-        blurred = simulate.blur(scene, psf)
-        observed = torch.stack([self._noisy(*one) for one in zip(blurred, steps, strict=True)])
-        return Example(observed, simulate.visible(scene, psf), psf, scene, observed - blurred)
+            real = (crops[:, -1], scene, psf, scene, torch.zeros_like(scene))
+            yield from map(Example._make, zip(*(part.split(self.batch_size) for part in real), strict=True))
+            return
+        scene, each = greyed(scene) if grey else scene, (len(scene), *[1] * (dims + 1))
+        if self.grain:
+            scene = scene + draws.uniform(0, self.grain, *each) * draws.normal(*scene.shape)
+        if camera:
+            exposure = draws.uniform(1, _MOST_EXPOSURE, *each) ** draws.chance(_OVEREXPOSED, *each)
+            scene = srgb.encode(exposure * srgb.decode(scene))
+        # The kernels share the largest support, so the scene is extended until the frames are as large as
+        # the smallest kernel leaves them. What the extension reaches is cut off again below.
+        padded = functional.pad(scene, [(max(sizes) - min(sizes)) // 2] * 2 * dims, "replicate")
+        if camera:
+            quality = _QUALITIES[0] + draws.integers(_QUALITIES[1] - _QUALITIES[0] + 1, len(scene))
+            photons = draws.log_uniform(*self.photons, *each)
+            observed = simulate.photograph(padded, psf, photons=photons, quality=quality)
+            scene, blurred = scene.clamp_max(1), simulate.blur(padded.clamp_max(1), psf)
+            psf = simulate.perturb_psfs(
+                psf, draws.uniform(0, _MOST_ERROR, *each) * draws.chance(_MISTAKEN, *each)
+            )
+        else:
+            blurred = simulate.blur(padded, psf)
+            observed = self._noisy(draws, blurred, steps.reshape(each))
+        parts = (part.split(self.batch_size) for part in (observed, psf, scene, observed - blurred))
+        for size, frames, kernels, sharp, noise in zip(sizes, *parts, strict=True):
+            frames, noise = (_trimmed(part, size - min(sizes)) for part in (frames, noise))
+            kernels = _trimmed(kernels, max(sizes) - size)
+            kind = Example if not camera else CameraPictures if torch.rand(()) < _LABELLED else Pictures
+            yield kind(frames, simulate.visible(sharp, kernels), kernels, sharp, noise)
 
-    def _crop(self, pixels: sources.Pixels) -> tuple[Tensor, float]:
-        """A random crop `(versions, C, *space)` of a file, and its grey level."""
-        image = _pick(pixels.values)
-        if self.depth is not None:
-            first = _pick(range(image.shape[2] - self.depth + 1))
-            image = image[:, :, first : first + self.depth]
-        flips = [
-            v2.RandomHorizontalFlip(),
-            v2.RandomVerticalFlip(),
-            v2.RandomApply([v2.Lambda(lambda x: x.mT)]),
-        ]
-        # Real blurs are not flipped, since their PSF would have to be flipped too.
-        turned = self.turn and self.sharp and not self.blurred
-        return v2.Compose([v2.RandomCrop(self.crop), *(flips if turned else [])])(image), pixels.step
+    def _kernels(self, count: int, device: torch.device) -> tuple[Tensor, list[int]]:
+        """A kernel for each crop, and for each batch the side of its kernels' support."""
+        batches, dims = count // self.batch_size, len(self.crop_shape)
+        if self.kernel is not None:
+            return self.kernel.to(device).repeat(count, 1, *[1] * dims), [len(self.kernel)] * batches
+        sizes = torch.empty(batches).uniform_(*self.kernel_size).round().long() | 1
+        families: Sequence[Family] = self.blurs if dims == 2 else ["gaussian"]
+        each = sizes.repeat_interleave(self.batch_size).tolist()
+        return simulate.random_psfs(count, each, families, spatial_dims=dims, device=device), sizes.tolist()
 
-    def _noisy(self, image: Tensor, step: float) -> Tensor:
+    def _noisy(self, draws: Draws, frames: Tensor, steps: Tensor) -> Tensor:
+        each, dims = steps.shape, len(self.crop_shape)
         if self.noise == "gaussian":
-            image = simulate.gaussian_noise(image, sigma=math.exp(uniform(*map(math.log, self.sigma))))
+            sigma = draws.log_uniform(*self.sigma, *each)
+            frames = simulate.gaussian_noise(frames, sigma=sigma, spatial_dims=dims)
         elif self.noise == "poisson":
-            image = simulate.poisson_noise(image, photons=math.exp(uniform(*map(math.log, self.photons))))
-        step = 1 / 255 if self.noise == "rounding" else step * self.round_like_files
-        if not step or (self.unrounded_share and uniform(0, 1) < self.unrounded_share):
-            return image
-        return (image / step).round() * step
+            photons = draws.log_uniform(*self.photons, *each)
+            frames = simulate.poisson_noise(frames, photons=photons, spatial_dims=dims)
+        if self.noise == "rounding":
+            steps = torch.full_like(steps, 1 / 255)
+        elif not self.round_like_files:
+            return frames
+        rounded = (steps > 0) & ~draws.chance(self.unrounded_share, *each)
+        return torch.where(rounded, (frames / steps).round() * steps, frames)
 
 
-def _range(name: str, value: Sequence[float] | float) -> list[float]:
-    return [positive(name, end) for end in (value if isinstance(value, Sequence) else (value, value))]
+def _range(name: str, value: Sequence[float] | float) -> tuple[float, float]:
+    low, high = value if isinstance(value, Sequence) else (value, value)
+    return positive(name, low), positive(name, high)
 
 
-def _pick(options: Sequence[Any] | Tensor) -> Any:
-    return options[int(torch.randint(len(options), ()))]
+def _fraction(name: str, value: float) -> float:
+    if positive(name, value, or_zero=True) > 1:
+        raise InputError(f"{name} must be at most 1, got {value}")
+    return float(value)
+
+
+def _trimmed(batch: Tensor, excess: int) -> Tensor:
+    """The middle of `(B, C, *space)`, shorter by an even `excess` along each axis of space."""
+    return functional.pad(batch, [-excess // 2] * 2 * (batch.ndim - 2))
 
 
 class _Batches(Dataset[Example]):
-    """Whole batches by number: the kernels of one batch share a size, so crops are not drawn singly."""
+    """Whole batches by number. They are made in chunks, and the latest chunk is kept."""
 
-    def __init__(self, data: ImageData, training: bool) -> None:
+    def __init__(self, data: ImageData, training: bool, device: torch.device) -> None:
         # A worker process that is spawned gets a pickled copy, which must not hold the trainer.
         self.data, self.training = copy.copy(data), training
         self.data.trainer = None
+        self.scenes = data._scenes(
+            data.training_files if training else data.validation_files, training, device
+        )
+        pixels = _CPU_CHUNK_PIXELS if device.type == "cpu" else _CHUNK_PIXELS
+        fitting = pixels // (data.batch_size * math.prod(data.crop_shape))
+        # Workers take turns, so each would make a whole chunk to use a part of it.
+        self.chunk_size = 1 if training and data.workers else max(1, min(fitting, _CHUNK_BATCHES, len(self)))
+        self.latest: tuple[int, list[Example]] = (-1, [])
 
     def __len__(self) -> int:
         return self.data.batches if self.training else self.data.validation_batches
 
     def __getitem__(self, number: int) -> Example:
-        # Every draw uses the global generator, so seed it here and restore it afterwards.
-        with torch.random.fork_rng(devices=[]):
-            seed = np.random.SeedSequence([self.data.seed, self.training, number]).generate_state(1)[0]
-            torch.default_generator.manual_seed(int(seed))
-            return self.data.draw(self.data.training_files if self.training else self.data.validation_files)
+        chunk, place = divmod(number, self.chunk_size)
+        if chunk != self.latest[0]:
+            with seeded(self.scenes.device, self.data.seed, self.training, chunk):
+                self.latest = chunk, self.data._chunk(self.scenes, self.chunk_size)
+        return self.latest[1][place]
 
 
-class _Onwards(Sampler[int]):
-    """Batch indices that continue across epochs."""
+class _Onwards(DistributedSampler[int]):
+    """Batch numbers that continue across epochs, in one unbroken range for each process.
 
-    def __init__(self, length: int, epoch: Callable[[], int]) -> None:
-        self.length, self.epoch = length, epoch
+    Lightning would shuffle any other class of sampler between the processes, which breaks up the chunks.
+    """
 
-    def __len__(self) -> int:
-        return self.length
+    def __init__(self, length: int, processes: int, rank: int, epoch: Callable[[], int]) -> None:
+        super().__init__(range(length * processes), processes, rank, shuffle=False)  # type: ignore[arg-type]
+        self.current_epoch = epoch
 
     def __iter__(self) -> Iterator[int]:
-        first = self.epoch() * self.length
-        yield from range(first, first + self.length)
+        first = (self.current_epoch() * self.num_replicas + self.rank) * len(self)
+        yield from range(first, first + len(self))

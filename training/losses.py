@@ -15,9 +15,9 @@ LossName = Literal["psnr", "mse", "l1", "ssim"]
 _LEAST_ERROR = 1e-5
 
 
-def decibels(image: Tensor, truth: Tensor) -> Tensor:
-    """Minus the mean PSNR, in which every noise level counts alike."""
-    return 10 * torch.log10((image - truth).square().flatten(1).mean(1) + _LEAST_ERROR).mean()
+def decibels(image: Tensor, truth: Tensor, floor: float | Tensor = _LEAST_ERROR) -> Tensor:
+    """Minus the mean PSNR, in which every noise level counts alike. `floor` is added to each mean square."""
+    return 10 * torch.log10((image - truth).square().flatten(1).mean(1) + floor).mean()
 
 
 def _dissimilarity(image: Tensor, truth: Tensor) -> Tensor:

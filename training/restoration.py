@@ -13,14 +13,19 @@ from torchdeblur._utils.errors import InputError
 from torchdeblur.core.settings import Constant
 from torchdeblur.noise import scale_of
 from torchdeblur.priors import ColourDenoiser, Denoiser
+from torchdeblur.simulate.draws import Draws, seeded
 
 from .camera import restored_picture
 from .data import CameraPictures, Example, Pictures
 from .losses import LossName, criterion, decibels
+from .optimiser import WEIGHT_DECAY, Muon
+from .precision import has_bfloat16
 from .tasks import SolverTask
 
 # The noise levels that a denoiser meets inside `UnrolledNet`, in normalised units.
 _LEVELS = (0.004, 0.35)
+# An error below this fraction of the noise counts as none, so that smooth crops do not take over the loss.
+_NEGLIGIBLE = 0.08
 
 
 class Restoration(SolverTask):
@@ -32,10 +37,11 @@ class Restoration(SolverTask):
         network_rate: For a denoiser's weights.
         denoiser_share: The share of the steps, at the start, that train the denoiser of an `UnrolledNet`
             alone. These cost an eighth of a step through the solver.
-        bfloat16: Run that denoiser in bfloat16 while training, which is faster on hardware that has it.
+        bfloat16: Run that denoiser in bfloat16 while training. By default it does if the hardware has it.
         train_luma: False keeps the grey network of a `ColourDenoiser` as it is.
         loss: `"psnr"`, `"mse"`, `"l1"`, `"ssim"`, or any module or function `loss(image, truth)`. The
             validation score is the PSNR for the first, and minus the loss for any other.
+        weight_decay: For a denoiser's inner weights. Long runs want more of it.
 
     Shape:
         Its call takes images `(B, C, *space)` and their PSFs `(B, 1, *kernel)`.
@@ -57,14 +63,19 @@ class Restoration(SolverTask):
         *,
         network_rate: float = 0.005,
         denoiser_share: float = 0.0,
-        bfloat16: bool = False,
+        bfloat16: bool | None = None,
         train_luma: bool = True,
         loss: LossName | nn.Module | Callable[[Tensor, Tensor], Tensor] = "psnr",
+        weight_decay: float = WEIGHT_DECAY,
     ) -> None:
         super().__init__(solver, learning_rate, network_rate)
         if (denoiser_share or bfloat16) and not isinstance(solver, td.UnrolledNet):
             raise InputError(f"denoiser_share and bfloat16 need an UnrolledNet, got {type(solver).__name__}")
-        self.denoiser_dtype, self.criterion = torch.bfloat16 if bfloat16 else None, criterion(loss)
+        self.use_bfloat16 = None if bfloat16 is None else flag("bfloat16", bfloat16)
+        self.criterion, self.weight_decay = (
+            criterion(loss),
+            positive("weight_decay", weight_decay, or_zero=True),
+        )
         self.unit = "dB" if loss == "psnr" else "(minus the loss)"
         self.denoiser_share = positive("denoiser_share", denoiser_share, or_zero=True)
         self.train_luma = flag("train_luma", train_luma)
@@ -86,10 +97,18 @@ class Restoration(SolverTask):
             if isinstance(network, ColourDenoiser):
                 network.luma.requires_grad_(self.train_luma)
 
+    def configure_optimizers(self) -> Any:
+        configured = super().configure_optimizers()
+        for part in getattr(configured["optimizer"], "parts", ()):
+            if isinstance(part, Muon):
+                part.param_groups[0]["weight_decay"] = self.weight_decay
+        return configured
+
     def loss(self, batch: Example) -> Tensor:
         if not isinstance(self.solver, td.UnrolledNet):
             return self.criterion(self._restored(batch), batch.truth)
-        _set_precision(self.solver, self.denoiser_dtype)
+        lowered = has_bfloat16(batch.scene.device) if self.use_bfloat16 is None else self.use_bfloat16
+        _set_precision(self.solver, torch.bfloat16 if lowered else None)
         try:
             if self.global_step >= self.denoiser_share * self.trainer.estimated_stepping_batches:
                 return self.criterion(self._restored(batch), batch.truth)
@@ -97,7 +116,8 @@ class Restoration(SolverTask):
             idle = sum(
                 0 * value.sum() for name, value in self.solver.named_parameters() if "denoiser" not in name
             )
-            scene = batch.scene if self.solver.ties_channels else batch.scene.flatten(0, 1)
+            colour = self.solver.ties_channels and batch.scene.shape[1] == 3
+            scene = batch.scene if colour else batch.scene.flatten(0, 1)
             return self._denoising_loss(self.solver.denoiser, scene) + idle
         finally:
             _set_precision(self.solver, None)
@@ -114,16 +134,16 @@ class Restoration(SolverTask):
         )
 
     def _denoising_loss(self, denoiser: nn.Module, scene: Tensor) -> Tensor:
-        generator = torch.Generator().manual_seed(
-            self.global_step * self.trainer.world_size + self.global_rank
-        )
-        scene = scene / scale_of(scene, torch.ones_like(scene)) - 0.5
-        # Evenly in the root of the level: between even and logarithmic, as the solver's steps meet them.
-        low, high = (math.sqrt(level) for level in _LEVELS)
-        drawn = torch.rand(len(scene), *[1] * (scene.ndim - 1), generator=generator)
-        level = (low + (high - low) * drawn).square().to(scene)
-        noise = torch.randn(scene.shape, generator=generator).to(scene)
-        return decibels(denoiser(scene + level * noise, level), scene)
+        # The batch is scaled as one, so a dark crop keeps its low contrast, as it does in a whole image.
+        pixels = scene.reshape(1, -1)
+        scene = scene / scale_of(pixels, torch.ones_like(pixels)).squeeze()
+        scene, draws = scene - scene.mean((-2, -1), keepdim=True), Draws(None, scene.device)
+        with seeded(scene.device, self.global_step, self.global_rank):
+            # Evenly in the root of the level: between even and logarithmic, as the solver's steps meet them.
+            low, high = map(math.sqrt, _LEVELS)
+            level = draws.uniform(low, high, len(scene), *[1] * (scene.ndim - 1)).square()
+            noisy = scene + level * draws.normal(*scene.shape)
+        return decibels(denoiser(noisy, level), scene, (_NEGLIGIBLE * level.flatten()).square())
 
 
 def _take_schedule(solver: nn.Module, source: nn.Module) -> None:

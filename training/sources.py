@@ -25,6 +25,7 @@ class Layout(NamedTuple):
 
     colour: bool
     crop: tuple[int, ...]
+    grey_too: bool = False
 
 
 class Pixels(NamedTuple):
@@ -46,7 +47,7 @@ class Source(NamedTuple):
 
 def shipped(layout: Layout) -> list[Source]:
     """The halves of three photographs, so that there is something to validate on."""
-    if layout.colour or len(layout.crop) == 3:
+    if (layout.colour and not layout.grey_too) or len(layout.crop) == 3:
         raise InputError("the images that stand in for --data are grey and 2-D; give a folder")
     sources = [
         Source(f"{name}, half {half + 1}", functools.partial(_shipped, name, half))
@@ -131,7 +132,7 @@ def _require_size(values: Tensor, layout: Layout) -> None:
     shape, crop = values.shape[3:], layout.crop
     if len(shape) != len(crop):
         raise InputError(f"it has {len(shape)} axes of space, and the crops have {len(crop)}")
-    if layout.colour and values.shape[2] != 3:
+    if layout.colour and values.shape[2] not in ((1, 3) if layout.grey_too else (3,)):
         raise InputError(f"it has {values.shape[2]} channels, and --data.colour needs 3")
     if min(shape[-2:]) < crop[-1]:
         raise InputError(f"{shape[-2]}×{shape[-1]} is smaller than the crop of {crop[-1]}; lower --data.crop")
