@@ -6,8 +6,6 @@ answer `--help` without loading torch.
 
 import lazy_loader
 
-from ._moved import register_old_paths
 from ._version import __version__ as __version__
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-globals().update(register_old_paths())

@@ -1,6 +1,5 @@
 """What every training task shares."""
 
-import importlib
 import math
 from typing import Any
 
@@ -18,13 +17,6 @@ from .optimiser import optimiser
 
 # A Gaussian that is raised to this power is 12% wider.
 _WIDENING = 0.8
-
-
-def __getattr__(name: str) -> Any:
-    """The tasks that this module held in the first release."""
-    if name in ("Restoration", "SparsifierFit"):
-        return getattr(importlib.import_module(__package__), name)
-    raise AttributeError(name)
 
 
 class Task(pl.LightningModule):

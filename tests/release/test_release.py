@@ -61,8 +61,9 @@ def test_the_paths_that_its_docs_name(path):
 
 
 def test_one_call_by_the_steps_that_its_docs_name():
-    from torchdeblur.core import driver
     from torchdeblur.core.entry import enter
+
+    from torchdeblur.core import driver
     from torchdeblur.core.problem import measure, pose
 
     y, solver = observed(32)[1], td.AALR(3)

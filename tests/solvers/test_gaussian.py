@@ -7,8 +7,8 @@ import torchdeblur as td
 from benchmarks import cases
 from tests.dense import blur_matrix, difference_matrices
 from tests.scenes import SKEWED, G, observed
+from torchdeblur.core import build_problem, measure
 from torchdeblur.core.inputs import prepare_inputs
-from torchdeblur.core.problem import build_problem, measure
 from torchdeblur.core.proximal import data_prox
 
 

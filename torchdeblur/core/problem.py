@@ -9,11 +9,10 @@ from .._utils.batch import TINY, average, total
 from .._utils.errors import InputError
 from ..noise import NoiseModel, details, fit_model, robust_sigma
 from ..noise.weights import beyond_photon_noise
-from ..operators import Blur, Canvas, Operator, fill
+from ..operators import Canvas, Operator, fill
 from ..operators.stacked import each_view
 from .batch import Batch
-from .calibration import Calibration as Calibration
-from .calibration import measure as measure
+from .calibration import Calibration
 
 # The noise model is fitted only if its stencil fits at this share of the valid pixels.
 _LEAST_FITTED = 1e-3
@@ -130,15 +129,6 @@ class Problem(NamedTuple):
             )
         return found
 
-    def transfer(self, solver: object) -> Tensor:
-        """The OTF, for a solver that needs the data to be one convolution of the scene."""
-        self.circulant(solver)
-        if not isinstance(self.blur, Blur):
-            raise InputError(
-                f"{type(solver).__name__} needs one plain PSF, and takes no Views or Oversampled"
-            )
-        return self.blur.transfer
-
     def noise_model(self) -> NoiseModel:
         """How the variance at a pixel of full weight follows `observed`, at the caller's level if given."""
         even = self.sigma.square()
@@ -221,7 +211,3 @@ def build_problem(
         scale,
         batch.channels,
     )
-
-
-# Its name in earlier releases.
-pose = build_problem

@@ -227,8 +227,6 @@ def _construct(name: str, described: dict[str, Any], changes: dict[str, Any]) ->
     kind = registry.find(name)
     if kind is None:
         raise _UnknownClassError(name)
-    # A class may say what a setting was before files recorded it, where that is not today's default.
-    described = getattr(kind, "unrecorded_settings", {}) | described
     for key in ("size", "psf_size", "kernel_size") if registry.is_ours(name) else ():
         sides = described.get(key) or 0
         if (math.prod(sides) if isinstance(sides, list) else sides**2) > _MOST_ELEMENTS:

@@ -14,7 +14,7 @@ from ..._utils.batch import total
 from ...operators import Gradient
 from ...operators.centred import crop_circular
 from ...operators.fourier import fast_size, laplacian_response, power, transfer_function
-from ...operators.linear import Map, conjugate_gradients, projected_gradients
+from ...operators.linear import Map, projected_gradients
 from ...psf.kernels import project_simplex, recentred
 from .lights import widened
 from .pyramid import Level
@@ -27,14 +27,6 @@ _RIDGE = 0.02
 # Added to |OTF|² in the weights, or the zeros of a wrong kernel would hold themselves in place.
 _LEAST_GAIN = 0.1
 _PROJECTED_STEPS = 20
-
-# The first release's fit lowers the weight of frequencies with |ω|² below _LOW_BAND, to _LOW_SHARE at zero.
-# Shading and soft shadows dominate there, and would add a broad, low pedestal to the kernel.
-_LOW_SHARE = 0.1
-_LOW_BAND = 0.3
-_CONJUGATE_STEPS = 8
-# The radius in pixels by which it dilates the kernel's support for the refit.
-_DILATION = 2
 
 
 class Spectra(NamedTuple):
@@ -91,25 +83,6 @@ def _whitened(level: Level, found: Spectra, start: Tensor, penalty: Tensor, proj
     kernel = projected_gradients(matrix, target * length, start, _PROJECTED_STEPS, project)
     fits = (total(kernel) > 1e-3) & (energy > 1e-3)
     return recentred(thresholded(torch.where(fits, kernel, start), level))
-
-
-def plain_fit(level: Level, found: Spectra, start: Tensor, smoothness: Tensor) -> Tensor:
-    """Least squares without the constraint, projected onto the simplex; then again on that support."""
-    band = (level.laplacian + _LOW_SHARE * _LOW_BAND) / (level.laplacian + _LOW_BAND)
-    normal, target, energy = _normal_equations(level, found, band)
-    noise = (level.variance * total(level.mask))[:, 0] / energy
-    matrix = _toeplitz(normal + (_RIDGE + (smoothness + noise) * _laplacian(level, start)), level.size)
-
-    def fitted(support: Tensor, guess: Tensor) -> Tensor:
-        kernel = conjugate_gradients(
-            lambda k: matrix(k) * support, target * support, guess, _CONJUGATE_STEPS, lambda r: r
-        )
-        fits = total(kernel) > 1e-3
-        kernel = project_simplex(kernel / torch.where(fits, total(kernel), 1)) * support
-        return torch.where(fits, thresholded(kernel, level), guess)
-
-    kernel = fitted(torch.ones_like(start), start)
-    return recentred(fitted(widened(kernel > 0, _DILATION), kernel))
 
 
 def _normal_equations(level: Level, found: Spectra, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:

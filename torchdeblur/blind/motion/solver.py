@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,7 +24,7 @@ from ...solvers.unrolled_net import COLOUR, GREY
 from ..single import Outcome, SingleImageBlind, for_caller, prepare_images, warn_unchanged
 from . import trials
 from .crops import SIDE, best_crops
-from .kernel_fit import plain_fit, refining_fit, searching_fit, spectra
+from .kernel_fit import refining_fit, searching_fit, spectra
 from .lights import restore_round, saturated, widened
 from .pyramid import Level, enlarged, pyramid
 from .rounds import joined, latent_image, without_edge_blur, without_haze
@@ -33,9 +33,7 @@ from .trust import assess_kernel, is_refuted
 # Without a size, the kernel is sought in a window of a fifth of the shorter side, up to this many pixels.
 _LARGEST_WINDOW = 151
 # The rounds on each coarse scale, where a trail is found or lost and a round is cheap, and on each fine one.
-_ROUNDS = {"trials": (12, 5), "single": (5, 5)}
-# In a single search, the L0 prior's weight falls to this share of its first value.
-_LAST_WEIGHT = 0.15
+_COARSE_ROUNDS, _FINE_ROUNDS = 12, 5
 # The weight stays above this many times the noise's variance, or the latent image would keep the noise.
 _NOISE_WEIGHT = 8.0
 # The first kernel is a Gaussian of this width: from δ itself, δ is the answer.
@@ -93,8 +91,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             deviation. It is added to the noise: raise it against ringing, lower it for more detail.
         solver: The solver that restores the image; the shipped grey network, frozen, by default.
         colour_solver: The one for three channels: `solver` if that is given, or else the colour network.
-        search: `"single"` follows one kernel by plain least squares, five rounds at each scale. It is
-            faster, and fails more often. A checkpoint that does not record this setting gets it.
+        search: `"single"` runs one trial in place of three. It is faster, and fails more often.
         boundary: `"open"`: the scene goes on outside the frame. `"periodic"`: it wraps round.
         learnable: Make parameters of λ, the kernel's smoothness and `mismatch`.
         recompute: Recompute the rounds in the backward pass instead of storing them.
@@ -115,8 +112,6 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         True
     """
 
-    unrecorded_settings: ClassVar = {"search": "single"}
-
     def __init__(
         self,
         iterations: Iterations = "auto",
@@ -132,7 +127,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
     ) -> None:
         super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
         self.psf_size = None if psf_size is None else odd_size("psf_size", psf_size)
-        self.search = one_of("search", search, _ROUNDS)
+        self.search = one_of("search", search, trials.SEARCHES)
         self.mismatch = self.constant(positive("mismatch", mismatch, or_zero=True))
         self.sparsity = self.constant(4e-3, each_step=True)
         self.smoothness = self.constant(0.015)
@@ -146,6 +141,10 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             if colour_solver is None
             else as_module("colour_solver", colour_solver, "td.TotalVariation()")
         )
+
+    @property
+    def _trials(self) -> trials.Trials:
+        return trials.SEARCHES[self.search]
 
     def init(self, problem: Problem) -> State:
         level = problem.levels[problem.plan[0]]
@@ -162,20 +161,16 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         level, last = (problem.levels[problem.plan[i]] for i in (index, max(index - 1, 0)))
         kernel, observed, _, factor = state
         if len(level.observed) < len(last.observed):
-            chosen = trials.best(last, kernel)
+            chosen = trials.best(last, kernel, len(self._trials))
             kernel, factor = kernel[chosen], factor[chosen]
         if level.scale != last.scale:
             kernel, observed = enlarged(kernel, level.scale / last.scale, level.size), level.observed
         weight = self.sparsity(kernel, index) * factor
-        if self.search == "single":
-            weight = weight * _LAST_WEIGHT ** (index / max(len(problem.plan) - 1, 1))
         scene = latent_image(level, observed, kernel, torch.maximum(weight, _NOISE_WEIGHT * level.variance))
         observed = scene.blurred.lerp(level.observed, level.mask)
         found, smoothness = spectra(level, observed, scene.edges, kernel), self.smoothness(kernel)
-        if self.search == "single":
-            return State(plain_fit(level, found, kernel, smoothness), observed, scene.edges, factor)
-        window, share = trials.limits(level)
-        factor = trials.corrected(factor, scene.edges, found.seen, share)
+        window, edge_fraction = trials.limits(level, self._trials)
+        factor = trials.corrected(factor, scene.edges, found.seen, edge_fraction)
         # A small kernel has a single scale, so the first rounds search wherever they run.
         if level.scale == 1 and index >= len(problem.plan) // 2:
             kernel = refining_fit(level, found, kernel, smoothness)
@@ -243,12 +238,9 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         assessment = assess_kernel(
             state.kernel, state.edges * finest.mask.unsqueeze(2), generous=self.psf_size is None
         )
-        if self.search == "trials":
-            refuted = (
-                is_refuted(finest._replace(observed=state.observed), state.kernel) & ~assessment.unchanged
-            )
-            assessment = assessment._replace(doubtful=assessment.doubtful | refuted)
-            state = state._replace(kernel=without_haze(state.kernel * joined(state.kernel, _WIDEST_GAP)))
+        refuted = is_refuted(finest._replace(observed=state.observed), state.kernel) & ~assessment.unchanged
+        assessment = assessment._replace(doubtful=assessment.doubtful | refuted)
+        state = state._replace(kernel=without_haze(state.kernel * joined(state.kernel, _WIDEST_GAP)))
         warn_unchanged(
             assessment.featureless, "there are too few edges, or too few pixels, to find a blur from"
         )
@@ -269,19 +261,18 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         glare = widened(lights.any(1, keepdim=True), _GLARE)
         crops, mask = best_crops(grey, images.mask.amin(1, keepdim=True) * ~glare, max(SIDE, 4 * size))
         levels = pyramid(crops, mask, sigma, size, self.boundary if crops is grey else "open")
-        coarse, fine = _ROUNDS[self.search]
-        usual = [i for i, one in enumerate(levels) for _ in range(coarse if trials.is_coarse(one) else fine)]
+        per_level = [_COARSE_ROUNDS if trials.is_coarse(level) else _FINE_ROUNDS for level in levels]
+        usual = [index for index, count in enumerate(per_level) for _ in range(count)]
         rounds = len(usual) if self.iterations == "auto" else self.steps
         plan = tuple(usual[left * len(usual) // rounds] for left in reversed(range(rounds)))
-        if self.search == "trials":
-            levels = tuple(trials.for_trials(one) if trials.is_coarse(one) else one for one in levels)
+        levels = tuple(trials.for_trials(level, len(self._trials)) for level in levels)
         return Problem(images.observed, levels, plan)
 
     def _noise(self, images: Stack, psf: Tensor) -> Tensor:
         """The noise that the solver is told of: the image's own, and the kernel's error."""
         observed, mask, sigma = images.observed.flatten(0, 1), images.mask.flatten(0, 1), images.sigma
         variance = average((observed - average(observed, mask)).square(), mask).reshape(sigma.shape)
-        if self.search == "trials" and not images.sigma_given:
+        if not images.sigma_given:
             side = max(SIDE, 4 * psf.shape[-1])
             rows, columns = (slice(max(0, n - side) // 2, (n + side) // 2) for n in observed.shape[1:])
             kernels = psf.repeat_interleave(images.observed.shape[1], 0)

@@ -11,9 +11,10 @@ from ..._utils.errors import InputError, InputTypeError
 from ...core import driver
 from ...core.ambiguities import warn_of_ambiguities
 from ...core.batch import Batch, Layout, restore_layout
+from ...core.calibration import measure
 from ...core.inputs import prepare_inputs, require_pixels
 from ...core.method import Call
-from ...core.problem import build_problem, measure
+from ...core.problem import build_problem
 from ...core.result import Result
 from ...core.solver import empty_result
 from ...core.stopping import Stop
