@@ -19,6 +19,8 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 _setup_privateuseone_for_python_backend(rename="sim")
 torch.sim.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
+# Otherwise device="auto" would choose it as the accelerator.
+torch.sim.is_available = lambda: False
 
 DEVICE = torch.device("sim", 0)
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_", "_unsafe_index"}

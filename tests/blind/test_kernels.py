@@ -6,7 +6,7 @@ from scipy import ndimage, optimize
 import torchdeblur as td
 from torchdeblur._utils.search import vertex
 from torchdeblur.blind.single import prepare_images
-from torchdeblur.core.method import Call
+from torchdeblur.core.call import Call
 from torchdeblur.operators.centred import crop_circular
 from torchdeblur.operators.fourier import from_spectrum, transfer_function
 from torchdeblur.psf import kernels

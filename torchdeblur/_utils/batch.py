@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .devices import resident
-from .tracing import constant_result, has_values, untracked
+from .tracing import constant_result, has_values, tree_leaves, tree_map, untracked
 
 T = TypeVar("T")
 
@@ -137,14 +137,17 @@ def _noise(shape: tuple[int, ...], signs: bool) -> Tensor:
 
 
 def apply(function: Callable[..., Tensor], first: T, *others: T) -> T:
-    """Call `function` on the matching tensors of nested tuples; other fields come from the first."""
-    if isinstance(first, Tensor):
-        return function(first, *others)  # type: ignore[return-value]
-    if isinstance(first, tuple):
-        rest: Any = others
-        fields = [apply(function, *group) for group in zip(first, *rest, strict=True)]
-        return type(first)(*fields) if hasattr(first, "_fields") else tuple(fields)  # type: ignore[return-value]
-    return first
+    """Call `function` on the matching tensors of nested containers; other fields come from the first."""
+    return tree_map(
+        lambda leaf, *matching: function(leaf, *matching) if isinstance(leaf, Tensor) else leaf,
+        first,
+        *others,
+    )
+
+
+def device_of(batch: Any) -> torch.device:
+    """The device of the first tensor in nested containers."""
+    return next(leaf.device for leaf in tree_leaves(batch) if isinstance(leaf, Tensor))
 
 
 def select(batch: T, index: Tensor | slice) -> T:

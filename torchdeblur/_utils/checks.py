@@ -17,7 +17,10 @@ T = TypeVar("T")
 def as_tensor(name: str, value: Any) -> Tensor:
     """A real tensor from a tensor, a number, a nested list or a NumPy array in any byte order."""
     if not isinstance(value, Tensor):
-        array = np.asarray(value)
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise InputError(f"{name} must be an array of numbers whose rows have equal lengths") from error
         if array.dtype.kind not in "biufc":
             raise InputTypeError(
                 f"{name} must be a tensor or an array of numbers, got {type(value).__name__}"
@@ -31,7 +34,9 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def as_float(name: str, value: Tensor) -> Tensor:
     """An image in the type that we compute in: float64 stays, anything else becomes float32."""
     if not isinstance(value, Tensor):
-        hint = "torch.as_tensor converts an array" + ", and td.deblur takes one as it is" * (name == "y")
+        hint = "torch.as_tensor converts an array"
+        if name == "y":
+            hint += ", and td.deblur takes one as it is"
         raise InputTypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}; {hint}")
     value = as_tensor(name, value)
     return value if value.dtype == torch.float64 else value.to(torch.float32)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .errors import InputError
+from .errors import InputError, option
 from .tracing import has_values
 
 # The constants that are kept, over all devices and types.
@@ -15,13 +15,13 @@ _KEPT = 32
 
 
 def pick_device(name: Any) -> torch.device:
-    """The device that `device` names, if it works. `"auto"` is a GPU if there is one, and `None` the CPU."""
+    """The device that `device` names, if it works. `"auto"` is the accelerator if any, and `None` the CPU."""
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        name = torch.accelerator.current_accelerator(check_available=True)
     try:
         torch.zeros(1, device=name or "cpu").cpu()
-    except Exception as error:
-        raise InputError(f"--device {name} is not available here; use cpu, or auto") from error
+    except Exception as error:  # Each backend that is absent raises a class of its own.
+        raise InputError(f"{option('device', str(name))} is not available here; use cpu, or auto") from error
     return torch.device(name or "cpu")
 
 

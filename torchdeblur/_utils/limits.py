@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from .errors import InputError
+from .errors import InputError, option
 
 MOST_ITERATIONS = 1_000_000
 # A wavelet level doubles the scale, and no axis has more than 2 to this power of pixels.
@@ -23,7 +23,7 @@ def check_model_size(kernel: Sequence[int], frame: Sequence[int]) -> None:
     if max(kernel) > side or math.prod(kernel) > elements:
         raise InputError(
             f"its shape would be {tuple(kernel)}, past the limit of {side} a side and {elements} in all "
-            f"for an image of {tuple(frame)}; check its width, which is in pixels, and --psf-size"
+            f"for an image of {tuple(frame)}; check its width, which is in pixels, and {option('psf_size')}"
         )
 
 
@@ -32,5 +32,5 @@ def check_found_size(sizes: Sequence[int], frame: Sequence[int]) -> None:
     if sizes and max(sizes) > (side := max(_FREE_FOUND_SIDE, *frame)):
         raise InputError(
             f"a PSF of side {max(sizes)} cannot be found in an image of {tuple(frame)}: the limit is {side}; "
-            "set --psf-size to a little more than the blur's length in pixels"
+            f"set {option('psf_size')} to a little more than the blur's length in pixels"
         )

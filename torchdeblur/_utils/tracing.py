@@ -1,7 +1,7 @@
 """What torch is doing with a tensor: tracing it, transforming it or recording it.
 
-No other file names a private attribute of torch. Each has a fallback for a release that lacks it, which
-gives the same result at some cost in time.
+No other file names a private attribute of torch. Those that tell what it is doing have a fallback for a
+release that lacks them, which gives the same result at some cost in time.
 """
 
 import contextlib
@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils._pytree import tree_leaves as tree_leaves
+from torch.utils._pytree import tree_map as tree_map
 
 F = TypeVar("F", bound=Callable[..., Any])
 

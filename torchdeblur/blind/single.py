@@ -1,6 +1,5 @@
 """The base class of the solvers that find one PSF for each image, from that image alone."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,14 +9,13 @@ from .._utils.checks import as_float
 from .._utils.errors import InputError
 from .._utils.messages import warn
 from .._utils.tracing import readable
-from ..core import driver
-from ..core.ambiguities import warn_of_colour_last
 from ..core.batch import Layout, restore_layout
+from ..core.call import Call, Run, Setup
+from ..core.capabilities import Capabilities
 from ..core.inputs import like_image
-from ..core.method import Call
 from ..core.result import Result
 from ..core.stacks import Stack, prepare_stack
-from ..core.unrolled import P, S, Unrolled
+from ..core.unrolled import P, S, Unrolled, on_axes
 
 
 class Outcome(NamedTuple):
@@ -34,75 +32,71 @@ class Outcome(NamedTuple):
 
 
 class SingleImageBlind(Unrolled[P, S]):
-    """A subclass writes `init`, `step`, `_outcome` and `_empty_outcome`.
+    """A subclass writes `init`, `step`, `_build_problem`, `_outcome` and `_empty_outcome`.
 
     `y` is `(H, W)`, `(C, H, W)` or `(B, C, H, W)`. `Result.psf` is `(B, 1, h, w)` for a batch and otherwise
     `(h, w)`, so any solver takes it together with the same `y`.
     """
 
-    psf_use = "never"
-    estimates_psf = True
-    weighs_pixels = takes_start = False
+    capabilities = Capabilities(
+        psf_use="never", estimates_psf=True, ties_channels=True, weighs_pixels=False, takes_start=False
+    )
 
-    def _outcome(self, images: Stack, iterate: Callable[[P, int], S]) -> Outcome:
-        """Build the problem, run the steps by `iterate(problem, count)`, and finish from their last state."""
+    # The most steps of a run that ends on converging.
+    most_iterations: int
+
+    def _build_problem(self, images: Stack) -> tuple[P, int]:
+        """The problem, and the most steps to take."""
+        raise NotImplementedError
+
+    def _outcome(self, images: Stack, problem: P, state: S) -> Outcome:
+        """The image and the PSF that the last state gives."""
         raise NotImplementedError
 
     def _empty_outcome(self, observed: Tensor) -> Outcome:
         raise NotImplementedError
 
-    def _restore(self, call: Call) -> Result:
+    def prepare(self, call: Call) -> Setup | Result:
+        """The problem for a batch of images, whose channels have one scale."""
         images, layout = prepare_images(call)
-        history: dict[str, Tensor] = {}
-        taken = 0
+        if len(images.observed):
+            problem, steps = self._build_problem(images)
+            return Setup(call, layout.axes, steps, self.steps_reason, problem, (images, layout))
+        found = self._empty_outcome(images.observed)
+        counts = images.observed.new_zeros(layout.axes, dtype=torch.int64)
+        run = Run(None, counts, {}, self.steps_reason)
+        return _result(run, _in_units(found.image, images, layout), found, layout)
 
-        def present(image: Tensor) -> Tensor:
-            return restore_layout((image * images.scale).flatten(0, 1), layout)
-
-        def iterate(problem: P, steps: int) -> S:
-            nonlocal history, taken
-            waiting: list[Tensor] = []
-
-            def delayed(iteration: int, image: Tensor) -> None:
-                # Each call waits for the next step, since the last has to get the finished image.
-                nonlocal taken
-                if call.callback is not None and waiting:
-                    call.callback(iteration - 1, waiting.pop())
-                waiting.append(image)
-                taken = iteration
-
-            taken, watched = steps, call._replace(callback=None if call.callback is None else delayed)
-            state, history = driver.run_recorded(
-                self, problem, steps, lambda state: present(self.estimate(problem, state)), watched
-            )
-            return state
-
-        found = (
-            self._outcome(images, iterate) if len(images.observed) else self._empty_outcome(images.observed)
-        )
-        image, given = present(found.image), as_float("y", call.y)
+    def finish(self, setup: Setup, run: Run) -> Result:
+        """The restored images and their PSFs. An image in which no blur was found stays as it is."""
+        call, (images, layout) = setup.call, setup.context
+        found = self._outcome(images, setup.problem, run.state)
+        image, given = _in_units(found.image, images, layout), as_float("y", call.y)
         if call.background is not None:
             given = given - like_image("background", call.background, given)
         # An unchanged image keeps the caller's own valid pixels, to the last bit.
         keep = (found.unchanged.reshape(-1, 1, 1, 1) & (images.mask > 0)).reshape(given.shape)
         image = torch.where(keep, given.to(image.dtype), image)
-        if call.callback is not None and taken:
-            call.callback(taken, image)
-        counts, reason = torch.full(layout.axes, taken, device=image.device), self.steps_reason
         if found.counts is not None:
-            counts = found.counts[:, None].expand(-1, images.observed.shape[1]).reshape(layout.axes)
-            reason = "cap" if int(counts.max()) == getattr(self, "most_iterations", None) else "converged"
-        return Result(
-            image,
-            for_caller(found.psf, layout),
-            counts,
-            {
-                name: curve[..., None].expand(-1, -1, images.observed.shape[1]).reshape(-1, *layout.axes)
-                for name, curve in history.items()
-            },
-            None if found.filter is None else found.filter[:, None],
-            "unchanged" if readable(image) and found.unchanged.any() else reason,
-        )
+            capped = int(found.counts.max()) == self.most_iterations
+            run = run._replace(
+                iterations=on_axes(found.counts, layout.axes), reason="cap" if capped else "converged"
+            )
+        if readable(image) and found.unchanged.any():
+            run = run._replace(reason="unchanged")
+        return _result(run, image, found, layout)
+
+    def _image(self, setup: Setup, state: S) -> Tensor:
+        return _in_units(self.estimate(setup.problem, state), *setup.context)
+
+
+def _in_units(image: Tensor, images: Stack, layout: Layout) -> Tensor:
+    return restore_layout((image * images.scale).flatten(0, 1), layout)
+
+
+def _result(run: Run, image: Tensor, found: Outcome, layout: Layout) -> Result:
+    filters = None if found.filter is None else found.filter[:, None]
+    return run.result(image, for_caller(found.psf, layout), filters)
 
 
 def prepare_images(call: Call) -> tuple[Stack, Layout]:
@@ -110,7 +104,6 @@ def prepare_images(call: Call) -> tuple[Stack, Layout]:
     shape = tuple(as_float("y", call.y).shape)
     if not 2 <= len(shape) <= 4 or 0 in shape[-3:]:
         raise InputError(f"y must be (H, W), (C, H, W) or (B, C, H, W), got shape {shape}")
-    warn_of_colour_last(call.y)
     return prepare_stack(call, (1, 1, *shape[:-2])[-2:])
 
 

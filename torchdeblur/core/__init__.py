@@ -1,8 +1,9 @@
-"""What every algorithm shares, and what the author of a solver needs."""
+"""What all algorithms have in common, and what the author of a solver needs."""
 
 from .._utils.batch import average, probe, total
 from .batch import Batch, Layout, restore_layout
 from .calibration import Calibration, measure
+from .capabilities import Capabilities
 from .inputs import prepare_inputs
 from .method import Method
 from .problem import Problem, build_problem
@@ -17,6 +18,7 @@ from .unrolled import Iterations, Unrolled
 __all__ = [
     "Batch",
     "Calibration",
+    "Capabilities",
     "Constant",
     "Iterations",
     "Layout",

@@ -1,19 +1,84 @@
-"""The one loop: steps, finished samples, recomputation, the history, the callback and progress."""
+"""The one loop: it takes the steps, drops finished samples, recomputes segments and reports progress."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._utils.batch import merge, select
-from .method import Call
+from .._utils.batch import device_of, merge, select
 from .progress import report
-from .unrolled import P, S, Unrolled
+
+P = TypeVar("P", contravariant=True)
+S = TypeVar("S")
 
 
-def states(algorithm: Unrolled[P, S], problem: P, state: S, start: int, stop: int) -> Iterator[S]:
+class Algorithm(Protocol[P, S]):
+    """What the loop needs of an algorithm; see `Unrolled`."""
+
+    recompute: bool
+
+    def initial_state(self, problem: P) -> S: ...
+
+    def step(self, problem: P, state: S, index: int) -> S: ...
+
+    def finished(self, state: S) -> bool | Tensor: ...
+
+
+def run(
+    algorithm: Algorithm[P, S],
+    problem: P,
+    counts: int | Sequence[int],
+    watch: Callable[[int, Any], object] | None = None,
+    *,
+    keep: Callable[[S], Any] = lambda state: state,
+    stage: str | None = None,
+) -> Any:
+    """Each sample's last state. A sample ends at its count, or when the algorithm says that it has finished.
+
+    Args:
+        algorithm: The steps.
+        problem: What they work on.
+        counts: The most steps: one number for all samples, or one for each.
+        watch: Called as `watch(iteration, state)` with all samples after each step, counting from 1.
+        keep: The part of a state to return and to watch. The rest is freed when a sample ends.
+        stage: A name for the progress of a run whose length is not known beforehand.
+    """
+    remaining = [counts] if isinstance(counts, int) else list(counts)
+    name, total = (type(algorithm).__name__, max(remaining)) if stage is None else (stage, None)
+    state, done = algorithm.initial_state(problem), 0
+    # Once a sample has been dropped: what is kept of all samples, and the rows of it that are still running.
+    kept: Any = None
+    rows: Tensor | None = None
+
+    def all_samples(state: S) -> Any:
+        return keep(state) if rows is None else merge(kept, keep(state), rows)
+
+    while True:
+        ended: list[bool] = []
+        for state in _states(algorithm, problem, state, done, min(remaining)):  # noqa: B020
+            done += 1
+            report(name, done, total)
+            if watch is not None:
+                watch(done, all_samples(state))
+            finished = algorithm.finished(state)
+            ended = finished.tolist() if isinstance(finished, Tensor) else [finished]
+            if any(ended):
+                break
+        kept = all_samples(state)
+        samples = max(len(remaining), len(ended))
+        remaining, ended = remaining * (samples // len(remaining)), ended * (samples // len(ended))
+        running = [row for row in range(samples) if remaining[row] > done and not ended[row]]
+        if not running:
+            return kept
+        index = torch.tensor(running, device=device_of(state))
+        problem, state = select((problem, state), index)
+        remaining, rows = [remaining[row] for row in running], index if rows is None else rows[index]
+
+
+def _states(algorithm: Algorithm[P, S], problem: P, state: S, start: int, stop: int) -> Iterator[S]:
     """The state after each of the steps `start` to `stop - 1`."""
     if not (algorithm.recompute and torch.is_grad_enabled()):
         for index in range(start, stop):
@@ -35,64 +100,3 @@ def states(algorithm: Unrolled[P, S], problem: P, state: S, start: int, stop: in
         passed = checkpoint(segment, state, first, last, use_reentrant=False, preserve_rng_state=False)
         state = passed[-1]
         yield from passed
-
-
-def run(
-    algorithm: Unrolled[P, S],
-    problem: P,
-    counts: int | Sequence[int],
-    watch: Callable[[int, S], object] | None = None,
-) -> S:
-    """The final state, after the same number of steps for all samples or a number for each.
-
-    A sample that has finished is dropped from the work. `watch(iteration, state)` sees all samples
-    after each step, counting from 1.
-    """
-    each = [counts] if isinstance(counts, int) else list(counts)
-    state, done = algorithm.initial_state(problem), 0
-    for stop in sorted(set(each)):
-        part_problem, part, running = problem, state, None
-        if done:
-            running = torch.tensor(
-                [i for i, count in enumerate(each) if count >= stop], device=_device(state)
-            )
-            part_problem, part = select(problem, running), select(state, running)
-        for part in states(algorithm, part_problem, part, done, stop):  # noqa: B020
-            done += 1
-            report(type(algorithm).__name__, done, max(each))
-            if watch is not None:
-                watch(done, part if running is None else merge(state, part, running))
-            if algorithm.finished(part):
-                break
-        state = part if running is None else merge(state, part, running)
-    return state
-
-
-def run_recorded(
-    algorithm: Unrolled[P, S],
-    problem: P,
-    counts: int | Sequence[int],
-    present: Callable[[S], Tensor],
-    call: Call,
-) -> tuple[S, dict[str, Tensor]]:
-    """`run`, with the history as `(iteration, sample)` tensors; an empty one unless the call asks for it.
-
-    `present` turns a state into the image that the call's callback gets.
-    """
-    callback, recorded = call.callback, call.history
-    rows: dict[str, list[Tensor]] = {}
-
-    def watch(iteration: int, state: S) -> None:
-        if recorded:
-            with torch.no_grad():
-                for name, value in algorithm.record(problem, state).items():
-                    rows.setdefault(name, []).append(value.detach().flatten())
-        if callback is not None:
-            callback(iteration, present(state))
-
-    state = run(algorithm, problem, counts, watch if recorded or callback else None)
-    return state, {name: torch.stack(values) for name, values in rows.items()}
-
-
-def _device(state: object) -> torch.device:
-    return state.device if isinstance(state, Tensor) else _device(state[0])  # type: ignore[index]

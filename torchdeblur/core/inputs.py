@@ -48,7 +48,8 @@ def prepare_inputs(
         >>> batch.mask, batch.weight
         (tensor([[0., 1., 1.]]), tensor([[0.0000, 0.5000, 1.0000]]))
     """
-    observed, form = as_float("y", y), as_form(psf, spatial_dims)
+    observed = as_float("y", y)
+    form = as_form(psf, spatial_dims, tuple(observed.shape))
     axes = batch_axes(tuple(observed.shape), form)
     form = form.replace(normalised_psf(form.psfs.to(observed), form.spatial_dims))
     inner, frame = observed.shape[len(axes) :], observed.shape[-form.spatial_dims :]
@@ -181,7 +182,10 @@ def require_pixels(mask: Tensor) -> None:
 def noise_levels(
     sigma: Any, axes: tuple[int, ...], image: Tensor, views: tuple[int, ...] = (), name: str = "sigma"
 ) -> Tensor:
-    """The caller's `sigma`, with one value for each index of the batch axes, or for each view too."""
+    """The caller's `sigma`, with one value for each index of the batch axes, or for each view too.
+
+    A vector as long as the first axis has a value for each image. Other shapes broadcast from the last axis.
+    """
     if isinstance(sigma, int | float):
         if not 0 <= sigma < math.inf:
             raise InputError(f"{name} must be finite and at least 0, got {sigma}")
@@ -190,20 +194,14 @@ def noise_levels(
     given, axes = tuple(level.shape), (*axes, *views)
     if level.ndim == image.ndim and math.prod(given[len(axes) :]) == 1:
         level = level.reshape(given[: len(axes)])
-    elif level.ndim == 1 and len(axes) > 1 and given[0] == axes[0] and given[0] != axes[-1]:
+    elif level.ndim == 1 and len(axes) > 1 and given[0] == axes[0]:
         level = level.reshape(-1, *[1] * (len(axes) - 1))
     elif level.numel() == 1:
         level = level.reshape(())
-    elif level.ndim == 1 and len(axes) > 1 and given[0] == axes[0] and readable(image):
-        ones = [1] * (len(axes) - 1)
-        warn(
-            f"{name} of shape {given} is taken along the last of the axes {axes}; give it the shape "
-            f"{(*given, *ones)} for the first, or {(*ones, *given)} for the last"
-        )
     if not broadcasts(level.shape, axes):
+        hint = "; a level for each pixel goes in variance=" if name == "sigma" else ""
         raise InputError(
-            f"{name} of shape {given} must be a number or broadcast to the batch axes {axes}"
-            + "; a level for each pixel goes in variance=" * (name == "sigma")
+            f"{name} of shape {given} must be a number or broadcast to the batch axes {axes}{hint}"
         )
     if readable(level) and not ((level >= 0) & level.isfinite()).all():
         raise InputError(f"{name} must be finite and at least 0, got {level.min().item()}")

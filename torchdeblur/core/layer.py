@@ -1,6 +1,7 @@
 """A solver and its PSF as one layer."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import as_module, flag
-from ..psf.forms import as_form
+from ..psf.forms import as_form, is_kernel_list
 from ..psf.validity import normalised_psf
+from .capabilities import Capabilities
 from .method import Method
 from .result import Result
 
-# A learned kernel's zeros start at this share of its peak; at zero itself they could never grow.
+# A learned kernel's zeros start at this fraction of its peak; at zero itself they could never grow.
 _SEED = 1e-6
 
 
@@ -22,9 +24,9 @@ class Deconvolution(Method):
 
     Args:
         solver: Any solver that takes a PSF.
-        psf: A tensor, a `td.psf.Grid`, `Views` or `Oversampled`, or a module that returns the PSF when
-            called, such as `td.PSFModel("gaussian", sigma=2.0)`.
-            An `nn.Parameter` is used as it is, and gets its gradient; its negative values count as zero.
+        psf: Any PSF that the solver takes, or a module that returns one when called, such as
+            `td.PSFModel("gaussian", sigma=2.0)`. An `nn.Parameter` is used as it is, and gets its gradient;
+            its negative values count as zero.
         learn_psf: Train the PSF. A kernel stays non-negative with sum 1, and a module's own parameters are
             trained. Otherwise the layer holds a frozen view of a module, which follows its training elsewhere
             until either is moved to another device.
@@ -44,20 +46,22 @@ class Deconvolution(Method):
         [('amplitude', True)]
     """
 
-    psf_use = "never"
+    capabilities = Capabilities(psf_use="never")
 
     def __init__(self, solver: nn.Module, psf: Any, learn_psf: bool = False) -> None:
         super().__init__()
         self.solver = as_module("solver", solver, "td.AALR()")
         self.learn_psf = flag("learn_psf", learn_psf)
-        self.model = None
+        if isinstance(solver, Method):
+            self.capabilities = replace(solver.capabilities, psf_use="never")
+        self.model, self.listed = None, is_kernel_list(psf)
         if isinstance(psf, nn.Module):
             self.model = psf.requires_grad_(True) if learn_psf else _frozen_view(psf)
             return
         form = as_form(psf, getattr(solver, "spatial_dims", None))
         kernel = form.psfs.detach()
         # An array is in float64 by default and not by choice, and would keep the layer off MPS.
-        precise = kernel.dtype == torch.float64 and not isinstance(psf, np.ndarray)
+        precise = kernel.dtype == torch.float64 and not isinstance(psf[0] if self.listed else psf, np.ndarray)
         kernel = kernel.to(torch.float64 if precise else torch.float32)
         self.dims, self.form = form.spatial_dims, form.replace(kernel.new_ones((1,) * kernel.ndim))
         kernel = normalised_psf(kernel, self.dims)
@@ -79,7 +83,8 @@ class Deconvolution(Method):
             kernel: Any = self.given.clamp_min(0)
         else:
             kernel = self.amplitude.square() if self.learn_psf else self.kernel
-        return self.form.replace(kernel / kernel.sum(tuple(range(-self.dims, 0)), keepdim=True)).for_caller()
+        kernel = kernel / kernel.sum(tuple(range(-self.dims, 0)), keepdim=True)
+        return list(kernel.unbind()) if self.listed else self.form.replace(kernel).for_caller()
 
     def with_psf(self) -> tuple[Any, Any]:
         """The solver, and the PSF as it stands."""

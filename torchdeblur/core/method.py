@@ -1,7 +1,7 @@
 """The base class of everything that restores an image, and its one call."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,57 +11,50 @@ from .._utils.checks import as_tensor
 from .._utils.errors import InputError, InputTypeError
 from .._utils.messages import warn
 from .._utils.tracing import full_precision, readable
+from .call import Call, Callback, Run, Setup
+from .capabilities import Capabilities, Capability, PsfUse
+from .colour import colour_first, colour_last, is_colour_last
 from .inputs import has_weights
 from .result import Result
-
-Callback = Callable[[int, Tensor], object]
-
-
-class Call(NamedTuple):
-    """The arguments of one call; see `Method.solve`. `extra` holds those that only one method has."""
-
-    y: Any
-    psf: Any = None
-    sigma: Any = None
-    mask: Any = None
-    background: Any = None
-    variance: Any = None
-    start: Any = None
-    callback: Callback | None = None
-    history: bool = False
-    extra: Any = None
-
-    @property
-    def descriptions(self) -> tuple[Any, ...]:
-        """What is said of the data, in the order of `prepare_inputs`."""
-        return self.sigma, self.mask, self.background, self.variance, self.start
 
 
 class Method(nn.Module):
     """The base class of all solvers, blind or not, and of the layers round them.
 
-    A caller that does not know which it holds reads these attributes, and never the class.
+    Every call takes one way: the arguments are checked against `capabilities`, `prepare` builds the problem,
+    the driver takes the steps, and `finish` makes the result.
 
     Attributes:
-        psf_use: Whether the call takes a PSF: `"required"`, `"optional"` or `"never"`.
-        multi_frame: Whether it takes the frames of a burst or a clip, and not single images.
-        takes_echoes: Whether it takes ultrasound's RF or IQ data, and not images.
-        estimates_psf: Whether it finds or refines a PSF. It then needs the whole image, and cannot be tiled.
-        weighs_pixels: Whether it takes `variance`, and weights in `mask`.
-        takes_start: Whether it takes `start`.
+        capabilities: What the method takes and needs; see `td.core.Capabilities`. Its fields can also be read
+            and set as attributes, in the body of a subclass or as in `solver.short_margins = False`.
 
     Examples:
         >>> import torchdeblur as td
-        >>> [(isinstance(one, td.Method), one.psf_use) for one in (td.AALR(), td.QML())]
+        >>> [(isinstance(one, td.Method), one.capabilities.psf_use) for one in (td.AALR(), td.QML())]
         [(True, 'required'), (True, 'never')]
     """
 
-    psf_use: ClassVar[Literal["required", "optional", "never"]] = "required"
-    multi_frame: ClassVar[bool] = False
-    takes_echoes: ClassVar[bool] = False
-    estimates_psf: ClassVar[bool] = False
-    weighs_pixels: bool = True
-    takes_start: bool = True
+    capabilities = Capabilities()
+    psf_use = Capability[PsfUse]()
+    multi_frame = Capability[bool]()
+    takes_echoes = Capability[bool]()
+    estimates_psf = Capability[bool]()
+    weighs_pixels = Capability[bool]()
+    takes_start = Capability[bool]()
+    ties_channels = Capability[bool]()
+    ties_only_rgb = Capability[bool]()
+    reads_noise = Capability[bool]()
+    margin = Capability[int]()
+    short_margins = Capability[bool]()
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """Move the capabilities that a class body sets by name into its record."""
+        super().__init_subclass__(**keywords)
+        declared = {name: vars(cls)[name] for name in vars(cls.capabilities) if name in vars(cls)}
+        for name in declared:
+            delattr(cls, name)
+        if declared:
+            cls.capabilities = replace(cls.capabilities, **declared)
 
     def forward(
         self,
@@ -88,7 +81,7 @@ class Method(nn.Module):
         Returns:
             The restored image, in the units of `y`.
         """
-        return self._dispatch(Call(y, psf, sigma, mask, background, variance, start)).image
+        return self._solve(Call(y, psf, sigma, mask, background, variance, start)).image
 
     def solve(
         self,
@@ -113,40 +106,79 @@ class Method(nn.Module):
         Returns:
             The `Result`.
         """
-        return self._dispatch(Call(y, psf, sigma, mask, background, variance, start, callback, history))
+        return self._solve(Call(y, psf, sigma, mask, background, variance, start, callback, history))
 
     def with_psf(self) -> tuple["Method", Any]:
         """The method that does the work, and the PSF that is built into this one, if any."""
         return self, None
 
-    def _dispatch(self, call: Call) -> Result:
-        """Refuse what this method cannot take, and restore the rest in full precision."""
-        name = type(self).__name__
-        if self.psf_use == "required" and call.psf is None:
+    def channel_count(self, axes: tuple[int, ...]) -> int:
+        """How many consecutive samples are restored together, as the channels of one image.
+
+        The channels are the last batch axis. If that is the only one, a method that is given its PSF takes
+        it as separate images unless it has length 3.
+
+        Args:
+            axes: The lengths of the batch axes; for a burst, those of one frame.
+
+        Returns:
+            The count, which is 1 unless the method `ties_channels`.
+        """
+        capabilities = self.capabilities
+        if not capabilities.ties_channels or not axes:
+            return 1
+        if capabilities.ties_only_rgb or (len(axes) == 1 and not capabilities.estimates_psf):
+            return 3 if axes[-1] == 3 else 1
+        return axes[-1]
+
+    def prepare(self, call: Call) -> Setup | Result:
+        """Check a call's data and set up its steps; or give its result, if it needs none."""
+        raise NotImplementedError
+
+    def finish(self, setup: Setup, run: Run) -> Result:
+        """The result of the steps, in the caller's shape and units."""
+        raise NotImplementedError
+
+    def _execute(self, setup: Setup) -> Result:
+        """Take the steps, and `finish`. A method that needs several runs for one call joins them here."""
+        raise NotImplementedError
+
+    def _solve(self, call: Call) -> Result:
+        """The one way from a call to its result."""
+        self._check(call)
+        if isinstance(call.y, Tensor) and call.y.is_cpu and readable(call.y):
+            keep_freed_memory()
+        arranged = self._arranged(call)
+        with full_precision(call.y):
+            setup = self.prepare(arranged)
+            result = setup if isinstance(setup, Result) else self._execute(setup)
+        return result if arranged is call else colour_last(result, psf_moved=arranged.psf is not call.psf)
+
+    def _arranged(self, call: Call) -> Call:
+        """The call with any colour before the rows. It is the same object if nothing has to move."""
+        if self.capabilities.takes_echoes or getattr(self, "spatial_dims", None) is not None:
+            return call
+        if self.capabilities.multi_frame and is_colour_last(call.y):
+            # The PSFs of a burst are 2-D whatever their shape, and serve all colours.
+            return colour_first(call._replace(psf=None))._replace(psf=call.psf)
+        return colour_first(call) if is_colour_last(call.y, call.psf) else call
+
+    def _check(self, call: Call) -> None:
+        """Refuse the arguments that this method cannot take."""
+        name, capabilities = type(self).__name__, self.capabilities
+        if capabilities.psf_use == "required" and call.psf is None:
             raise InputTypeError(f"{name} needs a psf; td.deblur finds one, if there is none")
-        if self.psf_use == "never" and call.psf is not None:
+        if capabilities.psf_use == "never" and call.psf is not None:
             raise InputTypeError(f"{name} finds its own PSF, and takes no psf")
         if call.callback is not None and not callable(call.callback):
             raise InputTypeError(
                 f"callback must be callable as callback(iteration, image), got {call.callback!r}"
             )
-        if call.start is not None and not self.takes_start:
+        if call.start is not None and not capabilities.takes_start:
             raise InputError(f"{name} takes no start: its steps do not improve an estimate of the image")
-        if not self.weighs_pixels:
-            if call.variance is not None:
-                raise InputError(f"{name} takes no variance; give sigma, and mask the worst pixels")
-            mask = None if call.mask is None else as_tensor("mask", call.mask)
-            if (
-                mask is not None
-                and readable(mask)
-                and mask.dtype != torch.bool
-                and has_weights(mask.detach().float())
-            ):
+        if call.variance is not None and not capabilities.weighs_pixels:
+            raise InputError(f"{name} takes no variance; give sigma, and mask the worst pixels")
+        if call.mask is not None and not capabilities.weighs_pixels:
+            mask = as_tensor("mask", call.mask)
+            if readable(mask) and mask.dtype != torch.bool and has_weights(mask.detach().float()):
                 warn(f"{name} cannot weigh pixels, so every pixel whose mask is above zero counts fully")
-        if isinstance(call.y, Tensor) and call.y.is_cpu and readable(call.y):
-            keep_freed_memory()
-        with full_precision(call.y):
-            return self._restore(call)
-
-    def _restore(self, call: Call) -> Result:
-        raise NotImplementedError

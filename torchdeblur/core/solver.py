@@ -1,7 +1,7 @@
 """The base class of the solvers that are given a PSF."""
 
 import math
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -12,17 +12,16 @@ from .._utils.devices import moved
 from .._utils.errors import InputError
 from .._utils.tracing import full_precision, readable, untracked
 from ..operators.canvas import Boundary, fill
-from . import driver
-from .ambiguities import warn_of_ambiguities
 from .batch import Batch, Layout, restore_layout
 from .calibration import Calibration, measure
-from .inputs import prepare_inputs, require_pixels
-from .method import Call, Callback
+from .call import Call, Callback, Run, Setup
+from .inputs import require_pixels
 from .problem import Problem, build_problem
 from .progress import within
+from .reading import read_call, warn_of_other_readings
 from .result import Result
 from .stopping import Stop
-from .unrolled import Iterations, S, Unrolled
+from .unrolled import Iterations, S, Unrolled, on_axes
 
 # On a CPU, a batch is solved in pieces of about this many pixels, which stay in the cache.
 _PIECE = 2**18
@@ -37,6 +36,15 @@ class Options(TypedDict, total=False):
     recompute: bool
 
 
+class _Inputs(NamedTuple):
+    """A call's calibrated batch, the way back to the caller's layout, and any scores of the stopping rule."""
+
+    batch: Batch
+    calibration: Calibration
+    layout: Layout
+    scores: Tensor | None
+
+
 class Solver(Unrolled[Problem, S]):
     """A deconvolution algorithm that is given the PSF. A subclass writes `init` and `step`.
 
@@ -49,16 +57,10 @@ class Solver(Unrolled[Problem, S]):
         learnable: Make the algorithm's constants parameters, starting at their settings.
         recompute: Recompute the steps in the backward pass instead of storing them.
 
-    Attributes:
-        margin: Spare pixels on each side of an open canvas, so that a prior does not tie opposite borders.
-        short_margins: Whether a volume under a wide PSF may get short margins, with the data on the frame
-            alone. That suits a solver that needs only the blur, its adjoint and the boosted adjoint.
-        reads_noise: False spares the noise estimate, for steps that do not read `problem.sigma`.
-        ties_channels: Whether the steps look at an image's channels together, through `problem.by_image`.
-
     Shape:
         - `y`: `(..., *space)`, or `(..., V, *space)` for `Views`. The other axes are a batch.
-        - `psf`: `(*kernel)` with 1 to 3 axes, or `(B or 1, C or 1, *kernel)`.
+          A picture may also be `(..., H, W, 3 or 4)`, unless `spatial_dims` is given.
+        - `psf`: `(*kernel)` with 1 to 3 axes, or `(B or 1, C or 1, *kernel)`; or a list of B kernels.
         - The result: `(..., *space)`, finer by the factor of an `Oversampled` PSF.
 
     References:
@@ -75,11 +77,6 @@ class Solver(Unrolled[Problem, S]):
         >>> Landweber(200)(torch.tensor([0.0, 0, 2, 6, 2, 0, 0]), torch.tensor([1, 3, 1])).round().abs()
         tensor([ 0.,  0.,  0., 10.,  0.,  0.,  0.])
     """
-
-    margin: int = 0
-    short_margins: bool = False
-    reads_noise: bool = True
-    ties_channels: bool = False
 
     def __init__(
         self,
@@ -117,13 +114,10 @@ class Solver(Unrolled[Problem, S]):
         continued = own + fill((start - own) * known, known.to(own.dtype))
         return self.warm_start(problem, state, torch.where(known, start, continued))
 
-    def channel_count(self, axes: tuple[int, ...]) -> int:
-        """How many samples are restored together: the last of several batch axes, or a lone one of 3."""
-        return axes[-1] if self.ties_channels and (len(axes) > 1 or axes == (3,)) else 1
-
     def build_problem(self, batch: Batch, calibration: Calibration, boundary: str | None = None) -> Problem:
         """A batch on this solver's canvas."""
-        return build_problem(batch, calibration, boundary or self.boundary, self.margin, self.short_margins)
+        margin, short_margins = self.capabilities.margin, self.capabilities.short_margins
+        return build_problem(batch, calibration, boundary or self.boundary, margin, short_margins)
 
     def forward(  # type: ignore[override]
         self,
@@ -141,22 +135,22 @@ class Solver(Unrolled[Problem, S]):
 
         Args:
             y: The blurred image.
-            psf: Kernels, or a `td.psf.Grid`, `Views` or `Oversampled`. A kernel's centre is index
-                `size // 2`, and it is normalised to sum 1.
+            psf: Kernels; a list with a kernel of any size for each image; or a `td.psf.Grid`, `Views` or
+                `Oversampled`. A kernel's centre is index `size // 2`, and it is normalised to sum 1.
             sigma: The standard deviation of the noise in the units of `y`, as a number or one for each
-                sample or view; estimated when left out.
+                image `(B,)`, channel `(B or 1, C)` or view; estimated when left out.
             mask: True where a pixel is valid, or weights, relative to each sample's largest. NaN and infinite
                 pixels are invalid without it.
             background: An offset or sky level that was added after the blur; it is not in the result.
             variance: The variance of the noise at each pixel, in the units of `y` squared, in place of
                 `sigma`. Where it is NaN or infinite, the pixel is invalid.
             start: A first estimate, shaped like the result.
-            calibration: What `calibrate` settled for a larger image of which `y` is a part.
+            calibration: What `calibrate` measured for a larger image of which `y` is a part.
 
         Returns:
             The restored image, in the units of `y`.
         """
-        return self._dispatch(Call(y, psf, sigma, mask, background, variance, start, extra=calibration)).image
+        return self._solve(Call(y, psf, sigma, mask, background, variance, start, extra=calibration)).image
 
     def solve(  # type: ignore[override]
         self,
@@ -174,7 +168,7 @@ class Solver(Unrolled[Problem, S]):
     ) -> Result:
         """`forward`, with the counts, the history and why the run ended; see `Method.solve`."""
         call = Call(y, psf, sigma, mask, background, variance, start, callback, history, calibration)
-        return self._dispatch(call)
+        return self._solve(call)
 
     def calibrate(
         self,
@@ -187,57 +181,74 @@ class Solver(Unrolled[Problem, S]):
         variance: float | Tensor | None = None,
         start: Tensor | None = None,
     ) -> Calibration:
-        """Settle each sample's scale, noise level and iteration count, without restoring it."""
+        """Measure each sample's scale and noise level, and find its count, without restoring it."""
+        call = self._arranged(Call(y, psf, sigma, mask, background, variance, start))
         with full_precision(y):
-            batch, layout = prepare_inputs(
-                y, psf, self.spatial_dims, sigma, mask, background, variance, start
-            )
-            batch = batch._replace(channels=self.channel_count(layout.axes))
-            return apply(lambda field: field.reshape(layout.axes), self._settle(batch, layout, None)[0])
+            batch, layout = self._inputs(call)
+            return apply(lambda field: field.reshape(layout.axes), self._calibrate(batch, layout, None)[0])
 
-    def _restore(self, call: Call) -> Result:
-        batch, layout = prepare_inputs(
-            call.y, call.psf, self.spatial_dims, *call.descriptions, part=call.extra is not None
-        )
+    def prepare(self, call: Call) -> Setup | Result:
+        """The checked and calibrated batch, and its counts."""
+        batch, layout = self._inputs(call)
         if call.extra is None:
-            warn_of_ambiguities(call.y, call.psf, self.spatial_dims)
-        if not batch.observed.shape[0]:
+            warn_of_other_readings(call, batch.form, self.spatial_dims)
+        if not len(batch.observed):
             return empty_result(batch, layout)
-        batch = batch._replace(channels=self.channel_count(layout.axes))
-        settled, stop = self._settle(batch, layout, call.extra)
-        counts = self.steps if stop is None else stop.counts.tolist()
-        size = None if call.history or call.callback else _piece_size(batch.observed, batch.channels)
-        history: dict[str, Tensor]
-        if stop is not None and (found := self._rehearsed(stop, batch, call)) is not None:
-            image, history = found, {}
-        elif size is None:
-            image, history = self._iterate(batch, settled, counts, call, layout)
-        else:
-            images, history, starts = [], {}, range(0, len(batch.observed), size)
-            for index, piece in enumerate(slice(start, start + size) for start in starts):
-                steps = counts if isinstance(counts, int) else counts[piece]
-                with within("part", index, len(starts)):
-                    images.append(self._iterate(*select((batch, settled), piece), steps, call, layout)[0])
-            image = torch.cat(images)
-        if call.history and stop is not None and stop.scores is not None:
-            history["score"] = stop.scores
-        return Result(
-            restore_layout(image, layout),
-            layout.psf,
-            settled.iterations.reshape(layout.axes),
-            {name: curve.reshape(len(curve), *layout.axes) for name, curve in history.items()},
-            reason=self.steps_reason if stop is None else stop.reason,
-        )
+        calibration, stop = self._calibrate(batch, layout, call.extra)
+        if stop is None:
+            inputs = _Inputs(batch, calibration, layout, None)
+            return Setup(call, layout.axes, self.steps, self.steps_reason, context=inputs)
+        if (image := self._pilot_image(stop, batch, call)) is not None:
+            counts = stop.counts.reshape(layout.axes)
+            return Result(restore_layout(image, layout), layout.psf, counts, reason=stop.reason)
+        inputs = _Inputs(batch, calibration, layout, stop.scores)
+        return Setup(call, layout.axes, stop.counts, stop.reason, context=inputs)
 
-    def _rehearsed(self, stop: Stop, batch: Batch, call: Call) -> Tensor | None:
-        """The image that the rehearsal kept, unless the call needs what only a second run gives."""
+    def finish(self, setup: Setup, run: Run) -> Result:
+        """The last estimate, with the stopping rule's score in the history."""
+        inputs: _Inputs = setup.context
+        if setup.call.history and inputs.scores is not None:
+            run = run._replace(history=run.history | {"score": on_axes(inputs.scores, setup.axes)})
+        return run.result(self._image(setup, run.state), inputs.layout.psf)
+
+    def _image(self, setup: Setup, state: S) -> Tensor:
+        inputs: _Inputs = setup.context
+        image = setup.problem.canvas.crop(self.estimate(setup.problem, state))
+        return restore_layout(image * inputs.calibration.scale, inputs.layout)
+
+    def _execute(self, setup: Setup) -> Result:
+        """One run for the whole batch, or on a CPU one for each piece of it that fits the cache."""
+        batch, calibration, layout, _ = setup.context
+        size = None if setup.call.history or setup.call.callback else _piece_size(batch)
+        if size is None:
+            return super()._execute(setup._replace(problem=self.build_problem(batch, calibration)))
+        results, starts = [], range(0, len(batch.observed), size)
+        for index, first in enumerate(starts):
+            piece, its_calibration, counts = select(
+                (batch, calibration, setup.counts), slice(first, first + size)
+            )
+            axes, problem = (len(piece.observed),), self.build_problem(piece, its_calibration)
+            inputs = _Inputs(piece, its_calibration, layout._replace(axes=axes), None)
+            with within("part", index, len(starts)):
+                results.append(
+                    super()._execute(Setup(setup.call, axes, counts, setup.reason, problem, inputs))
+                )
+        image = restore_layout(torch.cat([result.image for result in results]), layout)
+        return Result(image, layout.psf, calibration.iterations.reshape(layout.axes), reason=setup.reason)
+
+    def _inputs(self, call: Call) -> tuple[Batch, Layout]:
+        batch, layout = read_call(call, self.spatial_dims, part=call.extra is not None)
+        return batch._replace(channels=self.channel_count(layout.axes)), layout
+
+    def _pilot_image(self, stop: Stop, batch: Batch, call: Call) -> Tensor | None:
+        """The image that the pilot run kept, unless the call needs gradients, a history or a callback."""
         found = stop.rehearsed
         if found is None or found.solver is not self or found.counts is not stop.counts:
             return None
         tensors = [*self.parameters(), *(field for field in batch if isinstance(field, Tensor))]
         return found.image if untracked(*tensors) and not (call.history or call.callback) else None
 
-    def _settle(
+    def _calibrate(
         self, batch: Batch, layout: Layout, given: Calibration | None
     ) -> tuple[Calibration, Stop | None]:
         """The calibration, and the counts if they are not just `steps`."""
@@ -248,27 +259,14 @@ class Solver(Unrolled[Problem, S]):
                 moved(field, observed.device).expand(layout.axes).reshape(shape) for field in given
             )
             steps = steps if automatic else torch.full_like(steps, self.steps)
-            settled = Calibration._make([*(level.to(observed.dtype) for level in levels), steps])
-            return settled, Stop(steps.flatten(), None, "calibration") if automatic else None
+            calibration = Calibration._make([*(level.to(observed.dtype) for level in levels), steps])
+            return calibration, Stop(steps.flatten(), None, "calibration") if automatic else None
         require_pixels(batch.mask)
-        settled = measure(batch, self.steps, noise=self.reads_noise or automatic)
-        stop = self.stop(batch, settled) if automatic else None
+        calibration = measure(batch, self.steps, noise=self.capabilities.reads_noise or automatic)
+        stop = self.stop(batch, calibration) if automatic else None
         if stop is None:
-            return settled, None
-        return settled._replace(iterations=stop.counts.reshape(settled.scale.shape)), stop
-
-    def _iterate(
-        self, batch: Batch, settled: Calibration, counts: int | list[int], call: Call, layout: Layout
-    ) -> tuple[Tensor, dict[str, Tensor]]:
-        problem = self.build_problem(batch, settled)
-
-        def image(state: S) -> Tensor:
-            return problem.canvas.crop(self.estimate(problem, state)) * settled.scale
-
-        state, history = driver.run_recorded(
-            self, problem, counts, lambda state: restore_layout(image(state), layout), call
-        )
-        return image(state), history
+            return calibration, None
+        return calibration._replace(iterations=stop.counts.reshape(calibration.scale.shape)), stop
 
 
 def empty_result(batch: Batch, layout: Layout) -> Result:
@@ -277,8 +275,9 @@ def empty_result(batch: Batch, layout: Layout) -> Result:
     return Result(restore_layout(image, layout), layout.psf, image.new_zeros(layout.axes, dtype=torch.int64))
 
 
-def _piece_size(observed: Tensor, channels: int) -> int | None:
+def _piece_size(batch: Batch) -> int | None:
     """How many samples to solve at a time; `None` for all."""
+    observed, channels = batch.observed, batch.channels
     if observed.device.type != "cpu" or not readable(observed):
         return None
     size = channels * max(1, _PIECE // (channels * math.prod(observed.shape[1:])))

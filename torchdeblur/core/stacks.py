@@ -7,8 +7,8 @@ from torch import Tensor
 from ..noise.estimation import noise_level, scale_of
 from .batch import Layout
 from .calibration import LEAST_SIGMA
+from .call import Call
 from .inputs import prepare_planes, require_pixels
-from .method import Call
 
 
 class Stack(NamedTuple):

@@ -1,15 +1,20 @@
 """An algorithm as `init` and `step`."""
 
+import math
 from typing import Any, Generic, Literal, TypeVar
 
+import torch
 from torch import Tensor
 
+from .._utils.batch import device_of
 from .._utils.checks import flag, one_of, whole_number
 from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
 from ..operators.canvas import BOUNDARIES, Boundary
+from . import driver
+from .call import Run, Setup
 from .method import Method
-from .result import Reason
+from .result import Reason, Result
 from .settings import Constant, settings
 
 P = TypeVar("P")
@@ -86,8 +91,8 @@ class Unrolled(Method, Generic[P, S]):
         """The state after one more step. `index` counts from 0."""
         raise NotImplementedError
 
-    def finished(self, state: S) -> bool:
-        """Whether no sample needs another step, so that the run ends before its count."""
+    def finished(self, state: S) -> bool | Tensor:
+        """Whether the run can end before its count: one answer for all samples, or `(samples,)` of them."""
         return False
 
     def estimate(self, problem: P, state: S) -> Tensor:
@@ -98,6 +103,48 @@ class Unrolled(Method, Generic[P, S]):
         """The values for the history after a step: one number for each sample under each name."""
         return {}
 
+    def _image(self, setup: Setup, state: S) -> Tensor:
+        """The estimate in the caller's shape and units."""
+        raise NotImplementedError
+
+    def _execute(self, setup: Setup) -> Result:
+        call, problem = setup.call, setup.problem
+        counts = setup.counts.tolist() if isinstance(setup.counts, Tensor) else [setup.counts]
+        rows: dict[str, list[Tensor]] = {}
+        taken = 0
+
+        def watch(iteration: int, state: S) -> None:
+            nonlocal taken
+            taken = iteration
+            if call.history:
+                with torch.no_grad():
+                    for name, value in self.record(problem, state).items():
+                        rows.setdefault(name, []).append(value.detach().flatten())
+            # The last step's callback waits for the finished image.
+            if call.callback is not None and iteration < max(counts) and not self._all_finished(state):
+                call.callback(iteration, self._image(setup, state))
+
+        watched = call.history or call.callback is not None
+        state = driver.run(self, problem, counts, watch if watched else None)
+        if isinstance(setup.counts, Tensor):
+            iterations = setup.counts.reshape(setup.axes)
+        else:
+            iterations = torch.full(setup.axes, setup.counts, device=device_of(problem))
+        history = {name: on_axes(torch.stack(values), setup.axes) for name, values in rows.items()}
+        result = self.finish(setup, Run(state, iterations, history, setup.reason))
+        if call.callback is not None:
+            call.callback(taken, result.image)
+        return result
+
+    def _all_finished(self, state: S) -> bool:
+        return bool(torch.as_tensor(self.finished(state)).all())
+
     def extra_repr(self) -> str:
         plain = {name: value for name, value in settings(self).items() if name not in self._modules}
         return ", ".join(f"{name}={value!r}" for name, value in plain.items())
+
+
+def on_axes(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Values `(..., samples)` as `(..., *axes)`. A value for a whole image is repeated for each channel."""
+    repeats = math.prod(axes) // values.shape[-1]
+    return values[..., None].expand(*values.shape, repeats).reshape((*values.shape[:-1], *axes))

@@ -16,6 +16,7 @@ from .._utils.errors import InputError
 from .._utils.tracing import readable
 from ..operators.canvas import fill
 from ..operators.fourier import power, transfer_function
+from .robust import robust_std
 
 # log N is piecewise linear between these frequencies, in cycles a pixel.
 _KNOTS = (0.0, 0.08, 0.16, 0.26, 0.4, 0.72)
@@ -183,15 +184,15 @@ def fit_spectrum(image: Tensor, mask: Tensor, psf: Tensor) -> Spectrum:
     if image.ndim == 4:
         # A volume's scene is seldom an isotropic power law, and the fit then takes it for noise. But noise
         # cannot vary more than most voxels do.
-        sigma = torch.where(sigma > _typical_spread(image / unit, mask), white, sigma)
+        sigma = torch.where(sigma > _typical_std(image / unit, mask), white, sigma)
     shift = 2 * unit.reshape(-1, 1).log() * (torch.arange(parameters.shape[1], device=unit.device) != 1)
     return Spectrum(parameters + shift, sigma * unit.flatten(), white * unit.flatten())
 
 
-def _typical_spread(image: Tensor, mask: Tensor) -> Tensor:
+def _typical_std(image: Tensor, mask: Tensor) -> Tensor:
     """Each sample's standard deviation, from the median absolute deviation of its valid pixels."""
     values = image.where(mask > 0, torch.nan).flatten(1)
-    return 1.4826 * (values - values.nanmedian(1, keepdim=True).values).abs().nanmedian(1).values
+    return robust_std(values - values.nanmedian(1, keepdim=True).values)
 
 
 def _fit(

@@ -14,7 +14,7 @@ from .._utils.messages import collected_notes, held_messages, note, warn
 from ..noise import estimate_sigma
 from ..psf import Views, from_points, gaussian
 from ..psf.forms import Plain
-from ..psf.spots import spread
+from ..psf.spots import array_std
 from . import outputs, registration
 from .clips import Clip
 from .options import Options, Target, side
@@ -42,7 +42,7 @@ def is_star_field(clip: Clip) -> bool:
     pixels = np.nan_to_num(np.asarray(clip.first, np.float64))
     smooth = ndimage.gaussian_filter(pixels, 2)
     # That filter leaves a seventh of white noise, so this is five times what is left.
-    lit = np.abs(smooth - np.median(smooth)) > 0.7 * spread(pixels - smooth) + 0.002 * np.ptp(smooth)
+    lit = np.abs(smooth - np.median(smooth)) > 0.7 * array_std(pixels - smooth) + 0.002 * np.ptp(smooth)
     if lit.mean() > _MOST_LIT or ndimage.label(lit)[1] < _LEAST_STARS:
         return False
     return clip.first.format == "fits" or _measured(pixels, Options()) is not None
@@ -131,7 +131,7 @@ def _exposures(images: Sequence[io.Image], options: Options) -> tuple[np.ndarray
 
 def _sky(values: np.ndarray) -> float:
     """A clipped mean. The median of whole counts can be off by half of one."""
-    return float(values[np.abs(values - np.median(values)) <= 3 * spread(values)].mean())
+    return float(values[np.abs(values - np.median(values)) <= 3 * array_std(values)].mean())
 
 
 def _shifts(frames: np.ndarray, images: Sequence[io.Image], clip: Clip) -> list[np.ndarray]:

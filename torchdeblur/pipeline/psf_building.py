@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from .._utils.checks import broadcasts
 from .._utils.errors import InputError
 from .._utils.messages import warn
-from ..core.ambiguities import warn_of_colour_last, warn_of_kernel_stack
+from ..core.colour import warn_of_colour_last
 from ..psf.forms import Form, Plain
+from ..psf.placement import warn_of_kernel_stack
 from .arrangement import Arrangement
 from .options import Options
 from .psf_sources import File, Kernels, Microscope, Plan, PsfSource, Stars, stacked

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..psf.spots import spread
+from ..psf.spots import array_std
 
 # A correlation's peak must stand this many standard deviations above the rest.
 _LEAST_PEAK = 6.0
@@ -63,7 +63,7 @@ def _cleaned(frame: np.ndarray) -> np.ndarray:
     from scipy import ndimage
 
     around = ndimage.median_filter(frame, 3)
-    frame = np.where(frame > _OUTLIER * (spread(frame) + around.clip(0)), around, frame)
+    frame = np.where(frame > _OUTLIER * (array_std(frame) + around.clip(0)), around, frame)
     frame = frame - np.median(frame, 0)
     return frame - np.median(frame, 1, keepdims=True)
 
@@ -102,13 +102,13 @@ def brightness(frames: np.ndarray) -> np.ndarray:
     if not shared.any():
         return np.ones(len(frames))
     lit = shared & ndimage.binary_dilation(
-        smooth > max(8 * spread(smooth[shared]), 0.02 * smooth.max()), iterations=4
+        smooth > max(8 * array_std(smooth[shared]), 0.02 * smooth.max()), iterations=4
     )
     labels, count = ndimage.label(lit)
     sources = np.arange(1, count + 1)
     flux = np.array([ndimage.sum_labels(frame, labels, sources) for frame in frames])
     noise = np.outer(
-        [spread(frame[shared]) for frame in frames], ndimage.sum_labels(lit, labels, sources) ** 0.5
+        [array_std(frame[shared]) for frame in frames], ndimage.sum_labels(lit, labels, sources) ** 0.5
     )
     if not (clear := (flux > 20 * noise).all(0)).any():
         return np.ones(len(frames))

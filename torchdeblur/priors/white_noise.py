@@ -9,10 +9,8 @@ from .._utils.tracing import full_precision
 from ..core.batch import restore_layout
 from ..core.inputs import prepare_planes
 from ..noise import scale_of
+from ..noise.robust import robust_std
 from ..operators.canvas import fill
-
-# The median of |n| for Gaussian noise of unit variance.
-_MEDIAN_DEVIATION = 0.6745
 
 
 class WhiteNoiseDenoiser(nn.Module):
@@ -67,7 +65,7 @@ class WhiteNoiseDenoiser(nn.Module):
             return restore_layout(self.denoise(noisy, level) * scale, layout)
 
     def _sigma(self, image: Tensor) -> Tensor:
-        detail = self.detail(image).flatten(1).abs()
+        detail = self.detail(image).flatten(1)
         if not detail.shape[1]:
             return torch.zeros_like(image[:, :1, :1])
-        return detail.median(1).values[:, None, None] / _MEDIAN_DEVIATION
+        return robust_std(detail)[:, None, None]

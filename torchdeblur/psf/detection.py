@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.errors import InputError
-from .spots import spread, widths_at
+from .spots import array_std, widths_at
 from .support import window
 
 # Use at most this many points. Fainter ones mostly add noise.
@@ -54,7 +54,7 @@ def _peaks(signal: np.ndarray, widths: np.ndarray, threshold: float) -> tuple[np
     from scipy import ndimage
 
     smooth = ndimage.gaussian_filter(signal, widths / 3)
-    floor = max(threshold * spread(smooth[signal != 0] if signal.any() else smooth), 1e-4 * smooth.max())
+    floor = max(threshold * array_std(smooth[signal != 0] if signal.any() else smooth), 1e-4 * smooth.max())
     highest = ndimage.maximum_filter(smooth, 2 * np.ceil(widths / 3).astype(int) + 1)
     labels, _ = ndimage.label((smooth == highest) & (smooth > floor), np.ones([3] * signal.ndim))
     # Merge a plateau of equal values, such as a saturated core, into one peak.

@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from .._utils.checks import as_tensor
+from .._utils.checks import as_float, as_tensor
+from .._utils.devices import moved
 from .._utils.errors import InputError
 from ..operators import Blur, Canvas
+from ..operators.centred import resized
 from ..operators.windowed import WindowedBlur, short_canvas
+from .placement import centre_fft_order
 
 
 class Form:
@@ -116,10 +120,16 @@ class Plain(Form):
         return Blur.of(kernels, scene.shape) if scene.shape == data.shape else WindowedBlur.of(kernels, scene)
 
 
-def as_form(psf: Any, spatial_dims: int | None = None) -> Form:
-    """Any PSF that a caller may pass, as a form. A tensor's kernel is its last `spatial_dims` axes."""
+def as_form(psf: Any, spatial_dims: int | None = None, y_shape: Sequence[int] | None = None) -> Form:
+    """Any PSF that a caller may pass, as a form. A tensor's kernel is its last `spatial_dims` axes.
+
+    A list of kernels has one for each index of the first axis of the data. Given `y_shape`, they are shaped
+    to broadcast against the batch axes of such data; without it they are `(len(psf), *kernel)`.
+    """
     if isinstance(psf, Form):
         return psf
+    if is_kernel_list(psf):
+        return _listed(psf, spatial_dims, y_shape)
     kernels = as_tensor("psf", psf)
     shape = f"got a PSF of shape {tuple(kernels.shape)}"
     if spatial_dims is None and not 1 <= kernels.ndim <= 5:
@@ -127,3 +137,42 @@ def as_form(psf: Any, spatial_dims: int | None = None) -> Form:
     if spatial_dims is not None and kernels.ndim < spatial_dims:
         raise InputError(f"psf needs at least spatial_dims={spatial_dims} axes; {shape}")
     return Plain(kernels, spatial_dims or (kernels.ndim if kernels.ndim <= 3 else kernels.ndim - 2))
+
+
+def is_kernel_list(psf: Any) -> bool:
+    """Whether a PSF is a list of tensors or arrays. A nested list of plain numbers is one kernel."""
+    return isinstance(psf, list | tuple) and any(getattr(item, "ndim", 0) > 0 for item in psf)
+
+
+def stack_kernels(psfs: Sequence[Any], spatial_dims: int | None = None) -> Tensor:
+    """Kernels of any sizes on a new first axis, each padded about its centre to the largest."""
+    kernels = [as_float("each PSF", as_tensor("each PSF", kernel)) for kernel in psfs]
+    dims = spatial_dims or kernels[0].ndim
+    shapes = [tuple(kernel.shape) for kernel in kernels]
+    if not 1 <= dims <= 3 or any(len(shape) < dims or shape[:-dims] != shapes[0][:-dims] for shape in shapes):
+        raise InputError(
+            f"the PSFs in a list must all have the same 1, 2 or 3 axes of space, got shapes {shapes}"
+        )
+    largest = tuple(max(shape[axis] for shape in shapes) for axis in range(-dims, 0))
+    # Padding would hide that a kernel is in FFT order.
+    padded = [
+        kernel if kernel.shape[-dims:] == largest else resized(centre_fft_order(kernel, dims), largest)
+        for kernel in kernels
+    ]
+    return torch.stack([moved(kernel, kernels[0].device) for kernel in padded])
+
+
+def _listed(psfs: Sequence[Any], spatial_dims: int | None, y_shape: Sequence[int] | None) -> Plain:
+    kernels = stack_kernels(psfs, spatial_dims)
+    dims = spatial_dims or kernels.ndim - 1
+    if y_shape is None:
+        return Plain(kernels, dims)
+    if len(kernels) == 1:
+        return Plain(kernels[0], dims)
+    between = len(y_shape) - kernels.ndim
+    if between < 0 or y_shape[0] != len(kernels):
+        raise InputError(
+            f"a list of {len(kernels)} PSFs has one for each image, so y must have {len(kernels)} images on "
+            f"its first axis; got {dims}-D kernels and y of shape {tuple(y_shape)}"
+        )
+    return Plain(kernels.reshape(len(kernels), *[1] * between, *kernels.shape[1:]), dims)

@@ -7,9 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from .._utils.checks import as_tensor, one_of, per_axis
+from .._utils.errors import InputTypeError
 from ..operators import Canvas
 from ..operators.binned import BinnedBlur
-from .forms import Form, Plain, as_form
+from .forms import Form, Plain, as_form, is_kernel_list
 
 
 class Oversampled(Form):
@@ -41,6 +42,8 @@ class Oversampled(Form):
     """
 
     def __init__(self, psf: Any, factor: int | Sequence[int], spatial_dims: int | None = None) -> None:
+        if is_kernel_list(psf):
+            raise InputTypeError("Oversampled takes no list; give a PSF for each image as (B, 1, *kernel)")
         plain = as_form(as_tensor("psf", psf), one_of("spatial_dims", spatial_dims, (None, 1, 2, 3)))
         self.psfs, self.spatial_dims = plain.psfs, plain.spatial_dims
         self._factors = per_axis("factor", factor, self.spatial_dims)

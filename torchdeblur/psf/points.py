@@ -16,7 +16,7 @@ from .detection import ISOLATION, RIVAL, Point, alike, background, cut_round, de
 from .grid import Grid
 from .models import Size
 from .preparation import Log, without_noise
-from .spots import as_array, centre_of, shell, spread
+from .spots import array_std, as_array, centre_of, shell
 
 # The minimum signal-to-noise ratio of the averaged peak.
 _LEAST_CONTRAST = 15
@@ -164,7 +164,7 @@ def _stamp(
     missing = np.isnan(cut)
     border = cut[shell(cut.shape, 0.8) & ~missing]
     border = border if border.size > 20 else cut[~missing]
-    noise = spread(border)
+    noise = array_std(border)
     level = border[np.abs(border - np.median(border)) <= 4 * noise].mean()
     cut = np.where(missing, 0, cut - level)
     if cut[tuple(reach)] <= 0:

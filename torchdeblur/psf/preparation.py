@@ -12,9 +12,10 @@ from torch import Tensor
 from .._utils.checks import one_of, per_axis
 from .._utils.errors import InputError
 from .models import Size, check_default_size
-from .spots import as_array, centre_of, peak_of, shell, spread
+from .placement import in_fft_order
+from .spots import array_std, as_array, centre_of, peak_of, shell
 from .support import radii, resized, stack, window
-from .validity import LEAST_SUM, in_fft_order, signed_psf_error
+from .validity import LEAST_SUM, signed_psf_error
 
 Log = Callable[[str], object]
 
@@ -121,14 +122,14 @@ def _prepare(
         log(f"removed an offset of {level:.4g}")
     # Only values well above the noise at the border can be true lobes.
     strong = (
-        kernel[np.abs(kernel) > _LOBE * spread(kernel[shell(kernel.shape, 0.8)])] if has_border else kernel
+        kernel[np.abs(kernel) > _LOBE * array_std(kernel[shell(kernel.shape, 0.8)])] if has_border else kernel
     )
     if strong.size and abs(share := strong.sum() / (np.abs(strong).sum() or 1)) < LEAST_SUM and strong.any():
         raise signed_psf_error(share)
     if kernel.max() <= 0 or (kernel.sum() <= 0 and not level):
         raise InputError(f"the PSF sums to {kernel.sum():.3g}; psf needs a sum above zero")
     noisy = has_border and -kernel[kernel < 0].sum() > _NEGLIGIBLE * kernel[kernel > 0].sum()
-    if noisy and (noise := spread(kernel[shell(kernel.shape, 0.8)])):
+    if noisy and (noise := array_std(kernel[shell(kernel.shape, 0.8)])):
         kernel = without_noise(kernel, _smooth_peak(kernel), noise)
         log(f"cleared the surround, where there is only noise of {noise:.3g}")
     if negative := int((kernel < 0).sum()):
@@ -167,8 +168,8 @@ def _prepare(
 def _floor(kernel: np.ndarray) -> float:
     """The offset, if the border is a flat floor and not the PSF's own wings; otherwise zero."""
     border, inside = kernel[shell(kernel.shape, 0.95)], kernel[shell(kernel.shape, 0.6, 0.85)]
-    level, scatter = float(np.median(border)), spread(border)
-    noise = spread(np.diff(border)) / math.sqrt(2)
+    level, scatter = float(np.median(border)), array_std(border)
+    noise = array_std(np.diff(border)) / math.sqrt(2)
     height = kernel.max() - level
     rise = abs(np.median(inside) - level) if inside.size else math.inf
     flat = rise <= min(0.3 * abs(level), 0.1 * height) + noise and scatter <= 0.1 * abs(level) + 1.5 * noise

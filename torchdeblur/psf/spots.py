@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._utils.checks import as_tensor
 from .._utils.errors import InputError
+from ..noise.robust import robust_std
 
 # The upsampling factor of a profile.
 _FINE = 16
@@ -20,11 +21,12 @@ def as_array(name: str, value: Any) -> tuple[np.ndarray, Tensor]:
     return tensor.cpu().double().numpy(), like
 
 
-def spread(values: np.ndarray) -> float:
-    """A robust standard deviation, from the median absolute deviation."""
+def array_std(values: np.ndarray) -> float:
+    """The robust standard deviation of all of an array's values, about their median."""
     deviation = np.abs(values - np.median(values))
+    found = robust_std(torch.from_numpy(deviation)[None])
     # For integer counts the median deviation can be zero although the values vary.
-    return float(1.4826 * np.median(deviation) or np.percentile(deviation, 90) / 1.645)
+    return float(found or np.percentile(deviation, 90) / 1.645)
 
 
 def shell(shape: tuple[int, ...], inner: float, outer: float = 1.0) -> np.ndarray:

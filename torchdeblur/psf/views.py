@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._utils.checks import as_tensor
 from .._utils.errors import InputError
 from ..operators import Canvas
-from ..operators.centred import resized
 from ..operators.stacked import StackedBlur
-from .forms import Form
+from .forms import Form, stack_kernels
 
 
 class Views(Form):
@@ -42,12 +40,7 @@ class Views(Form):
 
     def __init__(self, psfs: Any) -> None:
         if isinstance(psfs, list | tuple) and psfs:
-            kernels = [as_tensor("each of psfs", kernel) for kernel in psfs]
-            if len({kernel.ndim for kernel in kernels}) > 1 or not kernels[0].ndim:
-                shapes = [tuple(kernel.shape) for kernel in kernels]
-                raise InputError(f"the PSFs of the views must all have 1, 2 or 3 axes, got shapes {shapes}")
-            shape = [max(sizes) for sizes in zip(*(kernel.shape for kernel in kernels), strict=True)]
-            psfs = torch.stack([resized(kernel, shape) for kernel in kernels])
+            psfs = stack_kernels(psfs)
         self.psfs = as_tensor("psfs", psfs)
         if not 2 <= self.psfs.ndim <= 4 or 0 in self.psfs.shape:
             raise InputError(

@@ -9,7 +9,7 @@ from .._utils.batch import TINY
 from .._utils.checks import as_float, one_of, positive, result_dtype
 from .._utils.errors import InputError
 from .._utils.tracing import readable
-from ..core.ambiguities import warn_of_colour_last
+from ..core.colour import warn_of_colour_last
 from ..core.inputs import batch_axes, flat_kernels, noise_levels
 from ..operators.binned import binned
 from ..operators.canvas import BOUNDARIES, Boundary, Canvas

@@ -9,6 +9,7 @@ from .._utils.batch import TINY, apply, probe, total
 from .._utils.checks import one_of
 from ..core.batch import Batch
 from ..core.calibration import Calibration
+from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.stopping import Stop, require_values
@@ -75,7 +76,7 @@ class BOA(Solver[State]):
     """
 
     usual_iterations = 30
-    margin = 4
+    capabilities = Capabilities(margin=4)
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """A solver's result with its residual put back, under a Gaussian beam: the last step of CLEAN."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -62,12 +63,8 @@ class CleanBeam(PostFilter[Any]):
     ) -> None:
         super().__init__(solver, iterations, **options)
         self.fwhm, self.widening = checked_widths(fwhm), self.constant(1.0)
-        self.ties_channels = self.solver.ties_channels
         # The beam is a filter on the whole canvas, which short margins would wrap round.
-        self.short_margins = False
-
-    def channel_count(self, axes: tuple[int, ...]) -> int:
-        return self.solver.channel_count(axes)
+        self.capabilities = replace(self.solver.capabilities, reads_noise=True, short_margins=False)
 
     def init(self, problem: Problem) -> Any:
         return self.solver.initial_state(problem)

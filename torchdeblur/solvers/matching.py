@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import TINY, average, quantile, root, total
+from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
@@ -107,9 +108,7 @@ class PSFMatching(Solver[State]):
     """
 
     usual_iterations = 40
-    margin = 2
-    takes_start = False
-    reads_noise = False
+    capabilities = Capabilities(margin=2, takes_start=False, reads_noise=False)
 
     def __init__(
         self,

@@ -11,6 +11,7 @@ from .._utils.checks import flag, one_of, positive
 from .._utils.errors import InputError, InputTypeError
 from ..core.batch import Batch
 from ..core.calibration import Calibration
+from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.proximal import data_prox
 from ..core.solver import Options, Solver
@@ -91,7 +92,7 @@ class PlugAndPlay(Solver[State]):
     """
 
     usual_iterations = 12
-    margin = 4
+    capabilities = Capabilities(margin=4)
 
     def __init__(
         self,

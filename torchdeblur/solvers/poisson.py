@@ -10,6 +10,7 @@ from .._utils.messages import warn
 from .._utils.tracing import readable
 from ..core.batch import Batch
 from ..core.calibration import Calibration
+from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.solver import Solver
 from ..core.stopping import Stop, cross_validate
@@ -103,8 +104,7 @@ class Likelihood(NamedTuple):
 class PoissonSolver(Solver[S]):
     """A solver that sharpens and then fits the noise, so that `"auto"` stops it by cross-validation."""
 
-    reads_noise = False
-    short_margins = True
+    capabilities = Capabilities(reads_noise=False, short_margins=True)
     # The most steps that `"auto"` takes.
     cap: int = 500
     # The steps that a rehearsal takes beyond its patience, in case its score falls again.

@@ -1,6 +1,7 @@
 """A solver that filters another's result."""
 
 import copy
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -32,8 +33,8 @@ class PostFilter(Solver[S]):
         if (solver.iterations, solver.boundary) != (self.iterations, self.boundary):
             solver = copy.copy(solver)  # It shares its parameters with the caller's.
             solver.iterations, solver.boundary = self.iterations, self.boundary
-        self.solver, self.margin, self.usual_iterations = solver, solver.margin, solver.usual_iterations
-        self.short_margins, self.takes_start = solver.short_margins, solver.takes_start
+        self.solver, self.usual_iterations = solver, solver.usual_iterations
+        self.capabilities = replace(solver.capabilities, reads_noise=True, ties_channels=False)
 
     @property
     def longer(self) -> int:

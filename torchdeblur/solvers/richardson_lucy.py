@@ -93,7 +93,7 @@ class RichardsonLucy(PoissonSolver[State]):
         self.length = self.constant(1.0, each_step=True)
         if acceleration != "none":
             self.momentum = self.constant(0.85)
-        if self.reads_noise:
+        if self.capabilities.reads_noise:
             self.damping = self.constant(400.0)
 
     def init(self, problem: Problem) -> State:
@@ -101,7 +101,7 @@ class RichardsonLucy(PoissonSolver[State]):
         image = likelihood.start(problem)
         if self.acceleration == "none":
             return State(image, likelihood, None, None, None)
-        boost = self._boost(problem, likelihood, image) if self.reads_noise else None
+        boost = self._boost(problem, likelihood, image) if self.capabilities.reads_noise else None
         return State(image, likelihood, image, torch.zeros_like(image), boost)
 
     def warm_start(self, problem: Problem, state: State, image: Tensor) -> State:

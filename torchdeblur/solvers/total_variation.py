@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._utils.batch import root, total
 from .._utils.checks import positive
+from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
@@ -59,7 +60,7 @@ class TotalVariation(Solver[State]):
     """
 
     usual_iterations = 30
-    margin = 2
+    capabilities = Capabilities(margin=2)
 
     def __init__(
         self, iterations: Iterations = "auto", *, weight: float | None = None, **options: Unpack[Options]

@@ -1,7 +1,7 @@
 """Plug-and-play by half-quadratic splitting, unrolled and trained end to end."""
 
 from functools import partial
-from typing import Literal, NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from .._utils.batch import root
 from .._utils.checks import one_of, whole_number
 from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
+from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.proximal import data_prox, scaled_data_prox
 from ..core.settings import Constant
@@ -79,7 +80,7 @@ class UnrolledNet(Solver[State]):
     """
 
     usual_iterations = 8
-    margin = 4
+    capabilities = Capabilities(margin=4, ties_only_rgb=True)
 
     def __init__(
         self,
@@ -102,13 +103,10 @@ class UnrolledNet(Solver[State]):
         self.progress = Constant(0.0, positive=False, **each)  # type: ignore[arg-type]
         self.memory = Constant(0.0, positive=False, **each)  # type: ignore[arg-type]
 
-    @property
-    def ties_channels(self) -> bool:  # type: ignore[override]
-        """Whether the denoiser is a colour one."""
-        return getattr(self.denoiser, "channels", 1) == 3
-
-    def channel_count(self, axes: tuple[int, ...]) -> int:
-        return 3 if super().channel_count(axes) == 3 else 1
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "denoiser":  # Training may put a colour denoiser in the place of a grey one.
+            self.ties_channels = getattr(value, "channels", 1) == 3
 
     def init(self, problem: Problem) -> State:
         if len(problem.canvas.shape) != 2:

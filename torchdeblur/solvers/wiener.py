@@ -9,6 +9,7 @@ from .._utils.checks import positive
 from .._utils.tracing import readable
 from ..core.batch import Batch
 from ..core.calibration import Calibration
+from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.stopping import Stop
@@ -53,8 +54,7 @@ class Wiener(Solver[Completion]):
     """
 
     usual_iterations = 40
-    margin = 2
-    takes_start = False
+    capabilities = Capabilities(margin=2, takes_start=False)
 
     def __init__(
         self, iterations: Iterations = "auto", *, weight: float | None = None, **options: Unpack[Options]

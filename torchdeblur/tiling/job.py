@@ -15,6 +15,7 @@ from .._utils.errors import InputError, InputTypeError
 from ..core.inputs import batch_axes, noise_levels
 from ..io.lazy import Box
 from ..psf.forms import Form, as_form
+from ..psf.placement import centre_fft_order
 from ..psf.validity import normalised_psf
 
 # An index into the batch axes.
@@ -153,10 +154,11 @@ def checked_job(y: Any, psf: Any, spatial_dims: int | None, described: Mapping[s
     """A job without its solvers, and without reading a pixel. `described` holds a solver's keywords."""
     if not hasattr(y, "shape"):
         raise InputTypeError(f"y must be a tensor or an array, got {type(y).__name__}")
-    form, shape = as_form(psf, spatial_dims), tuple(y.shape)
+    form, shape = as_form(psf, spatial_dims, y.shape), tuple(y.shape)
     form = form if form.psfs.is_floating_point() else form.replace(form.psfs.double())
     axes = batch_axes(shape, form)
     normalised_psf(form.psfs, form.spatial_dims)
+    form = form.replace(centre_fft_order(form.psfs, form.spatial_dims))
     given = {name: described.get(name) for name in ("mask", "background", "variance", "start")}
     given = {
         name: np.asarray(value) if isinstance(value, list | tuple) else value for name, value in given.items()

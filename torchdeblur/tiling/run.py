@@ -19,12 +19,12 @@ from .._utils.checks import result_dtype
 from .._utils.devices import moved
 from .._utils.errors import InputError
 from .._utils.overlap import overlapped
-from ..core.ambiguities import warn_of_misplaced
 from ..core.calibration import Calibration
 from ..core.inputs import valid_pixels
 from ..core.progress import report, within
 from ..io.image import Image
 from ..io.lazy import Box, LazyArray
+from ..psf.placement import warn_if_off_centre
 from .calibration import calibrate_by_cells, calibration_of, largest_weights
 from .job import Job, Sample, checked_job, tile_solvers
 from .layout import Tiling, boxes
@@ -128,7 +128,8 @@ def run_tiles(
     callback: Callable[[Progress], object] | None,
 ) -> Any:
     """`tiled`, for a job whose samples may have different solvers. The caller locks any store."""
-    warn_of_misplaced(job.psf)
+    if not job.psf.view_shape:
+        warn_if_off_centre(job.psf.psfs, job.dims)
     on_disk = isinstance(out, str | os.PathLike)
     if client is not None and not on_disk:
         raise InputError(f"with a client, out must be the path of a Zarr store; got {type(out).__name__}")

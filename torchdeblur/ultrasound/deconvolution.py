@@ -11,8 +11,8 @@ from .._utils.batch import TINY, largest, root, total
 from .._utils.checks import as_echoes, positive, whole_number
 from .._utils.errors import InputError
 from .._utils.tracing import readable
-from ..core import driver
-from ..core.method import Call
+from ..core.call import Call, Run, Setup
+from ..core.capabilities import Capabilities
 from ..core.result import Result
 from ..core.unrolled import Iterations, Unrolled
 from ..operators.fourier import fast_size, power
@@ -143,9 +143,9 @@ class EchoDeconvolution(Unrolled[Echoes, State]):
         True
     """
 
-    psf_use = "optional"
-    takes_echoes = estimates_psf = True
-    weighs_pixels = takes_start = False
+    capabilities = Capabilities(
+        psf_use="optional", takes_echoes=True, estimates_psf=True, weighs_pixels=False, takes_start=False
+    )
     usual_iterations = 30
 
     def __init__(
@@ -185,28 +185,29 @@ class EchoDeconvolution(Unrolled[Echoes, State]):
             total(problem.squared) / total(problem.squared * problem.wiener.square())
         )
 
-    def _restore(self, call: Call) -> Result:
+    def prepare(self, call: Call) -> Setup | Result:
+        """The frames at baseband, cut into bands, each with the OTF that its speckle shows."""
         if any(value is not None for value in (call.sigma, call.mask, call.background)):
             raise InputError(
                 "EchoDeconvolution takes no sigma, mask or background; set its noise, or zero the samples"
             )
         data = to_iq(call.y)
         axes, bands = data.shape[:-2], _Bands.of(data.shape[-2], data.shape[-1], self.bands)
-        counts = torch.full(axes, self.steps, device=data.device)
         if not data.numel():
-            return Result(data, None, counts)
+            return Result(data, None, torch.full(axes, self.steps, device=data.device))
         frames = data.reshape(-1, *bands.shape)
         scale = largest(frames.abs()).detach().clamp_min(torch.finfo(frames.real.dtype).tiny)
         problem = self._problem(frames / scale, bands, call.psf)
+        return Setup(call, tuple(axes), self.steps, self.steps_reason, problem, (bands, scale))
 
-        def image(state: State) -> Tensor:
-            return (scale * bands.blend(self.estimate(problem, state))).reshape(data.shape)
+    def finish(self, setup: Setup, run: Run) -> Result:
+        """The blended bands, and the PSF of each."""
+        kernels = ifft2(root(setup.problem.squared)).roll((_KERNEL // 2,) * 2, (1, 2))[:, :_KERNEL, :_KERNEL]
+        return run.result(self._image(setup, run.state), kernels.reshape(*setup.axes, -1, _KERNEL, _KERNEL))
 
-        state, _ = driver.run_recorded(self, problem, self.steps, image, call)
-        kernels = ifft2(root(problem.squared)).roll((_KERNEL // 2,) * 2, (1, 2))[:, :_KERNEL, :_KERNEL]
-        return Result(
-            image(state), kernels.reshape(*axes, -1, _KERNEL, _KERNEL), counts, reason=self.steps_reason
-        )
+    def _image(self, setup: Setup, state: State) -> Tensor:
+        bands, scale = setup.context
+        return (scale * bands.blend(self.estimate(setup.problem, state))).reshape(*setup.axes, *bands.shape)
 
     def _problem(self, frames: Tensor, bands: _Bands, wire: Any) -> Echoes:
         cell = spectra.cell_of(frames)

@@ -8,7 +8,7 @@ from benchmarks import cases, motion
 from torchdeblur.blind.motion import crops, lights, likelihood, pyramid, rounds, trust
 from torchdeblur.blind.single import prepare_images
 from torchdeblur.core import driver
-from torchdeblur.core.method import Call
+from torchdeblur.core.call import Call
 
 SCENE = torch.from_numpy(pywt.data.camera()[::2, ::2] / 510 + pywt.data.camera()[1::2, 1::2] / 510).float()
 
@@ -173,10 +173,7 @@ def test_the_search_predicts_missing_pixels_better_than_a_smooth_fill():
     mask = torch.ones_like(y, dtype=torch.bool)
     mask[::5] = False
     whole, holed = (
-        solver._build_problem(
-            prepare_images(Call(y, mask=valid))[0], torch.zeros(1, 1, *y.shape, dtype=torch.bool)
-        )
-        for valid in (None, mask)
+        solver._build_problem(prepare_images(Call(y, mask=valid))[0])[0] for valid in (None, mask)
     )
     truth, start = whole.levels[0], holed.levels[0]
     predicted = driver.run(solver, holed, len(holed.plan)).observed

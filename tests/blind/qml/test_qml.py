@@ -7,7 +7,7 @@ from benchmarks import cases, qml
 from torchdeblur.blind.qml import family
 from torchdeblur.blind.qml.problem import Problem
 from torchdeblur.blind.single import prepare_images
-from torchdeblur.core.method import Call
+from torchdeblur.core.call import Call
 
 
 @pytest.mark.parametrize("newton", qml.NEWTON)

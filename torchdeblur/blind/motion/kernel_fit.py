@@ -15,8 +15,8 @@ from ...operators import Gradient
 from ...operators.centred import crop_circular
 from ...operators.fourier import fast_size, laplacian_response, power, transfer_function
 from ...operators.linear import Map, projected_gradients
+from ...operators.morphology import dilated
 from ...psf.kernels import project_simplex, recentred
-from .lights import widened
 from .pyramid import Level
 from .rounds import thresholded
 
@@ -61,7 +61,7 @@ def searching_fit(level: Level, found: Spectra, start: Tensor, smoothness: Tenso
 
 def refining_fit(level: Level, found: Spectra, start: Tensor, smoothness: Tensor) -> Tensor:
     """The kernel within a pixel of `start`, and of any sum: a fixed one would cut off a faint trail."""
-    near = widened(start > 0, 1)
+    near = dilated(start > 0, 1)
     return _whitened(level, found, start, smoothness * _laplacian(level, start), lambda k: k.relu() * near)
 
 

@@ -8,11 +8,13 @@ from torch.nn import functional
 
 from ..._utils.batch import average
 from ..._utils.tracing import readable
+from ...core.capabilities import Capabilities
 from ...core.problem import Problem
 from ...core.solver import Solver
 from ...core.stacks import Stack
 from ...operators import Blur
 from ...operators.canvas import Canvas
+from ...operators.morphology import dilated, eroded
 from ...solvers.poisson import Likelihood
 
 # Values this near the largest count as clipped; JPEG leaves a plateau about that uneven.
@@ -27,8 +29,8 @@ _DARK = 0.65
 _RIM = 3
 # The solver is not believed at all for a pixel that sent this share of its light to hidden ones.
 _MOST_LOST = 0.25
-# Near a light, no pixel ends darker than the darkest in a window of this side, so no moat is dug round it.
-_MOAT = 13
+# Near a light, no pixel ends darker than the darkest within this many pixels, so no moat is dug round it.
+_MOAT = 6
 
 
 def saturated(observed: Tensor, mask: Tensor) -> Tensor:
@@ -39,15 +41,6 @@ def saturated(observed: Tensor, mask: Tensor) -> Tensor:
     flat = (observed > (4 + _NEAR) / 5 * top).sum((1, 2, 3), keepdim=True)
     clipped = (flat > _PLATEAU * near.sum((1, 2, 3), keepdim=True)) & (flat >= _LEAST_PIXELS)
     return near & (clipped & (average(observed, mask) < _DARK * top))
-
-
-def widened(region: Tensor, reach: int) -> Tensor:
-    """A boolean map grown by `reach` pixels along its last two axes."""
-    for axis, sides in ((-1, (reach, reach)), (-2, (0, 0, reach, reach))):
-        padded, length = functional.pad(region, sides), region.shape[axis]
-        for start in range(2 * reach + 1):
-            region = region | padded.narrow(axis, start, length)
-    return region
 
 
 class State(NamedTuple):
@@ -65,7 +58,7 @@ class ClippedRichardsonLucy(Solver[State]):
     light.
     """
 
-    reads_noise = False
+    capabilities = Capabilities(reads_noise=False)
     usual_iterations = 15
 
     def init(self, problem: Problem) -> State:
@@ -89,12 +82,12 @@ def restore_round(solver: nn.Module, images: Stack, lights: Tensor, psf: Tensor,
     observed, psf = images.observed, psf[:, None]
     if readable(lights) and not lights.any():
         return solver(observed, psf, sigma=sigma, mask=images.mask)
-    hidden = widened(lights.any(1, keepdim=True), _RIM).to(observed.dtype)
+    hidden = dilated(lights.any(1, keepdim=True), _RIM).to(observed.dtype)
     image = solver(observed, psf, sigma=sigma, mask=images.mask * (1 - hidden))
     bright = ClippedRichardsonLucy()(observed, psf, mask=images.mask)
-    darkest = -functional.max_pool2d(-observed, (_MOAT, 1), 1, (_MOAT // 2, 0))
-    darkest = -functional.max_pool2d(-darkest, (1, _MOAT), 1, (0, _MOAT // 2))
-    bright = torch.minimum(torch.maximum(bright, darkest), observed.amax((1, 2, 3), keepdim=True))
+    bright = torch.minimum(
+        torch.maximum(bright, eroded(observed, _MOAT)), observed.amax((1, 2, 3), keepdim=True)
+    )
 
     canvas = Canvas.around(observed.shape[-2:], psf.shape[-2:], "open")
     lost = canvas.crop(Blur.of(psf[:, 0], canvas.shape).adjoint(canvas.embed(hidden[:, 0])))[:, None]

@@ -10,6 +10,7 @@ from torch.nn import functional
 from ..._utils.batch import TINY, ramp, total
 from ...operators import Gradient
 from ...operators.fourier import power, transfer_function
+from ...operators.morphology import dilated
 from ...psf import gaussian
 from ...psf.kernels import normalised
 from .pyramid import Level
@@ -85,7 +86,7 @@ def joined(kernel: Tensor, reach: int) -> Tensor:
     dense = functional.avg_pool2d(kernel, 5, 1, 2) * (kernel > 0)
     found = (dense == dense.amax((2, 3), keepdim=True)).to(kernel.dtype)
     for _ in range(2 * kernel.shape[-1] // reach):
-        found = functional.max_pool2d(found, 2 * reach + 1, 1, reach) * (kernel > 0)
+        found = dilated(found, reach) * (kernel > 0)
     return found[:, 0]
 
 

@@ -1,6 +1,5 @@
 """The coarse-to-fine search for a kernel, and the restoration with it."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -12,12 +11,13 @@ from ..._utils.checks import as_module, odd_size, one_of, positive
 from ..._utils.errors import InputError
 from ..._utils.tracing import full_precision, readable
 from ...core import driver
-from ...core.method import Call
+from ...core.call import Call
 from ...core.stacks import Stack
 from ...core.unrolled import Iterations
 from ...noise.spectrum import coloured_sigma, fit_spectrum
 from ...operators.canvas import Boundary
 from ...operators.centred import identity, resized
+from ...operators.morphology import dilated
 from ...psf import gaussian
 from ...serialization.checkpoint import load
 from ...solvers.unrolled_net import COLOUR, GREY
@@ -25,7 +25,7 @@ from ..single import Outcome, SingleImageBlind, for_caller, prepare_images, warn
 from . import trials
 from .crops import SIDE, best_crops
 from .kernel_fit import refining_fit, searching_fit, spectra
-from .lights import restore_round, saturated, widened
+from .lights import restore_round, saturated
 from .pyramid import Level, enlarged, pyramid
 from .rounds import joined, latent_image, without_edge_blur, without_haze
 from .trust import assess_kernel, is_refuted
@@ -47,9 +47,10 @@ _LUMA = (0.299, 0.587, 0.114)
 
 
 class Problem(NamedTuple):
-    """The photograph, its scales with the finest first, and the scale of each round."""
+    """The photograph, its saturated pixels, its scales with the finest first, and the scale of each round."""
 
     observed: Tensor
+    lights: Tensor
     levels: tuple[Level, ...]
     plan: tuple[int, ...]
 
@@ -189,7 +190,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
     ) -> Tensor:
         """`solve(y).psf` without the restoration, which on a large photograph is most of the work."""
         with full_precision(y):
-            images, layout = prepare_images(Call(y, None, sigma, mask))
+            images, layout = prepare_images(self._arranged(Call(y, None, sigma, mask)))
             if not len(images.observed):
                 return for_caller(self._empty_outcome(images.observed).psf, layout)
             return for_caller(self._trimmed(self._kernels(images)), layout)
@@ -199,7 +200,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
     ) -> tuple[Tensor, Tensor]:
         """`find_psf`, and for each plane the `sigma` to restore it with, which allows for `mismatch`."""
         with full_precision(y):
-            images, layout = prepare_images(Call(y, None, sigma, mask))
+            images, layout = prepare_images(self._arranged(Call(y, None, sigma, mask)))
             if not len(images.observed):
                 psf = self._empty_outcome(images.observed).psf
                 return for_caller(psf, layout), psf.new_zeros(layout.axes)
@@ -212,29 +213,25 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         return self.solver if self.colour_solver is None or channels != 3 else self.colour_solver
 
     def _kernels(self, images: Stack) -> Tensor:
-        return self._search(images, saturated(images.observed, images.mask), partial(driver.run, self))[0]
+        problem, rounds = self._build_problem(images)
+        return self._assessed(problem, driver.run(self, problem, rounds))[0]
 
-    def _outcome(self, images: Stack, iterate: Callable[[Problem, int], State]) -> Outcome:
-        lights = saturated(images.observed, images.mask)
-        psf, unchanged = self._search(images, lights, iterate)
+    def _outcome(self, images: Stack, problem: Problem, state: State) -> Outcome:
+        psf, unchanged = self._assessed(problem, state)
         if readable(unchanged) and unchanged.all() and images.mask.all():
             image = images.observed
         else:
-            image = restore_round(
-                self.solver_for(images.observed.shape[1]), images, lights, psf, self._noise(images, psf)
-            )
+            solver = self.solver_for(images.observed.shape[1])
+            image = restore_round(solver, images, problem.lights, psf, self._noise(images, psf))
         return Outcome(image, self._trimmed(psf), unchanged)
 
     def _empty_outcome(self, observed: Tensor) -> Outcome:
         psf = observed.new_zeros(0, *(self.psf_size or 1,) * 2)
         return Outcome(observed, psf, observed.new_zeros(0, dtype=torch.bool))
 
-    def _search(
-        self, images: Stack, lights: Tensor, iterate: Callable[[Problem, int], State]
-    ) -> tuple[Tensor, Tensor]:
+    def _assessed(self, problem: Problem, state: State) -> tuple[Tensor, Tensor]:
         """The kernels, and which images are to stay as they are."""
-        problem = self._build_problem(images, lights)
-        finest, state = problem.levels[0], iterate(problem, len(problem.plan))
+        finest = problem.levels[0]
         assessment = assess_kernel(
             state.kernel, state.edges * finest.mask.unsqueeze(2), generous=self.psf_size is None
         )
@@ -252,13 +249,14 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         )
         return psf, unchanged
 
-    def _build_problem(self, images: Stack, lights: Tensor) -> Problem:
+    def _build_problem(self, images: Stack) -> tuple[Problem, int]:
         frame = images.observed.shape[-2:]
         size = self.psf_size or max(3, min(min(frame) // 5 | 1, _LARGEST_WINDOW))
         if self.psf_size is not None and size > min(frame):
             raise InputError(f"psf_size={size} must be no larger than the image, of shape {tuple(frame)}")
         grey, sigma = _grey(images.observed), _grey(images.sigma)
-        glare = widened(lights.any(1, keepdim=True), _GLARE)
+        lights = saturated(images.observed, images.mask)
+        glare = dilated(lights.any(1, keepdim=True), _GLARE)
         crops, mask = best_crops(grey, images.mask.amin(1, keepdim=True) * ~glare, max(SIDE, 4 * size))
         levels = pyramid(crops, mask, sigma, size, self.boundary if crops is grey else "open")
         per_level = [_COARSE_ROUNDS if trials.is_coarse(level) else _FINE_ROUNDS for level in levels]
@@ -266,7 +264,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         rounds = len(usual) if self.iterations == "auto" else self.steps
         plan = tuple(usual[left * len(usual) // rounds] for left in reversed(range(rounds)))
         levels = tuple(trials.for_trials(level, len(self._trials)) for level in levels)
-        return Problem(images.observed, levels, plan)
+        return Problem(images.observed, lights, levels, plan), rounds
 
     def _noise(self, images: Stack, psf: Tensor) -> Tensor:
         """The noise that the solver is told of: the image's own, and the kernel's error."""

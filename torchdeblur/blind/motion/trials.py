@@ -12,7 +12,7 @@ Trials = tuple[tuple[float, float], ...]
 
 # For each trial, its kernel's side relative to the window's, and the fraction of the pixels that are edges.
 # Too few edges miss a faint trail, and too many take texture for blur; which is right depends on the scene.
-SEARCHES: dict[str, Trials] = {"trials": ((1.0, 0.06), (1.0, 0.2), (0.6, 0.12)), "single": ((1.0, 0.12),)}
+SEARCHES: dict[str, Trials] = {"trials": ((1.0, 0.06), (1.0, 0.2), (0.6, 0.12)), "single": ((1.0, 0.2),)}
 # The fraction of edges for the one kernel that goes on.
 _EDGE_FRACTION = 0.22
 # A scene with large flat parts has fewer edges than that. Below this factor, noise would make up the rest.
@@ -43,7 +43,7 @@ def limits(level: Level, trials: Trials) -> tuple[Tensor, Tensor]:
 
 
 def corrected(factor: Tensor, edges: Tensor, seen: Tensor, fraction: Tensor) -> Tensor:
-    """The factor on the L0 prior's weight, changed so that the count of edges comes nearer to its fraction."""
+    """The factor on the L0 prior's weight, changed to bring the fraction of edges nearer to `fraction`."""
     count = total(((edges != 0).any(2, keepdim=True) & seen).to(edges.dtype))
     excess = (count[:, 0] / fraction + 1) / (total(seen.to(edges.dtype))[:, 0] + 1)
     return (factor * excess.clamp(0.25, 4).sqrt()).clamp_min(_LEAST_FACTOR)

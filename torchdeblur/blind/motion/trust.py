@@ -11,6 +11,7 @@ from ..._utils.batch import TINY, average, root, total
 from ...operators import Gradient
 from ...operators.centred import identity
 from ...operators.fourier import power, transfer_function
+from ...operators.morphology import eroded
 from ...psf.kernels import centre_of_mass
 from .likelihood import misfit
 from .pyramid import Level
@@ -96,7 +97,7 @@ def _ripple(level: Level, kernel: Tensor) -> Tensor:
     def coarse(image: Tensor) -> Tensor:
         return functional.avg_pool2d(image, block, max(1, block // 2))
 
-    inside = (-functional.max_pool2d(-coarse(level.mask), 5, 1, 2) > 0.75).to(observed.dtype)
+    inside = (eroded(coarse(level.mask), 2) > 0.75).to(observed.dtype)
 
     def spread(image: Tensor) -> Tensor:
         steps = Gradient.forward(coarse(image).flatten(0, 1)).square().sum(1).view_as(inside)

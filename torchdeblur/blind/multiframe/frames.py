@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._utils.axes import ends_in_colour
 from ..._utils.checks import as_float, as_tensor, broadcasts, result_dtype
 from ..._utils.errors import InputError, InputTypeError
-from ..._utils.messages import warn
-from ..._utils.tracing import readable
-from ...core.ambiguities import warn_of_colour_last
 from ...core.batch import Layout, restore_layout
+from ...psf.forms import is_kernel_list, stack_kernels
+from ...psf.placement import centre_fft_order
 from ...psf.validity import normalised_psf
 
 
@@ -37,7 +37,10 @@ def stacked(frames: Tensor | Sequence[Tensor]) -> Tensor:
         raise InputError(
             f"frames must be (B, T, C, H, W), (T, C, H, W) or (T, H, W), got shape {tuple(frames.shape)}"
         )
-    warn_of_colour_last(frames)
+    if frames.ndim == 3 and ends_in_colour(frames.shape):
+        raise InputError(
+            f"frames of shape {tuple(frames.shape)} are one colour picture; give several, as (T, H, W, C)"
+        )
     return frames
 
 
@@ -54,11 +57,6 @@ def frame_sigmas(sigma: Any, frames: Tensor) -> Any:
     given = tuple(level.shape)
     if len(axes) == 3 and given == axes[1:2] != axes[:1]:
         level = level.unsqueeze(0)
-    elif len(axes) > 1 and given == axes[:1] == axes[1:2] != (1,) and readable(frames):
-        warn(
-            f"sigma of shape {given} is taken along the first of the axes {axes}; give it the shape "
-            f"{(*given, 1)} for that, or {(1, *given)} for the second"
-        )
     level = level.reshape(*level.shape, *[1] * (frames.ndim - level.ndim))
     if not broadcasts(level.shape, (*axes, 1, 1)):
         raise InputError(f"sigma of shape {given} must be a number or match the frames' first axes {axes}")
@@ -67,13 +65,14 @@ def frame_sigmas(sigma: Any, frames: Tensor) -> Any:
 
 def frame_psfs(name: str, psf: Any, frames: Tensor) -> Tensor:
     """One kernel of sum 1 for each frame, `(B, T, h, w)`, from kernels that broadcast to that."""
-    kernels, axes = as_tensor(name, psf).to(frames), tuple(frames.shape[:2])
+    kernels = stack_kernels(psf) if is_kernel_list(psf) else as_tensor(name, psf)
+    kernels, axes = kernels.to(frames), tuple(frames.shape[:2])
     if not 2 <= kernels.ndim <= 4 or not broadcasts(kernels.shape[:-2], axes):
         raise InputError(
             f"{name} must be (B, T, h, w), (T, h, w) or (h, w) with B={axes[0]} and T={axes[1]}, "
             f"got shape {tuple(kernels.shape)}"
         )
-    return normalised_psf(kernels, 2).expand(*axes, -1, -1)
+    return centre_fft_order(normalised_psf(kernels, 2), 2).expand(*axes, -1, -1)
 
 
 def like_frame(image: Tensor, frames: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -11,8 +12,8 @@ from torch.fft import irfft2, rfft2
 from ..._utils.batch import root, total
 from ..._utils.checks import flag, one_of, per_axis, positive, whole_number
 from ..._utils.errors import InputError, InputTypeError
-from ...core import driver
-from ...core.method import Call, Callback
+from ...core.call import Call, Callback, Run, Setup
+from ...core.capabilities import Capabilities
 from ...core.result import Result
 from ...core.settings import Constant
 from ...core.stacks import Stack, prepare_stack
@@ -101,9 +102,14 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         True
     """
 
-    psf_use = "optional"
-    multi_frame = estimates_psf = True
-    weighs_pixels = takes_start = False
+    capabilities = Capabilities(
+        psf_use="optional",
+        multi_frame=True,
+        estimates_psf=True,
+        ties_channels=True,
+        weighs_pixels=False,
+        takes_start=False,
+    )
 
     def __init__(
         self,
@@ -200,8 +206,8 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         Args:
             frames: `(B, T, C, H, W)`. One burst may also be `(T, C, H, W)`, `(T, H, W)` or a list of
                 frames; the results then have no axis B.
-            psf: The PSFs, if they are known: `(B, T, h, w)`, `(T, h, w)` or one for all frames. Only the
-                image is then estimated, and one frame is enough.
+            psf: The PSFs, if they are known: `(B, T, h, w)`, `(T, h, w)`, a list or one for all frames.
+                Only the image is then estimated, and one frame is enough.
             sigma: The standard deviation of the noise in the units of the frames: a number, or one for
                 each burst `(B,)`, frame `(B, T)` or plane `(B, T, C)`. It is estimated when left out.
             mask: True where a pixel is valid. NaN and infinite pixels are invalid without it.
@@ -213,52 +219,57 @@ class MultiFrameBlind(Unrolled[Burst, State]):
             **more: The other keywords of `Method.solve`, which this solver refuses.
         """
         call = Call(stacked(frames), psf, sigma, mask, background, callback=callback, **more)
-        return self._dispatch(call._replace(history=history, extra=(guess, reference)))  # type: ignore[return-value]
+        return self._solve(call._replace(history=history, extra=(guess, reference)))  # type: ignore[return-value]
 
-    def _restore(self, call: Call) -> BurstResult:
-        given, (guess, reference) = call.y, call.extra
+    def prepare(self, call: Call) -> Setup | Result:
+        """The normalised frames, from which each pass builds its own problem."""
+        given = call.y
         if given.ndim == 5 and not len(given):
             return self._empty_result(given)
         frames, _ = prepare_stack(
             call._replace(sigma=frame_sigmas(call.sigma, given)), five_axes(given).shape[:3]
         )
+        axes = tuple(given.shape[:1]) if given.ndim == 5 else ()
+        return Setup(call, axes, self.steps, self.steps_reason, context=frames)
 
-        def run(steps: int, before: int, start: Any) -> BurstResult:
-            burst = self._build_problem(frames, call.psf, start, reference, call.sigma is not None)
-            watch = call.callback
-            counted = call._replace(callback=watch and (lambda step, image: watch(before + step, image)))
-            return self._pass(burst._replace(steps=steps), frames, counted)
-
-        if self.iterations == "auto" and self.scheme == "joint" and call.psf is None and guess is None:
-            return until_converged(run)
-        return run(self.steps, 0, guess)
-
-    def _pass(self, burst: Burst, frames: Stack, call: Call) -> BurstResult:
-        given, (_, reference) = call.y, call.extra
-        axes = given.shape[:1] if given.ndim == 5 else ()
-
-        def moved(state: State) -> Tensor:
-            # The image and the PSFs can trade any shift. The reference frame's PSF is to be centred.
-            return drift(torch.cat(list(state.psfs), 1)[:, reference])
-
-        def present(state: State) -> Tensor:
-            image = translated(state.image, moved(state), wrap=True) if burst.blind else state.image
-            return like_frame(burst.canvas.crop(image) * frames.scale, given)
-
-        state, history = driver.run_recorded(self, burst, burst.steps, present, call)
-        found, shift = torch.cat(list(state.psfs), 1), burst.shift
+    def finish(self, setup: Setup, run: Run) -> BurstResult:
+        """The image where the reference frame lies, and each frame's PSF and shift."""
+        burst, axes = setup.problem, setup.axes
+        found, shift = torch.cat(list(run.state.psfs), 1), burst.shift
         if burst.blind:
-            found, shift = cropped(found, shift - moved(state), self.psf_shape)
+            found, shift = cropped(found, shift - _reference_drift(setup, run.state), self.psf_shape)
         return BurstResult(
-            present(state),
+            self._image(setup, run.state),
             found.reshape(*axes, *found.shape[1:]),
-            torch.full(axes, burst.steps, device=given.device),
-            {name: curve.reshape(len(curve), *axes) for name, curve in history.items()},
-            reason=self.steps_reason,
+            run.iterations,
+            run.history,
+            reason=run.reason,
             shift=shift.reshape(*axes, *shift.shape[1:]),
         )
 
-    def _build_problem(self, frames: Stack, psf: Any, guess: Any, reference: int, sigma_given: bool) -> Burst:
+    def _image(self, setup: Setup, state: State) -> Tensor:
+        burst, image = setup.problem, state.image
+        if burst.blind:
+            image = translated(image, _reference_drift(setup, state), wrap=True)
+        return like_frame(burst.canvas.crop(image) * setup.context.scale, setup.call.y)
+
+    def _execute(self, setup: Setup) -> Result:
+        """One pass, or under `"auto"` as many as the PSFs need to converge."""
+        guess, _ = setup.call.extra
+        if self.iterations == "auto" and self.scheme == "joint" and setup.call.psf is None and guess is None:
+            return until_converged(partial(self._pass, setup))
+        return self._pass(setup, self.steps, 0, guess)
+
+    def _pass(self, setup: Setup, steps: int, before: int, guess: Any) -> Result:
+        """A run of `steps` from the PSFs `guess`. The callback counts on from `before`."""
+        call, callback = setup.call, setup.call.callback
+        _, reference = call.extra
+        burst = self._build_problem(setup.context, call.psf, guess, reference)._replace(steps=steps)
+        if callback is not None:
+            call = call._replace(callback=lambda step, image: callback(before + step, image))
+        return super()._execute(setup._replace(call=call, counts=steps, problem=burst))
+
+    def _build_problem(self, frames: Stack, psf: Any, guess: Any, reference: int) -> Burst:
         count = frames.observed.shape[1]
         if whole_number("reference", reference, 0) >= count:
             raise InputError(f"reference must be the index of one of the {count} frames, got {reference}")
@@ -282,10 +293,16 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         tolerance = (slack[0], slack[1]) if psf is None and guess is None else (0, 0)
         detail = max(1.0, _DETAIL * max(self.psf_shape if psf is None else start.shape[-2:]))
         registration = Registration(reference, detail, tolerance) if self.register else None
-        return build_problem(frames, start, psf is None, sigma_given, self.boundary, registration)
+        return build_problem(frames, start, psf is None, frames.sigma_given, self.boundary, registration)
 
     def _empty_result(self, given: Tensor) -> BurstResult:
         """The result for an empty batch."""
         image, count = like_frame(given[:, :1].float(), given), given.shape[1]
         whole = torch.zeros(0, count, 2, dtype=torch.int64, device=given.device)
         return BurstResult(image, image.new_zeros(0, count, *self.psf_shape), whole[:, 0, 0], shift=whole)
+
+
+def _reference_drift(setup: Setup, state: State) -> Tensor:
+    """How far the reference frame's PSF is from centred. The image and the PSFs can trade any shift."""
+    _, reference = setup.call.extra
+    return drift(torch.cat(list(state.psfs), 1)[:, reference])

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._utils.axes import ends_in_colour
 from ..._utils.batch import average, root
 from ..._utils.checks import as_float, flag, result_dtype, whole_number
 from ..._utils.errors import InputError, InputTypeError
 from ..._utils.messages import warn
 from ..._utils.tracing import full_precision
 from ...core.batch import Layout, restore_layout
+from ...core.call import Call, Run, Setup
+from ...core.capabilities import Capabilities
 from ...core.inputs import noise_levels
-from ...core.method import Call, Method
+from ...core.method import Method
 from ...core.result import Result
 from ...psf.kernels import centre_of_mass, recentred
 from .fan import LEAD_IN, find_fan
@@ -75,9 +78,14 @@ class VideoDeblur(Method):
         True
     """
 
-    psf_use = "never"
-    multi_frame = estimates_psf = True
-    weighs_pixels = takes_start = False
+    capabilities = Capabilities(
+        psf_use="never",
+        multi_frame=True,
+        estimates_psf=True,
+        ties_channels=True,
+        weighs_pixels=False,
+        takes_start=False,
+    )
 
     def __init__(
         self,
@@ -127,7 +135,7 @@ class VideoDeblur(Method):
         """
         if more.get("callback") is not None:
             raise InputTypeError("VideoDeblur takes no callback; stream gives each frame as it is finished")
-        return self._dispatch(Call(stacked(frames), None, sigma, mask, background, history=history, **more))
+        return self._solve(Call(stacked(frames), None, sigma, mask, background, history=history, **more))
 
     def stream(
         self,
@@ -154,37 +162,45 @@ class VideoDeblur(Method):
                         "frames must all have the same size, (H, W), (C, H, W) or (B, C, H, W), but frame 0 "
                         f"has shape {tuple(layouts[0][0])} and frame {index} has shape {tuple(shape)}"
                     )
-                parts = described(frame, None, mask, background)
-                image, valid = (part.reshape((1, 1, *shape)[-4:]) for part in parts[:2])
+                call = self._arranged(Call(frame, mask=mask, background=background))
+                parts = described(call.y, None, call.mask, call.background)
+                image, valid = (part.reshape((1, 1, *call.y.shape)[-4:]) for part in parts[:2])
                 level = None if sigma is None else noise_levels(sigma, (*image.shape[:2], 1, 1), image)
                 yield Frame(image, valid, level)
 
         for restored in self._each_frame(entered(), recorded=False):
-            yield _like(restored.image, *layouts[0])
+            shape, dtype = layouts[0]
+            yield _like(
+                restored.image.movedim(1, -1) if ends_in_colour(shape) else restored.image, shape, dtype
+            )
 
-    def _restore(self, call: Call) -> Result:
-        given = call.y
+    def prepare(self, call: Call) -> Setup | Result:
+        """The clip's frames, each with its mask and noise level."""
+        given, steps = call.y, self.solver.steps
         axes = tuple(given.shape[: 2 if given.ndim == 5 else 1])
-        counts = torch.full(axes, self.solver.steps, device=given.device)
         if 0 in axes:
-            empty = given.to(result_dtype(given))
+            empty, counts = given.to(result_dtype(given)), torch.full(axes, steps, device=given.device)
             return Result(empty, empty.new_zeros(*axes, *self.solver.psf_shape), counts)
         clip = described(given, frame_sigmas(call.sigma, given), call.mask, call.background)
         parts = [itertools.repeat(None) if part is None else five_axes(part).unbind(1) for part in clip]
-        results = list(self._each_frame(map(Frame, *parts), call.history))
+        return Setup(call, axes, steps, self.solver.steps_reason, context=map(Frame, *parts))
+
+    def finish(self, setup: Setup, run: Run) -> Result:
+        """The restored frames as a clip, and the PSF of each."""
+        given = setup.call.y
+        image = torch.stack([frame.image for frame in run.state], 1)
+        psf = torch.stack([frame.psf for frame in run.state], 1).reshape(*setup.axes, *self.solver.psf_shape)
+        return run.result(_like(image, given.shape, result_dtype(given)), psf)
+
+    def _execute(self, setup: Setup) -> Result:
+        """One call of the solver for each frame."""
+        frames = list(self._each_frame(setup.context, setup.call.history))
         history = {
-            name: torch.stack([result.history[name] for result in results], 2).reshape(-1, *axes)
-            for name in results[0].history
+            name: torch.stack([frame.history[name] for frame in frames], 2).reshape(-1, *setup.axes)
+            for name in frames[0].history
         }
-        image = torch.stack([result.image for result in results], 1)
-        psf = torch.stack([result.psf for result in results], 1).reshape(*axes, *self.solver.psf_shape)
-        return Result(
-            _like(image, given.shape, result_dtype(given)),
-            psf,
-            counts,
-            history,
-            reason=self.solver.steps_reason,
-        )
+        counts = torch.full(setup.axes, self.solver.steps, device=setup.call.y.device)
+        return self.finish(setup, Run(frames, counts, history, setup.reason))
 
     def _each_frame(self, frames: Iterator[Frame], recorded: bool) -> Iterator[_Restored]:
         fan = None
@@ -261,4 +277,4 @@ def _moved(image: Tensor, shift: Tensor) -> Tensor:
 
 
 def _like(image: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    return restore_layout(image.flatten(0, -3), Layout(tuple(shape[:-2]), dtype))
+    return restore_layout(image.reshape(-1, *shape[-2:]), Layout(tuple(shape[:-2]), dtype))

@@ -1,6 +1,5 @@
 """Relative Newton optimisation of a restoration kernel."""
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -232,12 +231,16 @@ class QML(SingleImageBlind[Problem, State]):
             "gradient": state.gradient.flatten(1).norm(dim=1),
         }
 
-    def _outcome(self, images: Stack, iterate: Callable[[Problem, int], State]) -> Outcome:
-        problem = Problem.of(images, self.sparsifier, self.kernel_size, self.factor_size, self.boundary)
+    def _stops_on_converging(self, images: Stack) -> bool:
         # Where values cannot be read, the usual count stands in for the test of convergence.
-        free = self.converges and readable(images.observed)
-        state = iterate(problem, self.most_iterations if free else self.steps)
-        counts = state.taken.flatten() if free else None
+        return self.converges and readable(images.observed)
+
+    def _build_problem(self, images: Stack) -> tuple[Problem, int]:
+        problem = Problem.of(images, self.sparsifier, self.kernel_size, self.factor_size, self.boundary)
+        return problem, self.most_iterations if self._stops_on_converging(images) else self.steps
+
+    def _outcome(self, images: Stack, problem: Problem, state: State) -> Outcome:
+        counts = state.taken.flatten() if self._stops_on_converging(images) else None
         sizes = f"{problem.canvas.frame} against kernel_size={self.kernel_size}"
         warn_unchanged(~problem.large, f"there are too few valid pixels for the kernel, {sizes}")
         warn_unchanged(problem.large & ~problem.detailed, "there is no detail to find a blur from")

@@ -8,13 +8,13 @@ from torch import Tensor
 from ..._utils.batch import ramp, total
 from ..._utils.checks import flag, one_of
 from ..._utils.errors import InputError, InputTypeError
-from ...core import driver
-from ...core.ambiguities import warn_of_ambiguities
 from ...core.batch import Batch, Layout, restore_layout
 from ...core.calibration import measure
-from ...core.inputs import prepare_inputs, require_pixels
-from ...core.method import Call
+from ...core.call import Call, Run, Setup
+from ...core.capabilities import Capabilities
+from ...core.inputs import require_pixels
 from ...core.problem import build_problem
+from ...core.reading import read_call, warn_of_other_readings
 from ...core.result import Result
 from ...core.solver import empty_result
 from ...core.stopping import Stop
@@ -89,7 +89,7 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         True
     """
 
-    estimates_psf = True
+    capabilities = Capabilities(estimates_psf=True, ties_channels=True)
 
     def __init__(
         self,
@@ -161,42 +161,40 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         """`forward`, with the refined PSF and the history of its `"width"`, as a Gaussian's σ in pixels."""
         return super().solve(y, psf, sigma=sigma, mask=mask, background=background, callback=callback, **more)
 
-    def _restore(self, call: Call) -> Result:
-        batch, layout = prepare_inputs(call.y, call.psf, self.spatial_dims, *call.descriptions)
+    def prepare(self, call: Call) -> Setup | Result:
+        """The problem under the stretched guess, and its counts."""
+        batch, layout = read_call(call, self.spatial_dims)
         if not isinstance(batch.form, Plain):
             kind = type(batch.form).__name__
             raise InputError(
                 f"BlindRichardsonLucy refines one PSF for the whole frame, got a psf that is a {kind}"
             )
-        warn_of_ambiguities(call.y, call.psf, self.spatial_dims)
+        warn_of_other_readings(call, batch.form, self.spatial_dims)
         if not len(batch.observed):
             return empty_result(batch, layout)
         problem, stop = self._build_problem(batch, layout)
-        counts, axes = self.steps if stop is None else stop.counts.tolist(), layout.axes
+        counts, reason = (self.steps, self.steps_reason) if stop is None else (stop.counts, stop.reason)
+        return Setup(call, layout.axes, counts, reason, problem, layout._replace(psf=batch.form.psfs))
 
-        def present(state: State) -> Tensor:
-            return restore_layout(self.estimate(problem, state), layout)
+    def finish(self, setup: Setup, run: Run) -> Result:
+        """The last estimate, and the refined PSF of each image or channel."""
+        axes, group, guess = setup.axes, setup.problem.group, setup.context.psf
+        found = run.state.psf[::group]
+        shape = guess.shape if len(axes) < 2 else (*axes[:-1], axes[-1] // group, *found.shape[1:])
+        return run.result(self._image(setup, run.state), found.reshape(shape))
 
-        state, history = driver.run_recorded(self, problem, counts, present, call)
-        found, kernel = state.psf[:: problem.group], state.psf.shape[1:]
-        shape = layout.psf.shape if len(axes) < 2 else (*axes[:-1], axes[-1] // problem.group, *kernel)
-        return Result(
-            present(state),
-            found.reshape(shape),
-            torch.tensor(counts, device=found.device).expand(len(state.psf)).reshape(axes),
-            {name: curve.reshape(len(curve), *axes) for name, curve in history.items()},
-            reason=self.steps_reason if stop is None else stop.reason,
-        )
+    def _image(self, setup: Setup, state: State) -> Tensor:
+        return restore_layout(self.estimate(setup.problem, state), setup.context)
 
     def _build_problem(self, batch: Batch, layout: Layout) -> tuple[Refinement, Stop | None]:
         """The problem under the stretched guess, and the counts if they are not just `steps`."""
         require_pixels(batch.mask)
         guesses = batch.form.batch_shape
-        group = layout.axes[-1] if layout.axes and (not guesses or guesses[-1] == 1) else 1
-        settled = measure(batch, self.steps)
-        share = settled.scale / pooled(settled.scale, group)
+        group = self.channel_count(layout.axes) if not guesses or guesses[-1] == 1 else 1
+        calibration = measure(batch, self.steps)
+        share = calibration.scale / pooled(calibration.scale, group)
 
-        first = build_problem(batch, settled, self.boundary)
+        first = build_problem(batch, calibration, self.boundary)
         smoothed = first.blur.forward(first.filled())
         spikiness = pooled(share * first.spikiness(smoothed), group)
 
@@ -208,10 +206,10 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         batch, blur = batch._replace(psf=psf), Blur.of(psf, first.canvas.shape)
         second = first._replace(blur=blur)
         points = Points.of(second, blur.transfer)
-        problem = Refinement(second, psf, held_modes(psf), settled.scale, group, points, trust)
+        problem = Refinement(second, psf, held_modes(psf), calibration.scale, group, points, trust)
         if self.iterations != "auto":
             return problem, None
-        stop = self.solver.stop(batch, settled)
+        stop = self.solver.stop(batch, calibration)
         return problem, stop._replace(
             counts=stop.counts.reshape(-1, group).median(1).values.repeat_interleave(group)
         )

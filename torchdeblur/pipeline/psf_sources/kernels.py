@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import torch
-
 from ..._utils.axes import ends_in_colour
 from ..._utils.messages import warn
 from ..._utils.tracing import readable
 from ...psf.forms import Form, Plain, as_form
-from ...psf.validity import in_fft_order
+from ...psf.placement import centre_fft_order
 from ..arrangement import Arrangement
 from ..cubes import planes_are_bands
 from ..options import Options
@@ -58,11 +56,4 @@ class Kernels:
         elif plan.dims != form.spatial_dims:
             last = arranged.leading.endswith("S") and ends_in_colour(kernels.shape)
             form = Plain(kernels[..., :3].movedim(-1, 0) if last else kernels, 2)
-        if (
-            readable(form.psfs)
-            and form.psfs.numel()
-            and in_fft_order(form.psfs.reshape(-1, *form.kernel).cpu().double()).all()
-        ):
-            warn("the PSF is in FFT order, with its peak at index 0, and was centred")
-            return form.replace(torch.fft.fftshift(form.psfs, tuple(range(-form.spatial_dims, 0))))
-        return form
+        return form.replace(centre_fft_order(form.psfs, form.spatial_dims))
