@@ -37,7 +37,7 @@ def test_the_square_root_is_inverted_and_its_spread_is_its_slope():
     )
     (slope,) = torch.autograd.grad(curve.encode(light).sum(), light)
     close(curve.decode(curve.encode(light)), light, 1e-12)
-    close(curve.spread(light), slope**-2, 1e-12)
+    close(curve.variance_gain(light), slope**-2, 1e-12)
 
 
 def test_without_its_second_network_a_colour_denoiser_changes_only_the_luma():

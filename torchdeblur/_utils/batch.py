@@ -74,15 +74,15 @@ def highest(values: Tensor, mask: Tensor) -> Tensor:
     return largest(torch.where(mask > 0, values, -torch.inf))
 
 
-def quantile(values: Tensor, valid: Tensor, share: float) -> Tensor:
-    """The value below which a share of each sample's valid ones lie; zero if none is valid."""
+def quantile(values: Tensor, valid: Tensor, fraction: float) -> Tensor:
+    """The value below which a fraction of each sample's valid ones lie; zero if none is valid."""
     values, valid = torch.broadcast_tensors(values, valid)
     ordered = torch.where(valid, values, torch.inf).flatten(1)
     if ordered.shape[1] > _SORTED:
         # An odd stride, so that it does not follow a column or one colour of a mosaic.
         ordered = ordered[:, :: ordered.shape[1] // _SORTED | 1]
     ordered = ordered.sort(1).values
-    place = (share * ordered.isfinite().sum(1, keepdim=True)).long().clamp_max(ordered.shape[1] - 1)
+    place = (fraction * ordered.isfinite().sum(1, keepdim=True)).long().clamp_max(ordered.shape[1] - 1)
     return ordered.gather(1, place).nan_to_num(0, 0, 0).reshape(-1, *[1] * (values.ndim - 1))
 
 

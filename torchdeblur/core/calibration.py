@@ -1,4 +1,4 @@
-"""What is settled by looking at a whole sample: its scale, its noise level and its spread."""
+"""What is measured on a whole sample: its scale, its noise level and its variance."""
 
 from typing import NamedTuple
 
@@ -12,13 +12,13 @@ from .batch import Batch
 
 # No noise level is taken to be below this, so that weights which divide by it stay finite.
 LEAST_SIGMA = 1e-4
-# A pixel counts fully in the scale and the spread down to this weight. Bright pixels have low weights under
+# A pixel counts fully in the scale and the variance down to this weight. Bright pixels have low weights under
 # photon noise and must count; a wild value with a huge variance must not.
 _COUNTED = 0.01
 
 
 class Calibration(NamedTuple):
-    """What a solver settles by looking at a whole sample, so that its tiles can all be treated alike.
+    """What a solver measures on a whole sample, so that its tiles can all be treated alike.
 
     All but `scale` and `iterations` are in normalised units, those of the image divided by `scale`.
 
@@ -72,11 +72,11 @@ def measure(batch: Batch, steps: int, *, noise: bool = True) -> Calibration:
         >>> measure(prepare_inputs(torch.tensor([1.0, 3]), torch.ones(1), None)[0], steps=5).scale
         tensor([[4.]])
     """
-    share = counted(batch)
-    scale = scale_of(batch.observed, share)
+    weight = counted(batch)
+    scale = scale_of(batch.observed, weight)
     observed = batch.observed / scale
     signal = observed - batch.background / scale
-    variance = average((signal - average(signal, share)).square(), share)
+    variance = average((signal - average(signal, weight)).square(), weight)
     if batch.sigma is not None:
         sigma = batch.sigma / scale
     else:

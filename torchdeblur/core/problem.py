@@ -14,7 +14,7 @@ from ..operators.stacked import each_view
 from .batch import Batch
 from .calibration import Calibration
 
-# The noise model is fitted only if its stencil fits at this share of the valid pixels.
+# The noise model is fitted only if its stencil fits at this fraction of the valid pixels.
 _LEAST_FITTED = 1e-3
 
 

@@ -13,7 +13,7 @@ _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 @contextlib.contextmanager
 def progress(listener: Listener | None) -> Iterator[None]:
-    """Follow every solver that runs in the block, also while it rehearses or runs inside another.
+    """Follow every solver that runs in the block, also in a pilot run or inside another solver.
 
     Unlike a solver's `callback`, this forms no image, so it costs nothing.
 

@@ -89,6 +89,6 @@ def _preconditioned(problem: Problem, coupling: Tensor, steps: int) -> tuple[int
         # Every iterate is zero where the mask is, so one product with it is enough.
         return steps, lambda v: mask * precondition(v)
     # Where the weight is low the system is nearly diagonal, and the filter would not suit it.
-    share = problem.weight / (problem.weight + _LOW_WEIGHT * (1 - problem.weight))
-    filtered, diagonal = mask * root(share), (mask - share) / (coupling + problem.weight)
+    blend = problem.weight / (problem.weight + _LOW_WEIGHT * (1 - problem.weight))
+    filtered, diagonal = mask * root(blend), (mask - blend) / (coupling + problem.weight)
     return 2 * steps, lambda v: torch.addcmul(diagonal * v, filtered, precondition(filtered * v))

@@ -67,14 +67,14 @@ def register(kind: C) -> C:
         >>> import tempfile, torch, torchdeblur as td
         >>> @td.register
         ... class Shrink(torch.nn.Module):
-        ...     def __init__(self, share=0.1):
+        ...     def __init__(self, amount=0.1):
         ...         super().__init__()
-        ...         self.share = share
+        ...         self.amount = amount
         ...     def forward(self, x, sigma):
-        ...         return x.lerp(x.mean(), self.share)
+        ...         return x.lerp(x.mean(), self.amount)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     td.save(td.PlugAndPlay(Shrink(0.2)), f"{folder}/mine.safetensors")
-        ...     td.load(f"{folder}/mine.safetensors").denoiser.share
+        ...     td.load(f"{folder}/mine.safetensors").denoiser.amount
         0.2
     """
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):

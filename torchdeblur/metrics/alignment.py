@@ -73,9 +73,11 @@ def _least_error(estimate: Tensor, truth: Tensor, margin: int, reach: int) -> Te
     def error(shift: tuple[float, float]) -> Tensor:
         window = estimate
         for axis, amount in enumerate(shift):
-            start, share = margin + math.floor(amount), amount % 1
+            start, fraction = margin + math.floor(amount), amount % 1
             first = window.narrow(axis, start, inner.shape[axis])
-            window = first.lerp(window.narrow(axis, start + 1, inner.shape[axis]), share) if share else first
+            window = (
+                first.lerp(window.narrow(axis, start + 1, inner.shape[axis]), fraction) if fraction else first
+            )
         return (window - inner).square().mean()
 
     whole = range(-reach, reach + 1)

@@ -205,10 +205,10 @@ def ssim(estimate: Any, truth: Any, *, data_range: float = 1.0, spatial_dims: in
         return image
 
     first, second = local(estimate), local(truth)
-    spread = local(estimate.square() + truth.square()) - first.square() - second.square()
-    shared = local(estimate * truth) - first * second
+    variances = local(estimate.square() + truth.square()) - first.square() - second.square()
+    covariance = local(estimate * truth) - first * second
     luminance = (2 * first * second + 0.01**2) / (first.square() + second.square() + 0.01**2)
-    return _mean(luminance * (2 * shared + 0.03**2) / (spread + 0.03**2), spatial_dims)
+    return _mean(luminance * (2 * covariance + 0.03**2) / (variances + 0.03**2), spatial_dims)
 
 
 def paired(estimate: Any, truth: Any, spatial_dims: int) -> tuple[Tensor, Tensor]:

@@ -100,14 +100,14 @@ def contrast_to_noise(image: Any, target: Region, background: Region) -> Tensor:
     """
     image = _image(image)
     first, second = _pixels("target", image, target), _pixels("background", image, background)
-    spread = first.var(-1, correction=0) + second.var(-1, correction=0)
-    return (first.mean(-1) - second.mean(-1)).abs() / spread.sqrt()
+    variances = first.var(-1, correction=0) + second.var(-1, correction=0)
+    return (first.mean(-1) - second.mean(-1)).abs() / variances.sqrt()
 
 
 def gcnr(image: Any, target: Region, background: Region, *, bins: int = 32) -> Tensor:
     """The generalised contrast-to-noise ratio: one minus the overlap of two regions' histograms.
 
-    The bins hold equal shares of the two regions together, so no grey map changes the result.
+    The bins hold equal fractions of the two regions together, so no grey map changes the result.
 
     Args:
         image: An envelope, on any scale.

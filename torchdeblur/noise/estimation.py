@@ -12,9 +12,9 @@ from .differences import Details, details, other_stencils
 # The width of the Gaussian that weighs the differences, in standard deviations.
 _WIDTH = 2.0
 _ROUNDS = 5
-# A stencil is used if it fits this many times, or at this share of the valid pixels. In a sample with
+# A stencil is used if it fits this many times, or at this fraction of the valid pixels. In a sample with
 # fewer valid pixels than the last figure no estimate is good, and the usual stencil's stands.
-_ENOUGH_DIFFERENCES, _LEAST_SHARE, _LEAST_PIXELS = 50, 0.05, 100
+_ENOUGH_DIFFERENCES, _LEAST_FRACTION, _LEAST_PIXELS = 50, 0.05, 100
 # An estimate from n overlapping differences may be this over √n too low.
 _UNCERTAINTY = 8.0
 
@@ -68,20 +68,20 @@ def scale_of(image: Tensor, mask: Tensor) -> Tensor:
 
 def noise_level(image: Tensor, mask: Tensor, weight: Tensor | None = None) -> Tensor:
     """The σ of a pixel of full weight in a normalised batch, whatever the pattern of its holes."""
-    share: Tensor | float = 1.0
+    factor: Tensor | float = 1.0
     if weight is not None:
         # Pixels far below the typical weight may be far noisier, and are left out like missing ones.
         mask = mask * (weight >= average(weight, weight) / 2)
-        share = root(average(weight, mask))
+        factor = root(average(weight, mask))
     found = details(image, mask)
     sigma = robust_sigma(found)
     if not readable(image):
-        return sigma * share
+        return sigma * factor
     pixels = total(mask)
-    needed = (_LEAST_SHARE * pixels).clamp_max(_ENOUGH_DIFFERENCES)
+    needed = (_LEAST_FRACTION * pixels).clamp_max(_ENOUGH_DIFFERENCES)
     lacking = (total(found.weight) < needed) & (pixels >= _LEAST_PIXELS)
     if not lacking.any():
-        return sigma * share
+        return sigma * factor
     # What a stencil leaves of the scene only adds to its estimate, so the least upper bound wins.
     best = bound = torch.full_like(sigma, torch.inf)
     for other in other_stencils(image, mask):
@@ -90,7 +90,7 @@ def noise_level(image: Tensor, mask: Tensor, weight: Tensor | None = None) -> Te
         best, bound = torch.where(upper < bound, estimate, best), torch.minimum(upper, bound)
     if (lacking & best.isinf()).any():
         raise InputError("too few valid pixels lie side by side to measure the noise; give sigma")
-    return torch.where(lacking, best, sigma) * share
+    return torch.where(lacking, best, sigma) * factor
 
 
 def robust_sigma(found: Details) -> Tensor:

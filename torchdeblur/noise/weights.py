@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._utils.batch import TINY, largest, quantile
 
-# This share of the pixels, the least noisy, have the full weight of 1. If only the very best had, one
+# This fraction of the pixels, the least noisy, have the full weight of 1. If only the very best had, one
 # pixel with a tiny variance would leave all others almost no weight, and every gradient step would stall.
 FULL_WEIGHT = 0.2
 # A variance may be this many times what photon noise explains before a Poisson solver trusts the pixel less.

@@ -80,8 +80,8 @@ def fill(image: Tensor, mask: Tensor) -> Tensor:
     # small constant hands over to the mean.
     response = 1 / (1 + 4 * laplacian_response(image))
     mean = average(image, mask)
-    spread = filtered(mask * (image - mean), response) / (filtered(mask, response) + 1e-4)
-    return (mean + spread).lerp(image, mask)
+    continued = filtered(mask * (image - mean), response) / (filtered(mask, response) + 1e-4)
+    return (mean + continued).lerp(image, mask)
 
 
 def mirrored(values: Tensor, axis: int, before: int, after: int) -> Tensor:

@@ -23,7 +23,7 @@ _LEAST_MARGIN = 4
 # The continuations past the two ends of an axis have this many times the length that one needs. Across, they
 # share one length, where only the PSF's faint rim sees the wrong end's. In depth every plane is as bright.
 _CONTINUATIONS = (2, 1, 1)
-# Margins are shortened only where that leaves at most this share of the voxels.
+# Margins are shortened only where that leaves at most this fraction of the voxels.
 _WORTHWHILE = 0.6
 
 

@@ -92,10 +92,11 @@ class LocalLaplaceDenoiser(WhiteNoiseDenoiser):
             # Variances are those of one part, real or imaginary.
             noise = (sigma * transform.gain(level, 2)).square().unsqueeze(1) / 2
             energy = band.square().sum(2)
-            spread = root((self._local_mean(energy) / 2 - noise).relu())
+            signal_std = root((self._local_mean(energy) / 2 - noise).relu())
             threshold = self.strength(image, level) * 2**0.5 * noise
-            # As a ratio capped at 1, which stays finite where the spread or the magnitude is zero.
-            lost = threshold / torch.maximum(spread * root(energy), threshold + 1e-12)
+            # As a ratio capped at 1, which stays finite where the signal's deviation or the magnitude is
+            # zero.
+            lost = threshold / torch.maximum(signal_std * root(energy), threshold + 1e-12)
             shrunk.append(band * (1 - lost).unsqueeze(2))
         clean = transform.synthesise(bands._replace(details=tuple(shrunk)), padded.shape[1:])
         return clean[:, _PAD : _PAD + height, _PAD : _PAD + width]

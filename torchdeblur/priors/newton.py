@@ -40,10 +40,10 @@ def block_direction(likelihood: QuasiLikelihood, gradient: Tensor, symmetric: bo
     diagonal = likelihood.data_diagonal()
     mean = mirrored(diagonal)
     gap = torch.zeros_like(mean) if symmetric else diagonal - mean
-    spread = (gap.square() + 1).sqrt()
-    turned = (gap * gradient + gradient.flip(-2, -1)) / spread
-    upper = (gradient + turned) / (mean + spread)
-    lower = (gradient - turned) / (mean - spread).abs().clamp_min(_LEAST_CURVATURE)
+    radius = (gap.square() + 1).sqrt()
+    turned = (gap * gradient + gradient.flip(-2, -1)) / radius
+    upper = (gradient + turned) / (mean + radius)
+    lower = (gradient - turned) / (mean - radius).abs().clamp_min(_LEAST_CURVATURE)
     return -(upper + lower) / 2
 
 

@@ -20,14 +20,14 @@ _SCATTER = 0.05
 class Penalty(NamedTuple):
     """The numbers of (ε + u²)^(p/2) with ε = (softness · mean|u|)² + noise · var, as `(kernels,)`.
 
-    `share` is each kernel's weight in the objective, and `correction` a factor on the noise that is taken out
-    of its gradient.
+    `weight` is each kernel's weight in the objective, and `correction` a factor on the noise that is taken
+    out of its gradient.
     """
 
     softness: Tensor
     noise: Tensor
     exponent: Tensor
-    share: Tensor
+    weight: Tensor
     correction: Tensor
 
 
@@ -39,7 +39,7 @@ class SparsifierBank(nn.Module):
     Args:
         kernels: How many there are. Each starts as the corner detector.
         size: Their side.
-        learnable: Make parameters of the kernels, their penalties and shares, and each step's length.
+        learnable: Make parameters of the kernels, their penalties and weights, and each step's length.
 
     Shape:
         - Input: `(*batch, H, W)`.

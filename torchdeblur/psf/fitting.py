@@ -25,7 +25,7 @@ class PupilFit(NamedTuple):
     Attributes:
         zernike: The aberrations in radians RMS, by Noll's index; `td.psf.widefield` takes them as they are.
         blur: The σ of the Gaussian that widens the bead's image beyond the model, in the unit of the voxels.
-        misfit: The share of the image's energy, above its noise, that the model leaves unexplained.
+        misfit: The fraction of the image's energy, above its noise, that the model leaves unexplained.
 
     Examples:
         >>> PupilFit({11: 0.3}, 0.02, 0.01).describe()

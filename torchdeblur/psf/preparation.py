@@ -21,9 +21,9 @@ Log = Callable[[str], object]
 
 # A PSF with a shorter side than this has no border to tell an offset or noise by.
 _LEAST_SIDE = 7
-# An offset, or noise, that adds less than this share of the light is left alone.
+# An offset, or noise, that adds less than this fraction of the light is left alone.
 _NEGLIGIBLE = 0.005
-# Cropping may lose this share of the light on each axis.
+# Cropping may lose this fraction of the light on each axis.
 _CROPPED_LIGHT = 1e-4
 # A PSF whose correlation with its own mirror image is above this has a centre that can be found.
 _SYMMETRIC = 0.9
@@ -124,8 +124,12 @@ def _prepare(
     strong = (
         kernel[np.abs(kernel) > _LOBE * array_std(kernel[shell(kernel.shape, 0.8)])] if has_border else kernel
     )
-    if strong.size and abs(share := strong.sum() / (np.abs(strong).sum() or 1)) < LEAST_SUM and strong.any():
-        raise signed_psf_error(share)
+    if (
+        strong.size
+        and abs(fraction := strong.sum() / (np.abs(strong).sum() or 1)) < LEAST_SUM
+        and strong.any()
+    ):
+        raise signed_psf_error(fraction)
     if kernel.max() <= 0 or (kernel.sum() <= 0 and not level):
         raise InputError(f"the PSF sums to {kernel.sum():.3g}; psf needs a sum above zero")
     noisy = has_border and -kernel[kernel < 0].sum() > _NEGLIGIBLE * kernel[kernel > 0].sum()
@@ -204,8 +208,8 @@ def without_noise(kernel: np.ndarray, peak: tuple[int, ...], noise: float | np.n
     lit = ndimage.binary_dilation(labels == labels[peak])
     result = kernel * (lit & core)
     for zone, width in ((lit & near & ~core, 0.7), (lit & ~near & ~core, 2)):
-        smooth, share = (ndimage.gaussian_filter(values * zone, width) for values in (kernel, 1.0))
-        result[zone] = smooth[zone] / share[zone]
+        smooth, coverage = (ndimage.gaussian_filter(values * zone, width) for values in (kernel, 1.0))
+        result[zone] = smooth[zone] / coverage[zone]
     return result.clip(0)
 
 

@@ -90,9 +90,9 @@ class _Rule(NamedTuple):
         nodes, weights = _gauss(self.length)
         if self.critical == 1:
             return nodes, weights
-        (outer, shares), rest = _gauss(self.length // 2), 1 - self.critical
+        (outer, outer_weights), rest = _gauss(self.length // 2), 1 - self.critical
         return np.r_[self.critical * nodes, self.critical + rest * outer], np.r_[
-            self.critical * weights, rest * shares
+            self.critical * weights, rest * outer_weights
         ]
 
 
@@ -166,8 +166,8 @@ def _rule(pupil: Pupil, most_v: float, most_z: float) -> _Rule:
 def _highest_harmonic(pupil: Pupil) -> int:
     """A phase of amplitude a in harmonic m spreads to about m (a + 2)."""
     turns = {index: abs(zernike.orders(index)[1]) for index in pupil.terms}
-    spread = sum(3 * turns[index] * abs(number(size)) for index, size in pupil.terms.items())
-    most = _rounded(spread + 2 * max(turns.values(), default=0), 2) + 2 * pupil.vectorial
+    bandwidth = sum(3 * turns[index] * abs(number(size)) for index, size in pupil.terms.items())
+    most = _rounded(bandwidth + 2 * max(turns.values(), default=0), 2) + 2 * pupil.vectorial
     return min(most, _DIRECTIONS // 2 - 1)
 
 

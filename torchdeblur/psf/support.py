@@ -26,7 +26,7 @@ def window(values: np.ndarray, middle: Any, shape: Any, fill: float = 0.0) -> np
 
 
 def radii(kernel: np.ndarray, lost: float) -> list[int]:
-    """How far from its centre, on each axis, a kernel holds all but a share `lost` of its light."""
+    """How far from its centre, on each axis, a kernel holds all but a fraction `lost` of its light."""
     found = []
     for axis, length in enumerate(kernel.shape):
         profile = np.abs(np.moveaxis(kernel, axis, 0)).reshape(length, -1).sum(1)

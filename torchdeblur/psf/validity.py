@@ -5,16 +5,16 @@ from torch import Tensor
 from .._utils.errors import InputError
 from .._utils.tracing import readable
 
-# A PSF whose sum is below this share of its absolute sum is an oscillating pulse, and passes no mean.
+# A PSF whose sum is below this fraction of its absolute sum is an oscillating pulse, and passes no mean.
 LEAST_SUM = 0.1
 
 
-def signed_psf_error(share: float) -> InputError:
-    """The refusal of a PSF whose sum is this share of its absolute sum."""
+def signed_psf_error(fraction: float) -> InputError:
+    """The refusal of a PSF whose sum is this fraction of its absolute sum."""
     return InputError(
-        f"the PSF sums to {share:.2g} of its absolute sum, and psf needs at least {LEAST_SUM}: its negative "
-        "lobes cancel the rest, as those of an RF pulse or a dirty beam do, and these solvers need a blur "
-        "that keeps the mean. RF data need td.ultrasound; a noisy PSF needs td.psf.prepare"
+        f"the PSF sums to {fraction:.2g} of its absolute sum, and psf needs at least {LEAST_SUM}: its "
+        "negative lobes cancel the rest, as those of an RF pulse or a dirty beam do, and these solvers need "
+        "a blur that keeps the mean. RF data need td.ultrasound; a noisy PSF needs td.psf.prepare"
     )
 
 

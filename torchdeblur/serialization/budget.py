@@ -22,8 +22,11 @@ class Budget(TorchFunctionMode):
 
     def __init__(self, tensors: Mapping[str, torch.Tensor]) -> None:
         super().__init__()
-        self.held = sum(tensor.numel() for tensor in tensors.values())
-        self.elements, self.count = _FREE_ELEMENTS + _TIMES * self.held, _FREE_TENSORS + _TIMES * len(tensors)
+        self.stored = sum(tensor.numel() for tensor in tensors.values())
+        self.elements, self.count = (
+            _FREE_ELEMENTS + _TIMES * self.stored,
+            _FREE_TENSORS + _TIMES * len(tensors),
+        )
 
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -42,7 +45,7 @@ class Budget(TorchFunctionMode):
             self.count -= 1
             if min(self.elements, self.count) < 0:
                 raise InputError(
-                    f"its settings ask for far more than the {self.held} numbers that it holds; the limit is "
+                    f"its settings ask for far more than the {self.stored} numbers in it; the limit is "
                     f"{_TIMES} times those, and {_FREE_ELEMENTS} more"
                 )
         return function(*args, **kwargs)

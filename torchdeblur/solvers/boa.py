@@ -20,7 +20,7 @@ from ..priors.shrinkage import Garrote, GeneralisedGaussian, ShrinkageRule
 from ..wavelets import Bands, DualTree, Frame, Orthogonal, Undecimated
 from .completion import Completion, relative_noise
 
-# The Wiener start takes the scene for white noise of this share of the data's variance.
+# The Wiener start takes the scene for white noise of this fraction of the data's variance.
 _START_VARIANCE = 0.26
 # Keeps the accelerated step from blowing up the borders of an image with almost no noise.
 _EXTRA_NOISE = 0.003
@@ -53,7 +53,7 @@ class BOA(Solver[State]):
         levels: The levels of the transform. The coarse band is not shrunk.
         acceleration: `"none"` is the paper's iteration, which never raises its objective. `"auto"` puts
             a Wiener filter in the place of Hᵀ, raises each band's threshold by as much as its step has
-            grown, and draws θ a little towards Wᵀx, so that the result settles instead of fitting noise.
+            grown, and draws θ a little towards Wᵀx, so that the result converges instead of fitting noise.
         **options: `spatial_dims`, `boundary`, `learnable` and `recompute`; see `Solver`. `learnable`
             gives a threshold for each step and band.
 

@@ -13,9 +13,9 @@ from ..operators.fourier import filtered
 from .post_filter import PostFilter
 from .target import checked_widths, target_response
 
-# With no width, the beam has this share of the PSF's. It is the least that hides the ring round a galaxy's
+# With no width, the beam has this fraction of the PSF's. It is the least that hides the ring round a galaxy's
 # nucleus.
-_USUAL_SHARE = 0.36
+_RELATIVE_WIDTH = 0.36
 # Beyond the frame, the residual is not divided by less weight than this.
 _LEAST_COVERAGE = 0.25
 
@@ -80,7 +80,7 @@ class CleanBeam(PostFilter[Any]):
         image, blur, weight = self.solver.estimate(problem, state), problem.blur, problem.poisson_weight
         coverage = (blur.adjoint(weight) * blur.gain).clamp_min(_LEAST_COVERAGE)
         image = image + blur.adjoint(weight * (problem.observed - blur.forward(image))) / coverage
-        return filtered(image, target_response(problem, self.fwhm, _USUAL_SHARE, self.widening(image)))
+        return filtered(image, target_response(problem, self.fwhm, _RELATIVE_WIDTH, self.widening(image)))
 
     def record(self, problem: Problem, state: Any) -> dict[str, Tensor]:
         return self.solver.record(problem, state)

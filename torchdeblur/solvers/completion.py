@@ -15,7 +15,7 @@ from ..core.problem import Problem
 from ..operators import linear
 from ..operators.fourier import laplacian_response
 
-# The variance of a sharp scene's gradient, as a share of the blurred image's variance.
+# The variance of a sharp scene's gradient, as a fraction of the blurred image's variance.
 _ROUGHNESS = 0.4
 # The scene's spectrum levels off below this squared frequency.
 _KNEE = 0.01
@@ -26,7 +26,7 @@ _START_STEPS = 8
 
 
 def relative_noise(problem: Problem) -> Tensor:
-    """σ as a share of the contrast, but no less than a linear filter can bear at an open border."""
+    """σ as a fraction of the contrast, but no less than a linear filter can bear at an open border."""
     return (problem.sigma / problem.contrast).clamp_min(_LEAST_NOISE)
 
 
@@ -54,7 +54,7 @@ class Completion(NamedTuple):
         prior: C.
         spectrum: The eigenvalues of HCHᵀ + w.
         inverse: w over those.
-        preconditioner: Its response, and the share of each pixel that goes through it.
+        preconditioner: Its response, and the fraction of each pixel that goes through it.
         diagonal: W, and the rest of the preconditioner; `None` if all weights are 0 or 1.
         complete: Whether there is nothing to search for.
     """
@@ -84,18 +84,18 @@ class Completion(NamedTuple):
         first = guess.lerp(problem.observed, weight) - mean * blur.gain
         slope = blur.filter_data(first, inverse, 1.0)
         if problem.precision is None:
-            freedom = share = 1 - weight
+            freedom = blend = 1 - weight
             diagonal = None
         else:
             freedom = root(1 - weight) * (weight < 1)
             slope = slope + weight * (guess - problem.observed)
             # A pixel's own weight holds its low frequencies, which the filter would then overcorrect.
             loose = (1 - weight) / (1 + weight * largest(response))
-            share, diagonal = root(loose) * (weight < 1), (weight, 1 - loose)
+            blend, diagonal = root(loose) * (weight < 1), (weight, 1 - loose)
         search = linear.begin(torch.zeros_like(slope), -freedom * slope)
         complete = problem.canvas.shape == problem.canvas.frame and readable(freedom) and not freedom.any()
         return Completion(
-            search, mean, first, freedom, prior, spectrum, inverse, (response, share), diagonal, complete
+            search, mean, first, freedom, prior, spectrum, inverse, (response, blend), diagonal, complete
         )
 
     @staticmethod

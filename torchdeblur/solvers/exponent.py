@@ -36,7 +36,7 @@ class ExponentRule(Protocol):
 class AdaptiveExponent(nn.Module):
     """q = a · exp(b · ‖∇xᵏ‖ / ‖∇xᵏ⁻¹‖) − c · ‖∇x²‖ / ‖∇x¹‖ + d, after two steps with q = 1.
 
-    The papers' rule has (a, b, c, d) = (1, 1, 1, 0), and settles near 1.65.
+    The papers' rule has (a, b, c, d) = (1, 1, 1, 0), and levels off near 1.65.
 
     Args:
         bounds: The range that q is kept in. A constant exponent above 2 diverges.

@@ -16,15 +16,15 @@ from ..operators.fourier import filtered
 from .completion import Completion, scene_spectrum
 from .target import checked_widths, target_response
 
-# The result's PSF may differ from the target by this share, in root mean square: its width then holds to 3%,
-# and its rings are below 1%.
+# The result's PSF may differ from the target by this fraction, in root mean square: its width then holds to
+# 3%, and its rings are below 1%.
 LEAKAGE = 0.015
 # The target is given up before the noise of a pixel grows by more than this.
 MOST_GAIN = 30.0
 # The range in which the regularisation weight is sought, and the halvings of its logarithm.
 _WEIGHTS, _HALVINGS = (1e-8, 1e-2), 8
-# With no target, this share of the width of a Gaussian that has the PSF's noise-equivalent area.
-_USUAL_SHARE = 0.7
+# With no target, this fraction of the width of a Gaussian that has the PSF's noise-equivalent area.
+_RELATIVE_WIDTH = 0.7
 # A pixel with less than this weight is missing. Photon noise alone seldom gives a star so little.
 _LEAST_WEIGHT = 1e-7
 
@@ -36,7 +36,7 @@ class Design(NamedTuple):
         weight: Its regularisation weight.
         transfer: The OTF of its result.
         response: Its squared magnitude.
-        leakage: How far the result's PSF is from the target, as a share of the target's root mean square.
+        leakage: How far the result's PSF is from the target, as a fraction of the target's root mean square.
         gain: The standard deviation of the result's noise over that of the data, for white noise.
     """
 
@@ -134,7 +134,7 @@ class PSFMatching(Solver[State]):
 
     def init(self, problem: Problem) -> State:
         problem.circulant(self)
-        target = target_response(problem, self.fwhm, _USUAL_SHARE, self.widening(problem.sigma))
+        target = target_response(problem, self.fwhm, _RELATIVE_WIDTH, self.widening(problem.sigma))
         prior = scene_spectrum(problem.observed.new_zeros(1, *problem.canvas.shape))
         weight = design(problem.blur.eigenvalues(prior), prior, target).weight
         return State(Completion.begin(problem, weight * average(problem.weight, problem.mask)), target)

@@ -23,12 +23,13 @@ from ..priors.white_noise import WhiteNoiseDenoiser
 from .poisson import Likelihood
 from .splitting import INNER_STEPS, span_of, with_wrap_around
 
-# Under Gaussian noise: the prior's weight, the share of ADMM's multiplier that is carried over, and the floor
-# on σ as a share of the contrast. The first two suit networks and convex penalties alike, within 0.3 dB.
+# Under Gaussian noise: the prior's weight, the fraction of ADMM's multiplier that is carried over, and the
+# floor on σ as a fraction of the contrast. The first two suit networks and convex penalties alike, within 0.3
+# dB.
 _WEIGHT, _MEMORY, _LEAST_NOISE = 0.35, 0.5, 0.004
 # Under Poisson noise: the first level as a multiple of the noise, its factor at each step, and the momentum.
 _FIRST_LEVEL, _DECAY, _MOMENTUM = 1.0, 0.92, 0.85
-# The root of a pixel stays above this share of the mean's, from where it can grow again.
+# The root of a pixel stays above this fraction of the mean's, from where it can grow again.
 _LEAST_ROOT = 1e-3
 
 

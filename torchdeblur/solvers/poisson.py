@@ -20,9 +20,9 @@ from ..core.unrolled import S
 _LEAST_COVERAGE = 0.01
 # The papers floor Hx at one grey level, which ruins an image in [0, 1]. This is 1e-6 of the mean.
 _LEAST_PREDICTION = 5e-7
-# Pixels that fade away stop at this share of the mean: denormal numbers would slow every step.
+# Pixels that fade away stop at this fraction of the mean: denormal numbers would slow every step.
 _LEAST_PIXEL = 1e-12
-# No pixel starts below this share of the mean, from where it can still grow in a few dozen steps.
+# No pixel starts below this fraction of the mean, from where it can still grow in a few dozen steps.
 _LEAST_START = 1e-3
 # A pixel of less weight than this has no part in the start.
 _NEGLIGIBLE_WEIGHT = 1e-4
@@ -36,7 +36,7 @@ class Likelihood(NamedTuple):
     Attributes:
         counts: W · y, with the background and the pedestal in it.
         minus_weight: −W.
-        coverage: HᵀW, scaled to be the share of each pixel's light that is observed.
+        coverage: HᵀW, scaled to be the fraction of each pixel's light that is observed.
         gain: One over HᵀW.
         mean: The mean absolute value of the data, in the scene's units.
     """
@@ -107,7 +107,7 @@ class PoissonSolver(Solver[S]):
     capabilities = Capabilities(reads_noise=False, short_margins=True)
     # The most steps that `"auto"` takes.
     cap: int = 500
-    # The steps that a rehearsal takes beyond its patience, in case its score falls again.
+    # The steps that the pilot run takes beyond its patience, in case its score falls again.
     spare: int = 1
     _warned_of_sign = False
 

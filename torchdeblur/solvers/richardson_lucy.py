@@ -23,7 +23,7 @@ _CEILING = 3.0
 # Between these values of `Problem.spikiness`, "auto" goes from the back-projector to a damping of 1.
 _SPIKY = (0.5, 0.65)
 # Under a PSF as large as the volume, convergence is slow. So for this many steps the momentum's cap is only
-# this share as far from 1: 0.97 for 0.85. Kept for longer, it carries a run past its best iterate.
+# this fraction as far from 1: 0.97 for 0.85. Kept for longer, it carries a run past its best iterate.
 _WIDE_STEPS, _WIDE_FRICTION = 40, 0.2
 
 

@@ -18,7 +18,7 @@ _WRAP = 8
 
 
 def span_of(problem: Problem, image: Tensor) -> Tensor:
-    """The contrast that a floor on the noise is a share of. `image` is the data as a scene."""
+    """The contrast that a floor on the noise is a fraction of. `image` is the data as a scene."""
     peak = largest(((image - problem.mean) * (problem.scene_weight > 0)).abs())
     return torch.maximum(problem.contrast, peak / _PEAK)
 

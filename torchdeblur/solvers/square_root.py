@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# The curve is shifted by this share of the mean level, which limits its slope at black as sRGB's toe does.
+# The curve is shifted by this fraction of the mean level, which limits its slope at black as sRGB's toe does.
 _TOE = 0.25
 
 
@@ -26,7 +26,7 @@ class SquareRoot(NamedTuple):
         root, black = coded / (2 * (self.level + toe).sqrt()), toe.sqrt()
         return torch.where(root > black, root.square() - toe, 2 * black * (root - black))
 
-    def spread(self, light: Tensor) -> Tensor:
+    def variance_gain(self, light: Tensor) -> Tensor:
         """(dx / du)²: the variance in x of an error that has a variance of 1 in u."""
         return (light.relu() / self.level + _TOE) / (1 + _TOE)
 

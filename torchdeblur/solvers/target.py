@@ -24,16 +24,17 @@ def checked_widths(fwhm: float | Sequence[float] | None) -> Widths:
     return widths[0] if widths and len(widths) == 1 else widths
 
 
-def target_response(problem: Problem, fwhm: Widths, share: float, factor: Tensor) -> Tensor:
+def target_response(problem: Problem, fwhm: Widths, relative_width: float, factor: Tensor) -> Tensor:
     """The OTF for `fwhm` times `factor`, on the scene's canvas.
 
-    With no `fwhm`, that is `share` of the width of a Gaussian that has the PSF's noise-equivalent area.
+    With no `fwhm`, that is `relative_width` times the width of a Gaussian that has the PSF's noise-equivalent
+    area.
     """
     like, dims = problem.observed.new_zeros(1, *problem.canvas.shape), len(problem.canvas.shape)
     widths: Any = fwhm
     if fwhm is None:
         area = like.numel() / (total(problem.blur.power) + total(problem.blur.power[..., 1:]))
-        widths = share * _FWHM / math.sqrt(4 * math.pi) * area ** (1 / dims)
+        widths = relative_width * _FWHM / math.sqrt(4 * math.pi) * area ** (1 / dims)
     elif isinstance(fwhm, list) and len(fwhm) != dims:
         raise InputError(f"fwhm needs one width, or one for each of {dims} axes; got {fwhm}")
     return gaussian_response(

@@ -16,7 +16,7 @@ from ..priors.total_variation import DataSplit, System, admm_round
 from .completion import Completion
 
 # These three set the speed of ADMM, not its answer: the coupling of u = Hx, the threshold on v = ∇x as
-# a share of the contrast, and the over-relaxation.
+# a fraction of the contrast, and the over-relaxation.
 _COUPLING = 0.12
 _THRESHOLD = 0.2
 _RELAXATION = 1.7

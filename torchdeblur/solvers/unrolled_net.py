@@ -23,11 +23,11 @@ from .square_root import SquareRoot
 
 # The shipped checkpoints that are chosen by default. The second is for grey pictures in linear light.
 GREY, CAMERA_GREY, COLOUR = "unrolled", "unrolled-grey", "unrolled-colour"
-# σ is at least this share of the contrast, below which the network was not trained. An estimate gets a
+# σ is at least this fraction of the contrast, below which the network was not trained. An estimate gets a
 # higher floor: it misses noise that the camera has smoothed, and the errors of a measured PSF.
 _LEAST_NOISE = {True: 0.004, False: 0.015}
 # Keeps the darkest pixels of a photon-limited image from being fitted exactly.
-_LEAST_SPREAD = 0.2
+_LEAST_VARIANCE = 0.2
 
 
 class State(NamedTuple):
@@ -122,7 +122,11 @@ class UnrolledNet(Solver[State]):
             # A normalised sample has a mean of a half, and σ is the noise at that level.
             own = torch.full_like(mean, 0.5)
             curve = SquareRoot(_pooled(problem, own))
-            image, mean, sigma = curve.encode(image), curve.encode(mean), sigma / curve.spread(own).sqrt()
+            image, mean, sigma = (
+                curve.encode(image),
+                curve.encode(mean),
+                sigma / curve.variance_gain(own).sqrt(),
+            )
             contrast, span = curve.rise(contrast), curve.rise(span)
         sigma = torch.maximum(sigma, _LEAST_NOISE[problem.sigma_given] * span)
         return State(image, image, mean, sigma, model, contrast, curve)
@@ -138,7 +142,7 @@ class UnrolledNet(Solver[State]):
         level = state.contrast * fall ** (done + self.progress(sigma, stage))
         coupling = self.coupling(sigma, stage) * (sigma / level).square()
 
-        # Carrying over a share of what the denoiser removed is ADMM's multiplier, with a learned weight.
+        # Carrying over a fraction of what the denoiser removed is ADMM's multiplier, with a learned weight.
         carried = self.memory(sigma, stage) * (state.fitted - state.image)
         fitted = self._data_step(problem, state, state.image - carried, coupling) + carried
         # Without the mean, the denoiser sees the same image whatever its offset.
@@ -154,13 +158,13 @@ class UnrolledNet(Solver[State]):
 
     def _data_step(self, problem: Problem, state: State, image: Tensor, coupling: Tensor) -> Tensor:
         if (curve := state.curve) is not None:
-            light, freedom = curve.decode(image), curve.spread(self.estimate(problem, state))
+            light, freedom = curve.decode(image), curve.variance_gain(self.estimate(problem, state))
             return curve.encode(scaled_data_prox(problem, light, coupling, freedom, self.inner_steps))
-        spread: Tensor | float = 1.0
+        relative_variance: Tensor | float = 1.0
         if state.model is not None:
             variance = state.model.variance(problem.blur.forward(state.image))
-            spread = (variance / problem.sigma.square()).clamp_min(_LEAST_SPREAD)
-        return data_prox(problem, image, coupling, spread, self.inner_steps)
+            relative_variance = (variance / problem.sigma.square()).clamp_min(_LEAST_VARIANCE)
+        return data_prox(problem, image, coupling, relative_variance, self.inner_steps)
 
     def _denoise(self, problem: Problem, image: Tensor, level: Tensor, index: int) -> Tensor:
         """Each step sees the image turned another way, which averages out the network's own errors."""

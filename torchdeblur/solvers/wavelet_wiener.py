@@ -15,23 +15,22 @@ from ..operators.fourier import filtered, laplacian_response
 from ..wavelets import Bands, Frame, Undecimated
 from .post_filter import PostFilter
 
-# With the noise taken out afterwards, a solver does best this many times past its own best count.
 # The square of the distance, in pixels, over which the level of the result's noise is averaged.
 _REACH = 10.0
 # The noise that is added to a pixel of less weight than this grows no further.
 _LEAST_WEIGHT = 1e-4
-# A scene has a dark field if less than this share of its pixels holds noise.
-_NOISY_SHARE = 0.5
-# A pixel is unseen if less than this share of its light reaches the data.
+# A scene has a dark field if less than this fraction of its pixels holds noise.
+_NOISY_FRACTION = 0.5
+# A pixel is unseen if less than this fraction of its light reaches the data.
 _UNSEEN = 0.01
 _PILOT, _FINAL = Undecimated("haar", 4), Undecimated("db2", 4)
 
 
 class State(NamedTuple):
-    """The inner solver's state, and its twin's, which runs on the data with more noise added."""
+    """The inner solver's state, and that of a second run, on the data with more noise added."""
 
     inner: Any
-    twin: Any
+    probed: Any
     noisier: Problem
 
 
@@ -93,24 +92,24 @@ class WaveletWiener(PostFilter[State]):
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         inner = self.solver.step(problem, state.inner, index)
-        return State(inner, self.solver.step(state.noisier, state.twin, index), state.noisier)
+        return State(inner, self.solver.step(state.noisier, state.probed, index), state.noisier)
 
     def estimate(self, problem: Problem, state: State) -> Tensor:
         image = _tamed(problem, self.solver.estimate(problem, state.inner))
-        noise = _tamed(problem, self.solver.estimate(state.noisier, state.twin)) - image
+        noise = _tamed(problem, self.solver.estimate(state.noisier, state.probed)) - image
         seen = (problem.scene_weight > 0).to(image.dtype)
         local = filtered(noise.square(), 1 / (1 + _REACH * laplacian_response(noise)).square())
         local = local.relu() + 1e-3 * average(noise.square(), seen) + 1e-14
         weight, space = (seen / local).unsqueeze(1), tuple(range(2, image.ndim + 1))
-        # A dark field holds no noise, and would dilute each band's share of it.
-        noisy = total(noise.square() * seen / local) / _NOISY_SHARE
+        # A dark field holds no noise, and would dilute each band's mean noise.
+        noisy = total(noise.square() * seen / local) / _NOISY_FRACTION
         pixels = torch.minimum(total(seen), noisy).clamp_min(1).unsqueeze(1)
 
         def variances(frame: Frame) -> list[Tensor]:
-            shares = [
+            energies = [
                 (band.square() * weight).sum(space, keepdim=True) for band in frame.analyse(noise).details
             ]
-            return [share / pixels * local.unsqueeze(1) + TINY for share in shares]
+            return [energy / pixels * local.unsqueeze(1) + TINY for energy in energies]
 
         bands, kept = _PILOT.analyse(image), []
         for band, variance in zip(bands.details, variances(_PILOT), strict=True):

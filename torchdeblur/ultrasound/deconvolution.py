@@ -81,7 +81,7 @@ class _Bands(NamedTuple):
         return torch.stack([padded[:, centre : centre + rows] for centre in self.centres], 1).flatten(0, 1)
 
     def weights(self, like: Tensor) -> Tensor:
-        """Each band's share of each of its rows, `(frames × bands, rows, 1)`."""
+        """Each band's weight in each of its rows, `(frames × bands, rows, 1)`."""
         rows, centres = torch.arange(self.shape[0]).to(like), like.new_tensor(self.centres)[:, None]
         tents = (1 - (rows - centres).abs() / self.spacing).relu()
         padded = functional.pad(tents / tents.sum(0), (self.grid[0] // 2, self.grid[0]))
@@ -111,8 +111,8 @@ class EchoDeconvolution(Unrolled[Echoes, State]):
     Args:
         iterations: The steps of ADMM; 30 by default.
         bands: The most bands of depth, each with its own PSF. They are at least 48 samples apart.
-        noise: The least noise that is allowed for, as a share of the spectrum's peak. Less sharpens more, and
-            amplifies clutter. More is used where the spectrum shows it.
+        noise: The least noise that is allowed for, as a fraction of the spectrum's peak. Less sharpens more,
+            and amplifies clutter. More is used where the spectrum shows it.
         strength: A factor on the prior. More narrows points and makes the speckle sparser.
         learnable: Make the noise, the strength and each step's coupling parameters.
         recompute: Recompute the steps in the backward pass instead of storing them.

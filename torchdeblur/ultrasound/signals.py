@@ -18,9 +18,10 @@ _LEAST_SHAPE = (32, 8)
 # RF's drift is ramped out from half of this frequency to the whole, in cycles a sample; or of a third of the
 # carrier, if that is lower.
 _DRIFT = 0.04
-# RF has this share of its power above `_LOWEST` in a band that stands this many times above a gap before it.
+# RF has this fraction of its power above `_LOWEST` in a band that stands this many times above the gap below
+# that band.
 _IN_BAND, _PROMINENCE, _LOWEST = 0.2, 3.0, 0.015
-# An image's lowest tenth of frequencies holds over this share of its power; that of white noise, a tenth.
+# An image's lowest tenth of frequencies holds over this fraction of its power; that of white noise, a tenth.
 _LOW_PASS = 0.2
 # An envelope is skewed by more than this, and RF by nothing.
 _SKEWED = 0.5
@@ -91,7 +92,7 @@ def _check(frames: Tensor) -> None:
             )
         return
     real = frames.real[varied]
-    (deep, low), (across, _) = _shares(real), _shares(real.mT)
+    (deep, low), (across, _) = _power_fractions(real), _power_fractions(real.mT)
     centred = real - real.mean()
     one_sided = real.min() >= 0 and centred.pow(3).mean() > _SKEWED * centred.square().mean() ** 1.5
     if across > _IN_BAND >= deep:
@@ -105,8 +106,8 @@ def _check(frames: Tensor) -> None:
         )
 
 
-def _shares(frames: Tensor) -> tuple[float, float]:
-    """Of the power along the first axis of space, the share in a pass band, and that at low frequencies."""
+def _power_fractions(frames: Tensor) -> tuple[float, float]:
+    """The fractions of the power along the first axis of space in a pass band, and at low frequencies."""
     length = min(frames.shape[1], 256)
     segments = frames.unfold(1, length, max(1, length // 2))
     window = torch.hann_window(length).to(frames)

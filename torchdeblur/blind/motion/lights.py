@@ -19,15 +19,15 @@ from ...solvers.poisson import Likelihood
 
 # Values this near the largest count as clipped; JPEG leaves a plateau about that uneven.
 _NEAR = 0.96
-# A plateau holds more pixels in its top fifth than this share of all that are near it. A peak that was
+# A plateau holds more pixels in its top fifth than this fraction of all that are near it. A peak that was
 # not clipped thins out towards its top.
 _PLATEAU = 0.3
 _LEAST_PIXELS = 8
-# Where the mean is above this share of the largest value, white is the paper or the sky and not a light.
+# Where the mean is above this fraction of the largest value, white is the paper or the sky and not a light.
 _DARK = 0.65
 # A camera's response bends before it clips, so a rim of this many pixels is no more linear than the light.
 _RIM = 3
-# The solver is not believed at all for a pixel that sent this share of its light to hidden ones.
+# The solver is not believed at all for a pixel that sent this fraction of its light to hidden ones.
 _MOST_LOST = 0.25
 # Near a light, no pixel ends darker than the darkest within this many pixels, so no moat is dug round it.
 _MOAT = 6
@@ -91,9 +91,9 @@ def restore_round(solver: nn.Module, images: Stack, lights: Tensor, psf: Tensor,
 
     canvas = Canvas.around(observed.shape[-2:], psf.shape[-2:], "open")
     lost = canvas.crop(Blur.of(psf[:, 0], canvas.shape).adjoint(canvas.embed(hidden[:, 0])))[:, None]
-    share = torch.maximum(hidden, (lost / _MOST_LOST).clamp(0, 1))
-    return image.lerp(bright, _feathered(share, _RIM)).lerp(observed, _feathered(hidden, 1))
+    blend = torch.maximum(hidden, (lost / _MOST_LOST).clamp(0, 1))
+    return image.lerp(bright, _feathered(blend, _RIM)).lerp(observed, _feathered(hidden, 1))
 
 
-def _feathered(share: Tensor, reach: int) -> Tensor:
-    return functional.avg_pool2d(share, 2 * reach + 1, 1, reach, count_include_pad=False)
+def _feathered(blend: Tensor, reach: int) -> Tensor:
+    return functional.avg_pool2d(blend, 2 * reach + 1, 1, reach, count_include_pad=False)

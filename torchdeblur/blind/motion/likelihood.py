@@ -32,8 +32,8 @@ def misfit(level: Level, kernel: Tensor) -> Tensor:
     for _ in range(_FITTING_STEPS):
         scene = gain * (parameters[:, :-2] @ of_scene.T).exp()
         model = scene + (parameters[:, -2:] @ of_noise.T).exp() + 1e-9
-        share, drift = (scene / model)[..., None], parameters - usual
-        jacobian = used[:, None] * torch.cat([share * of_scene, (1 - share) * of_noise], 2)
+        scene_fraction, drift = (scene / model)[..., None], parameters - usual
+        jacobian = used[:, None] * torch.cat([scene_fraction * of_scene, (1 - scene_fraction) * of_noise], 2)
         pull = jacobian.mT @ (values / model - 1).clamp_max(30)[..., None] - (stiffness * drift)[..., None]
         step = torch.linalg.solve_ex(jacobian.mT @ jacobian + stiffness.diag(), pull).result[..., 0]
         parameters = parameters + step / (step.abs().amax(1, keepdim=True) / 1.5).clamp_min(1)

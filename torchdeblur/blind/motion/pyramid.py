@@ -18,7 +18,7 @@ _COARSEST = 7
 # Images are normalised to this standard deviation, typical of a photograph in [0, 1].
 _CONTRAST = 0.22
 # A downsampled pixel is valid if more than this fraction of its footprint is.
-_VALID_SHARE = 0.7
+_LEAST_COVERAGE = 0.7
 
 
 class Level(NamedTuple):
@@ -55,12 +55,12 @@ def pyramid(grey: Tensor, mask: Tensor, sigma: Tensor, size: int, boundary: str)
         image, valid = centred * gain, mask
         if levels:
             frame = [max(1, round(length * scale)) for length in grey.shape[-2:]]
-            image, share = (
+            image, coverage = (
                 functional.interpolate(values, frame, mode="bilinear", antialias=True)
                 for values in (image, mask)
             )
-            valid = (share > _VALID_SHARE).to(mask.dtype)
-            image = image * valid / share.clamp_min(_VALID_SHARE)
+            valid = (coverage > _LEAST_COVERAGE).to(mask.dtype)
+            image = image * valid / coverage.clamp_min(_LEAST_COVERAGE)
         side = 2 * math.ceil((size * scale - 1) / 2) + 1
         canvas = Canvas.around(image.shape[-2:], (side, side), boundary)
         image, valid = canvas.embed(image), canvas.embed(valid)

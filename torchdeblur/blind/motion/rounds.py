@@ -29,10 +29,10 @@ _COARSE_SCALE = 0.6
 # The standard deviation in pixels of the intrinsic blur of a sharp photograph.
 _INTRINSIC_SIGMA = 0.5
 _THINNING_STEPS = 5
-# A kernel's haze is its mass where the density is below this share of the typical one. An entry is halved
-# where that share equals this many times the haze.
+# A kernel's haze is its mass where the density is below this fraction of the typical one. An entry is halved
+# where that fraction equals this many times the haze.
 _HAZY, _CLEARING = 0.4, 3.0
-# Thin parts count as haze over this range of roughness: the share of their mass that stands above its
+# Thin parts count as haze over this range of roughness: the fraction of their mass that stands above its
 # neighbours along every line.
 _ROUGH = (0.08, 0.14)
 _LINES = ((0, 1), (1, 0), (1, 1), (1, -1))

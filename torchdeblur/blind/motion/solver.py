@@ -88,7 +88,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             fine one.
         psf_size: The kernel's side, which must be odd. By default the search allows a fifth of the
             image's shorter side, at most 151, and the kernel is cut to what it needs.
-        mismatch: The error that the kernel is expected to leave, as a share of the image's standard
+        mismatch: The error that the kernel is expected to leave, as a fraction of the image's standard
             deviation. It is added to the noise: raise it against ringing, lower it for more detail.
         solver: The solver that restores the image; the shipped grey network, frozen, by default.
         colour_solver: The one for three channels: `solver` if that is given, or else the colour network.

@@ -18,7 +18,7 @@ from .pyramid import Level
 from .rounds import joined
 
 # Real edges are not ideal steps, so a sharp photograph yields a small peaked kernel. It counts as sharp if,
-# for one of these pairs, the peak is above the first value and the spread in pixels below the second.
+# for one of these pairs, the peak is above the first value and the width in pixels below the second.
 _SHARP = ((0.11, 1.4), (0.16, 2.0), (0.22, 3.0), (0.27, float("inf")))
 # The latent image needs this many pixels of non-zero gradient, and this ratio of the smaller to the larger
 # eigenvalue of its structure tensor.
@@ -29,9 +29,9 @@ _MOST_SCATTER = 0.5
 # The automatic support is oversized. A kernel whose effective area, 1 / Σk², exceeds this fraction of it has
 # diverged.
 _MOST_AREA = 0.15
-# A shake is one trail and a defocus one disk, so this share of the mass must be in one piece.
+# A shake is one trail and a defocus one disk, so this fraction of the mass must be in one piece.
 _LEAST_JOINED = 0.75
-# At full resolution a fast trail has gaps of a pixel. They are allowed if they join this share of the mass.
+# At full resolution a fast trail has gaps of a pixel. Those may join this fraction of the mass.
 _ALL = 0.99
 # A trial restoration may spread the coarse gradients by this much, in the logarithm of their L1 over L2 norm.
 # They are taken on blocks of at least this side, after a filter with this weight on ‖∇x‖².
@@ -60,10 +60,8 @@ def assess_kernel(kernel: Tensor, edges: Tensor, *, generous: bool) -> Assessmen
     count = total((down != 0) | (across != 0)).flatten()
     featureless = (count < _LEAST_EDGES) | (least < _LEAST_ACROSS * most)
 
-    peak, spread = kernel.amax((1, 2)), _spread(kernel)
-    sharp = (
-        torch.stack([(peak > height) & (spread < width) for height, width in _SHARP]).any(0) & ~featureless
-    )
+    peak, width = kernel.amax((1, 2)), _width(kernel)
+    sharp = torch.stack([(peak > height) & (width < limit) for height, limit in _SHARP]).any(0) & ~featureless
 
     neighbours = functional.avg_pool2d((kernel[:, None] > 0).to(kernel.dtype), 3, 1, 1, divisor_override=1)[
         :, 0
@@ -99,14 +97,14 @@ def _ripple(level: Level, kernel: Tensor) -> Tensor:
 
     inside = (eroded(coarse(level.mask), 2) > 0.75).to(observed.dtype)
 
-    def spread(image: Tensor) -> Tensor:
+    def log_l1_over_l2(image: Tensor) -> Tensor:
         steps = Gradient.forward(coarse(image).flatten(0, 1)).square().sum(1).view_as(inside)
         return (average(steps.sqrt(), inside) / root(average(steps, inside)) + TINY).log().flatten()
 
-    return spread(irfft2(rfft2(observed) * inverse, shape)) - spread(observed)
+    return log_l1_over_l2(irfft2(rfft2(observed) * inverse, shape)) - log_l1_over_l2(observed)
 
 
-def _spread(kernel: Tensor) -> Tensor:
+def _width(kernel: Tensor) -> Tensor:
     """The standard deviation of each kernel along its longest axis."""
     offsets = torch.arange(kernel.shape[-1], dtype=kernel.dtype, device=kernel.device) - kernel.shape[-1] // 2
     rows, columns = (offsets - centre[:, None] for centre in centre_of_mass(kernel).unbind(1))

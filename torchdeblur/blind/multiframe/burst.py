@@ -19,7 +19,7 @@ from .registration import Reference
 # Frames are compared in pairs only within groups of at most this many, so that time and memory grow in
 # proportion to their number. The image ties the groups together.
 GROUP = 6
-# A frame is blank if it has less than this share of the variance of the burst's liveliest frame.
+# A frame is blank if it has less than this fraction of the variance of the burst's liveliest frame.
 _BLANK = 0.01
 # Spare pixels on each side of an open canvas, so that a prior does not tie opposite borders together.
 _MARGIN = 2
@@ -111,10 +111,12 @@ def build_problem(
         return torch.cat([function(*group) for group in zip(*parts, strict=True)], 1)
 
     observed, masks, psfs = split(frames.observed), split(frames.mask), split(psf)
-    spread = joined(lambda y, mask: plane_mean((y - plane_mean(y, mask)).square(), mask), observed, masks)
+    frame_variance = joined(
+        lambda y, mask: plane_mean((y - plane_mean(y, mask)).square(), mask), observed, masks
+    )
     variance = frames.sigma.square()
-    kept = _not_blank(spread, variance).to(spread.dtype)
-    contrast = root(over_frames(spread * kept) / over_frames(kept) + LEAST_SIGMA**2)
+    kept = _not_blank(frame_variance, variance).to(frame_variance.dtype)
+    contrast = root(over_frames(frame_variance * kept) / over_frames(kept) + LEAST_SIGMA**2)
 
     shift = torch.zeros(*psf.shape[:2], 2, dtype=torch.int64, device=psf.device)
     if registration is not None and count > 1:
@@ -135,7 +137,7 @@ def build_problem(
 
     observed, masks = laid(observed), laid(masks)
     if not sigma_given and count > 1:
-        variance = variance * _share_of_noise(observed, masks, split(variance))
+        variance = variance * _noise_fraction(observed, masks, split(variance))
     variances = split(variance.clamp_min(LEAST_SIGMA**2))
     groups = tuple(Group(*parts) for parts in zip(observed, masks, variances, psfs, strict=True))
     seen = summed(masks)
@@ -147,7 +149,7 @@ def _noise_variance(observed: Tensor, mask: Tensor) -> Tensor:
     return planewise(lambda planes, valid: robust_sigma(details(planes, valid)), observed, mask).square()
 
 
-def _share_of_noise(observed: Sequence[Tensor], masks: Sequence[Tensor], found: Sequence[Tensor]) -> Tensor:
+def _noise_fraction(observed: Sequence[Tensor], masks: Sequence[Tensor], found: Sequence[Tensor]) -> Tensor:
     """How much of what looked like noise is noise: the texture of sharp frames cancels between them."""
     between, within = [], []
     for frames, mask, variance in zip(observed, masks, found, strict=True):
@@ -158,15 +160,15 @@ def _share_of_noise(observed: Sequence[Tensor], masks: Sequence[Tensor], found: 
     return ((summed(between) + TINY) / (summed(within) + TINY)).clamp_max(1)
 
 
-def _not_blank(spread: Tensor, noise: Tensor) -> Tensor:
+def _not_blank(frame_variance: Tensor, noise: Tensor) -> Tensor:
     """False, `(B, T, 1, 1, 1)`, for a frame that is flat or only noise while others show a scene."""
-    spread, noise = spread.sum(2, keepdim=True), noise.sum(2, keepdim=True)
-    signal = spread - noise
+    frame_variance, noise = frame_variance.sum(2, keepdim=True), noise.sum(2, keepdim=True)
+    signal = frame_variance - noise
     strongest = signal.amax(1, keepdim=True)
     only_noise = (signal < _BLANK * strongest) & (strongest > noise.amax(1, keepdim=True))
-    # Rounding gives a flat frame a spread, so that the liveliest of several flat frames is no yardstick.
-    lively = spread.amax(1, keepdim=True)
-    blank = (only_noise | (spread < _BLANK * lively)) & (lively > LEAST_SIGMA**2)
+    # Rounding gives a flat frame a variance, so that the liveliest of several flat frames is no yardstick.
+    lively = frame_variance.amax(1, keepdim=True)
+    blank = (only_noise | (frame_variance < _BLANK * lively)) & (lively > LEAST_SIGMA**2)
     if readable(blank) and blank.any():
         places = sorted(set(blank.flatten(1).nonzero()[:, 1].tolist()))
         warn(f"blank frames show nothing of the scene and are left out: index {', '.join(map(str, places))}")

@@ -29,11 +29,11 @@ _IMAGE = 2.8
 # γ₃.
 _CROSS = 0.3
 # While the frames disagree, the cross-channel term spreads the PSFs into a haze over the whole support,
-# in which they drift and from which they may not return. So γ₃ rises from zero over this share of the run.
+# in which they drift and from which they may not return. So γ₃ rises from zero over this fraction of the run.
 _WARM_UP = 0.3
-# For this share of the run, the PSFs are also kept centred and cleared of haze.
+# For this fraction of the run, the PSFs are also kept centred and cleared of haze.
 _GUIDED = 0.5
-# The haze is the level below which this share of a PSF's entries lie.
+# The haze is the level below which this fraction of a PSF's entries lie.
 _EMPTY = 0.25
 
 
@@ -103,7 +103,7 @@ def _guided(psf: Tensor, drift: Tensor) -> Tensor:
 def _newton_transfers(
     group: Group, psf: Tensor, blur: Tensor, scene: Tensor, frames: Tensor, weights: Weights
 ) -> Tensor:
-    """The transfer function that minimises the energy for each frame, with all else held."""
+    """The transfer function that minimises the energy for each frame, with all else fixed."""
     # βᵢⱼ is the inverse variance of the noise in pᵢ∗yⱼ − pⱼ∗yᵢ. Axes: burst, i, j, channel.
     variance, present = group.variance.flatten(2), group.present.flatten(2)
     one_way = variance.unsqueeze(2) * over_plane(psf.square()).transpose(1, 2)

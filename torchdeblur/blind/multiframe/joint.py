@@ -34,8 +34,8 @@ _LAST_ROUNDS = 16
 _THRESHOLD = 0.2
 _PENALTY = 0.3
 _RELAXATION = 1.6
-# The error of the model counts as noise: this share of what the residual holds beyond the noise, and
-# this share of the part of that which no image could explain.
+# The error of the model counts as noise: this fraction of what the residual holds beyond the noise, and
+# this fraction of the part of that which no image could explain.
 _FROM_RESIDUAL = 0.7
 _FROM_MISFIT = 0.7
 # A frame is trusted less once its error passes this many times that of the median frame.

@@ -83,11 +83,11 @@ def solve_psfs(
 
     ramp = min(1.0, weights.progress / _RAMP)
     fitted = power(over_frames(weighted * transfer.conj())) / (passed + 1e-6 * over_frames(precision) + 1e-6)
-    shares = precision * noise
-    from_noise = (over_frames(shares) - shares) * over_plane(window.square()) * slope
-    share = _MISFIT_CANCELLED[0] + ramp * (_MISFIT_CANCELLED[1] - _MISFIT_CANCELLED[0])
+    weighted_noise = precision * noise
+    from_noise = (over_frames(weighted_noise) - weighted_noise) * over_plane(window.square()) * slope
+    fraction = _MISFIT_CANCELLED[0] + ramp * (_MISFIT_CANCELLED[1] - _MISFIT_CANCELLED[0])
     of_noise = _NOISE_CANCELLED[0] + weights.progress * (_NOISE_CANCELLED[1] - _NOISE_CANCELLED[0])
-    cancelled = share * (energy - fitted - from_noise) + of_noise * from_noise
+    cancelled = fraction * (energy - fitted - from_noise) + of_noise * from_noise
     target = weighted * edges.conj() + cancelled * cross * precision * transfer
     target = crop_circular(irfft2(target.sum(2), s=grid), support)
     curvature = (precision * power(edges).mean((-2, -1), keepdim=True)).sum(2)

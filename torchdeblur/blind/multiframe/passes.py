@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._utils.tracing import readable
 
 PASSES = (10, 20, 40)
-# The PSFs have converged if a pass moves no more than this share of their light, on average.
+# The PSFs have converged if a pass moves no more than this fraction of their light, on average.
 _MOST_MOVED = 0.075
 
 

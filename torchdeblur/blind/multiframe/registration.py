@@ -9,7 +9,7 @@ from ...operators.centred import crop_circular
 from ...operators.fourier import fast_size, pad
 from .planes import laplacian, over_plane, plane_mean, transfers
 
-# Shifts are sought up to this share of the frame's side.
+# Shifts are sought up to this fraction of the frame's side.
 _REACH = 1 / 3
 # A shift is believed if the frames then correlate by at least this, and by `_GAIN` more than without it.
 _LEAST_CORRELATION = 0.2

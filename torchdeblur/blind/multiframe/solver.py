@@ -32,10 +32,10 @@ from .support import cropped, drift, impulse
 State = joint.State | fourier.State
 _SCHEMES: dict[str, Any] = {"joint": joint, "fourier": fourier}
 
-# A shift of up to this share of `psf_size` is left to the PSFs, which the joint scheme gives that much
+# A shift of up to this fraction of `psf_size` is left to the PSFs, which the joint scheme gives that much
 # more room on each side: registration cannot place the middle of a shaken frame more closely.
 _SLACK = 0.2
-# Frames are registered on detail of this share of `psf_size`, and of at least a pixel.
+# Frames are registered on detail of this fraction of `psf_size`, and of at least a pixel.
 _DETAIL = 0.12
 
 
@@ -75,7 +75,7 @@ class MultiFrameBlind(Unrolled[Burst, State]):
         image_weight: A factor on the scheme's weight for Q. More gives a smoother image.
         psf_weight: A factor on its weight for R.
         cross_weight: A factor on its weight γ for the cross-channel term.
-        relaxation: The Fourier scheme's step, as a share of Newton's.
+        relaxation: The Fourier scheme's step, as a fraction of Newton's.
         image_denoiser: The Fourier scheme's filter for the image: a module that maps `(..., H, W)` to the
             same, `True` for a `LocalLaplaceDenoiser`, or `False` for none.
         psf_denoiser: Its filter for the PSFs, likewise; `True` for `LPAICI`.

@@ -11,7 +11,7 @@ from .planes import over_plane, planewise, translated
 
 # A PSF is reported where it lies in its frame, with no shift, if that loses less of it than this.
 _NEGLIGIBLE = 0.02
-# What a pixel of shift costs, as a share of the PSF: of windows that hold it all, the nearest is taken.
+# What a pixel of shift costs, as a fraction of the PSF: of windows that hold it all, the nearest is taken.
 _SHIFT_COST = 1e-3
 
 
@@ -32,9 +32,9 @@ def cropped(psf: Tensor, shift: Tensor, shape: Sequence[int]) -> tuple[Tensor, T
         return resized(translated(psf.unsqueeze(2), -offset).squeeze(2), shape)
 
     with torch.no_grad():
-        held = psf.unfold(2, shape[0], 1).sum(-1).unfold(3, shape[1], 1).sum(-1)
-        rows, columns = (torch.arange(count, device=psf.device) - count // 2 for count in held.shape[2:])
-        most, place = (held - _SHIFT_COST * (rows.abs().unsqueeze(1) + columns.abs())).flatten(2).max(2)
+        enclosed = psf.unfold(2, shape[0], 1).sum(-1).unfold(3, shape[1], 1).sum(-1)
+        rows, columns = (torch.arange(count, device=psf.device) - count // 2 for count in enclosed.shape[2:])
+        most, place = (enclosed - _SHIFT_COST * (rows.abs().unsqueeze(1) + columns.abs())).flatten(2).max(2)
         best = torch.stack([rows[place // len(columns)], columns[place % len(columns)]], 2)
         in_place = over_plane(window(-shift))[..., 0] > most.unsqueeze(2) - _NEGLIGIBLE
         offset = torch.where(in_place, -shift, best)

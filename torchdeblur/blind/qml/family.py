@@ -20,9 +20,9 @@ Family = Literal["lorentzian", "moffat", "gaussian"]
 PSF_SIZE = 31
 # Widths are tried at this many points, evenly spaced in their logarithm.
 _WIDTHS = 48
-# A kernel whose sum is below this share of its absolute sum would multiply any noise by a thousand.
+# A kernel whose sum is below this fraction of its absolute sum would multiply any noise by a thousand.
 _VANISHING = 1e-3
-# The least sum that is believed, as a share of the sum that the best Lorentzian calls for.
+# The least sum that is believed, as a fraction of the sum that the best Lorentzian calls for.
 _LEAST_GAIN = 0.8
 
 
@@ -53,14 +53,14 @@ def fitted_blur(kernel: Tensor, family: str, size: int, support: int | None = No
     shape = (fast_size(size + kernel.shape[-1]),) * 2
     blurs = transfer_function(model.make((first + spacing * places).exp()[:, None], size=size), shape)
     responses = torch.fft.irfft2(blurs * transfer_function(kernel, shape)[:, None], shape).square()
-    share = responses[..., 0, 0] / (responses.sum((2, 3)) + TINY)
+    concentration = responses[..., 0, 0] / (responses.sum((2, 3)) + TINY)
     if support is not None:
-        share = share / _best_share(blurs, shape, support)
-    return model.make((first + spacing * vertex(share)).exp(), size=size)
+        concentration = concentration / _best_concentration(blurs, shape, support)
+    return model.make((first + spacing * vertex(concentration)).exp(), size=size)
 
 
-def _best_share(blurs: Tensor, shape: tuple[int, ...], support: int) -> Tensor:
-    """The largest share of the energy of blur ∗ w that a w of this side can put in the centre: bᵀR⁻¹b."""
+def _best_concentration(blurs: Tensor, shape: tuple[int, ...], support: int) -> Tensor:
+    """The largest fraction of the energy of blur ∗ w that a w of this side can put in the centre: bᵀR⁻¹b."""
     taps = crop_circular(from_spectrum(blurs, shape), (support, support)).flatten(1)[..., None]
     lags = crop_circular(from_spectrum(power(blurs), shape), (2 * support - 1,) * 2)
     matrix = lags.unfold(1, support, 1).unfold(2, support, 1).flip(1, 2).reshape(len(lags), support**2, -1)

@@ -97,7 +97,7 @@ def direction(detail: Detail, kernel: Tensor, penalty: Penalty, symmetric: bool)
     slopes = slopes + penalty.correction[:, None, None] * (noisy * slopes - noise) / (1 + noisy)
 
     inverse = crop_circular(from_spectrum(response / (power(response) + _LEAST_POWER), grid), (size, size))
-    matrix, gradient = ((values * penalty.share[:, None, None]).sum(1) for values in (matrices, slopes))
+    matrix, gradient = ((values * penalty.weight[:, None, None]).sum(1) for values in (matrices, slopes))
     gradient = gradient - inverse
     free = 1 - identity(size, kernel).flatten()
     gradient = (mirrored(gradient) if symmetric else gradient) * free.view(size, size)
@@ -120,7 +120,7 @@ def objective(detail: Detail, kernel: Tensor, penalty: Penalty) -> Tensor:
     )
     each = (_mean(energy ** (exponent / 2), detail.weight) + TINY).log() / exponent
     gain = (power(torch.fft.fft2(kernel, detail.noise.shape[-2:])) + _LEAST_POWER).log().mean((1, 2)) / 2
-    return (each.flatten(1) * penalty.share).sum(1) - gain
+    return (each.flatten(1) * penalty.weight).sum(1) - gain
 
 
 def _energy(detail: Detail, source: Tensor, kernel: Tensor, penalty: Penalty) -> Tensor:

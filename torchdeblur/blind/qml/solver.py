@@ -27,7 +27,7 @@ from .problem import Problem
 _DIRECTIONS = {"fast": fast_direction, "block": block_direction, "full": full_direction}
 # A family is for real images, whose noise calls for a smoothed sparsifier.
 FAMILY_SMOOTHING = 0.13
-# Under "auto", an image has converged once a step changes w by less than this share of its norm.
+# Under "auto", an image has converged once a step changes w by less than this fraction of its norm.
 _TOLERANCE = 1e-4
 # After the usual count, a step must also lower the objective by this much. Where that is flat, w only drifts
 # towards undoing the image's own correlations.

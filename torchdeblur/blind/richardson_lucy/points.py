@@ -11,13 +11,13 @@ from ...operators.fourier import filtered, from_spectrum, power
 
 # A source stands this many standard deviations above its surroundings.
 _SIGNIFICANT = 4.0
-# A pixel belongs to a source if this share of a PSF round it is significant, and to the sky below a tenth
+# A pixel belongs to a source if this fraction of a PSF round it is significant, and to the sky below a tenth
 # of that.
 _NEAR = 0.1
 # Light climbs this many pixels, each time to the neighbours in proportion to this power of their brightness.
 _CLIMBS = 4
 _GREED = 4
-# Added to each pixel's share of the brightest, so that the square of that power is still a normal float32.
+# Added to each pixel's ratio to the brightest, so that the square of that power is still a normal float32.
 _LEAST_PULL = 1e-3
 
 

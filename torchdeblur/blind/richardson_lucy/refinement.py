@@ -13,9 +13,9 @@ from ...operators.fourier import from_spectrum, spectrum
 from ...solvers.poisson import Likelihood
 from .points import Points
 
-# Entries below this share of the peak have little say in where the PSF lies and how wide it is.
+# Entries below this fraction of the peak have little say in where the PSF lies and how wide it is.
 _TAIL = 1e-3
-# A source at the border counts if this share of its light was observed.
+# A source at the border counts if this fraction of its light was observed.
 _SEEN = 0.95
 
 
@@ -25,7 +25,7 @@ class Refinement(NamedTuple):
     Attributes:
         problem: The problem under the first PSF.
         psf: That PSF, one for each sample.
-        held: The relative changes that would rescale, move or widen it, `(samples, modes, entries)`.
+        fixed: The relative changes that would rescale, move or widen it, `(samples, modes, entries)`.
         scale: Each sample's scale, which gives a bright channel more say.
         group: How many samples in a row share a PSF.
         points: The sources.
@@ -34,7 +34,7 @@ class Refinement(NamedTuple):
 
     problem: Problem
     psf: Tensor
-    held: Tensor
+    fixed: Tensor
     scale: Tensor
     group: int
     points: Points
@@ -48,7 +48,7 @@ def pooled(values: Tensor, group: int) -> Tensor:
 
 def psf_change(refinement: Refinement, problem: Problem, image: Tensor, likelihood: Likelihood) -> Tensor:
     """Xᵀ(M · (y / Xp − 1)) / XᵀM on the PSF's support, over the channels together."""
-    share = refinement.scale / pooled(refinement.scale, refinement.group)
+    relative_scale = refinement.scale / pooled(refinement.scale, refinement.group)
     light, rest = refinement.points.gathered(image)
     # Gathering picks up the positive half of the sky's noise, and light in excess would flatten the PSF.
     sources = problem.mask * problem.blur.forward(light)
@@ -57,7 +57,7 @@ def psf_change(refinement: Refinement, problem: Problem, image: Tensor, likeliho
         * (total(sources * problem.residual(rest)) / (total(problem.weight * sources.square()) + 1e-9)).relu()
     )
     image = light + rest
-    scene = spectrum(light * share * (likelihood.coverage > _SEEN)).conj()
+    scene = spectrum(light * relative_scale * (likelihood.coverage > _SEEN)).conj()
 
     def correlated(values: Tensor) -> Tensor:
         lags = from_spectrum(spectrum(values) * scene, problem.canvas.shape)
@@ -69,7 +69,7 @@ def psf_change(refinement: Refinement, problem: Problem, image: Tensor, likeliho
 
 
 def above_noise(change: Tensor, psf: Tensor) -> Tensor:
-    """The share of a relative change's power that is not noise: its correlation between neighbouring entries.
+    """The fraction of a relative change's power that is not noise: the correlation of adjacent entries.
 
     Noise is independent from entry to entry, and an error of shape is smooth. Without this factor, the PSF
     would go on to copy the noise of a few faint sources.
@@ -79,7 +79,7 @@ def above_noise(change: Tensor, psf: Tensor) -> Tensor:
     return (total(weighted * neighbours) / (total(weighted.square()) + TINY)).relu()
 
 
-def held_modes(psf: Tensor) -> Tensor:
+def fixed_modes(psf: Tensor) -> Tensor:
     """1, and a PSF's slope along each axis and its Laplacian, relative to it."""
     floor = psf + _TAIL * psf.flatten(1).amax(1).reshape(total(psf).shape)
     slopes = [(psf.roll(-1, axis) - psf.roll(1, axis)) / floor for axis in range(1, psf.ndim)]

@@ -26,10 +26,10 @@ from ...psf.kernels import normalised
 from ...solvers.poisson import Likelihood, PoissonSolver
 from ...solvers.richardson_lucy import RichardsonLucy
 from .points import Points
-from .refinement import Refinement, above_noise, held_modes, pooled, psf_change, without
+from .refinement import Refinement, above_noise, fixed_modes, pooled, psf_change, without
 from .width import Periodogram, fitted_width
 
-# One step changes no entry of the PSF by more than this share.
+# One step changes no entry of the PSF by more than this fraction.
 _MOST_CHANGE = 0.5
 # The steps that refine the PSF. Before them the image is too soft, and after them it breaks up in noise.
 _REFINING = range(3, 45)
@@ -126,7 +126,7 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         if self.parametric or index not in _REFINING:
             return state._replace(inner=inner)
         change = psf_change(problem, current, self.solver.estimate(current, inner), inner.likelihood)
-        change = without(problem.held, change, state.psf)
+        change = without(problem.fixed, change, state.psf)
         change = self.length(change) * problem.trust * above_noise(change, state.psf) * change
         psf = normalised(state.psf * (1 + change.clamp(-_MOST_CHANGE, _MOST_CHANGE)))
         blur = Blur.of(psf, current.canvas.shape)
@@ -192,13 +192,13 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         guesses = batch.form.batch_shape
         group = self.channel_count(layout.axes) if not guesses or guesses[-1] == 1 else 1
         calibration = measure(batch, self.steps)
-        share = calibration.scale / pooled(calibration.scale, group)
+        relative_scale = calibration.scale / pooled(calibration.scale, group)
 
         first = build_problem(batch, calibration, self.boundary)
         smoothed = first.blur.forward(first.filled())
-        spikiness = pooled(share * first.spikiness(smoothed), group)
+        spikiness = pooled(relative_scale * first.spikiness(smoothed), group)
 
-        signal, trust = first.canvas.crop(first.observed) * share, ramp(spikiness, *_ONLY_POINTS)
+        signal, trust = first.canvas.crop(first.observed) * relative_scale, ramp(spikiness, *_ONLY_POINTS)
         kinds = (kind[::group].reshape(-1, 1) for kind in (ramp(spikiness, *_SOME_POINTS), trust))
         periodogram = Periodogram.of(signal, first.canvas.crop(first.weight), group, *kinds)
         guess = batch.psf.expand(len(signal), *batch.psf.shape[1:])[::group]
@@ -206,7 +206,7 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         batch, blur = batch._replace(psf=psf), Blur.of(psf, first.canvas.shape)
         second = first._replace(blur=blur)
         points = Points.of(second, blur.transfer)
-        problem = Refinement(second, psf, held_modes(psf), calibration.scale, group, points, trust)
+        problem = Refinement(second, psf, fixed_modes(psf), calibration.scale, group, points, trust)
         if self.iterations != "auto":
             return problem, None
         stop = self.solver.stop(batch, calibration)
