@@ -19,6 +19,8 @@ class Row(NamedTuple):
     start: bool = True  # It takes a first estimate.
     adapts: bool = True  # Its defaults follow the noise.
     steps: int = 15  # Enough to sharpen an image.
+    noise: float = 0.003  # At most this much noise leaves its result nearer to the truth than the data are.
+    repeatable_count: int | str = "auto"  # At this count, its steps do not yet amplify rounding errors.
 
 
 def _network(iterations="auto", **options):
@@ -33,6 +35,10 @@ def _plugged(denoiser, iterations="auto", **options):
 
 def _filtered(iterations="auto", **options):
     return td.WaveletWiener(td.AALR(iterations, **options))
+
+
+def _cleaned(iterations="auto", **options):
+    return td.CleanBeam(td.RichardsonLucy(iterations, acceleration="auto", **options))
 
 
 ROWS = {
@@ -54,6 +60,11 @@ ROWS = {
     "unrolled": Row(_network, dims=(2,), steps=8),
     "plug-and-play": Row(partial(_plugged, td.priors.TVDenoiser(iterations=4)), steps=6),
     "plug-and-play-poisson": Row(partial(_plugged, td.priors.HessianDenoiser(iterations=3), noise="poisson")),
+    # Whatever the noise, it reaches its target. Under these PSFs that multiplies the noise by 20.
+    "psf-matching": Row(
+        td.PSFMatching, grid=False, start=False, adapts=False, noise=3e-4, repeatable_count=6
+    ),
+    "clean-beam": Row(_cleaned, steps=8),
 }
 
 # The least gain in dB of each row on the cases of `scores.py`, in their order: 0.1 to 0.2 under its score.
@@ -76,6 +87,8 @@ FLOORS = {
     "unrolled": (9.1, 10.9, 5.7, None, None, 3.9, 3.0, 5.4),
     "plug-and-play": (8.5, 10.8, 4.8, 19.0, 18.6, 4.2, 3.4, 4.4),
     "plug-and-play-poisson": (4.9, 4.8, 3.9, 3.1, 3.1, 3.1, 4.1, 4.0),
+    "psf-matching": (3.4, 4.5, -8.3, 2.8, 1.7, -0.1, 2.5, 4.1),
+    "clean-beam": (5.6, 6.7, 2.7, 6.7, 2.5, 4.2, 2.3, 4.2),
 }
 
 

@@ -40,7 +40,7 @@ def test_masked_values_do_not_matter(row):
 @rows()
 @pytest.mark.parametrize("sloped", [False, True])
 def test_background_is_not_in_the_result(row, sloped):
-    truth, y = observed(48)
+    truth, y = observed(48, sigma=row.noise)
     background = torch.linspace(0.2, 0.6, 48) if sloped else 0.4
     result = row.make(row.steps)(y + background, G, background=background)
     assert abs(result.mean() - truth.mean()) < 0.01

@@ -23,7 +23,7 @@ def test_a_constant_stays_constant(row, iterations):
 
 @rows()
 def test_the_rim_of_a_crop_improves_too(row):
-    truth, y = observed(80)
+    truth, y = observed(80, sigma=row.noise)
     rim = torch.ones(80, 80, dtype=torch.bool)
     rim[16:-16, 16:-16] = False
     assert (row.make(row.steps)(y, G) - truth)[rim].norm() < 0.9 * (y - truth)[rim].norm()
@@ -42,7 +42,7 @@ def test_zeros_stay_zero(row, automatic):
 
 @rows()
 def test_missing_pixels_are_filled_and_do_no_harm_elsewhere(row):
-    truth, y = observed(80)
+    truth, y = observed(80, sigma=row.noise)
     holed = y.clone()
     holed[10, 10], holed[:, 20], holed[60, 5] = torch.nan, torch.nan, torch.inf
     solver = row.make(row.steps)
@@ -130,7 +130,7 @@ def test_awkward_sizes(row, shape, iterations):
 def test_bright_and_faint_samples_are_each_as_if_alone(row):
     psfs = torch.stack([G, torch.nn.functional.pad(SKEWED, (2,) * 4)]).double()
     y = torch.stack([1e6 * observed(32, psfs[0], 0.01)[1], 1e-3 * observed(32, psfs[1], 0.05)[1]]).double()
-    solver = row.make().double()
+    solver = row.make(row.repeatable_count).double()
     together = solver.solve(y[:, None], psfs[:, None])
     for i in range(2):
         alone = solver.solve(y[i], psfs[i])

@@ -90,7 +90,7 @@ def test_a_constant_keeps_its_level_above_its_background(row, psf, boundary):
 def test_samples_of_a_batch_are_each_as_if_alone(row, psf):
     y = torch.stack([noisy(photograph(40), psf, 0.01), 50 * noisy(photograph(40).T, psf, 0.04)]).double()
     y[1, ..., 5, 5] = torch.nan
-    solver = row.make().double()
+    solver = row.make(row.repeatable_count).double()
     together = solver.solve(y[:, None], psf)
     assert together.image.shape == (2, 1, *psf.scene_shape(y.shape[-2:]))
     assert type(together.psf) is type(psf)

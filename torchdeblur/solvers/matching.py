@@ -82,6 +82,9 @@ class PSFMatching(Solver[State]):
     30, it is not met; `td.restore` says so, and can choose a target. Weights count only between `Views`. It
     takes no `Grid`, and no `start`.
 
+    The filter does not adapt to the noise. Under a Gaussian PSF the default target multiplies that by about
+    20, so state a wider `fwhm` for noisy data.
+
     Args:
         iterations: The steps of the search for missing pixels and for the data beyond the frame; 40 by
             default.
