@@ -120,3 +120,13 @@ def test_a_setting_that_a_layer_lacks_goes_to_its_solver():
     assert layer.solver.exponent.d(torch.zeros(())).item() == 0.25
     with pytest.raises(ValueError, match="with colour changed"):
         td.load(FORMAT_1, colour=True)
+
+
+def test_a_fault_in_a_constructor_is_not_blamed_on_the_file(monkeypatch):
+    def faulty(*_, **__):
+        raise ValueError("a fault in the library")
+
+    monkeypatch.setattr("torchdeblur.solvers.aalr.positive", faulty)
+    with pytest.raises(ValueError, match="a fault in the library") as caught:
+        td.load(FORMAT_1)
+    assert not isinstance(caught.value, td.InputError)

@@ -1,10 +1,13 @@
 """Saving and loading modules: safetensors, with the class, settings and format version as metadata."""
 
+import contextlib
 import hashlib
+import inspect
 import json
 import math
 import os
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -121,26 +124,18 @@ def load(source: str | os.PathLike[str], **changes: Any) -> Any:
     """
     metadata, tensors = _read(shipped.find("checkpoint", source))
     try:
-        described = json.loads(metadata["settings"])
+        with _as_input_errors():
+            name, described = metadata["class"], json.loads(metadata["settings"])
         with Budget(tensors):
-            module = _construct(metadata["class"], described, changes)
-        for path, values in json.loads(metadata.get("attributes", "{}")).items():
-            for name, value in values.items():
-                setattr(module.get_submodule(path), name, _ATTRIBUTES[name](name, value))
-        # A change may add a part that the file has none of, as `family` adds a solver.
-        absent = tuple(f"{key}." for key, value in described.items() if value is None and changes)
-        added = {name: value for name, value in module.state_dict().items() if name.startswith(absent)}
-        if not changes:
-            _match_steps(module, tensors)
-        module.load_state_dict(added | tensors, assign=True)
-        for name in json.loads(metadata.get("frozen", "[]")):
-            module.get_parameter(name).requires_grad_(False)
+            module = _construct(name, described, changes)
+        with _as_input_errors():
+            _load_state(module, metadata, tensors, described, changed=bool(changes))
     except _UnknownClassError as error:
         raise InputError(
             f"{source} holds a {error.args[0]!r}, which is neither a torchdeblur class nor a registered one; "
             "in Python, give your class to td.register before loading"
         ) from None
-    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except InputError as error:
         fault = f"cannot be loaded with {', '.join(changes)} changed" if changes else "is damaged"
         raise InputError(f"{source} {fault}: {' '.join(str(error).split())}") from error
     return module
@@ -153,14 +148,41 @@ def description(module: nn.Module) -> dict[str, Any]:
     try:
         with Budget(state):
             fresh = _rebuilt(described)
-        _match_steps(fresh, state)
-        fresh.load_state_dict(state, assign=True)
-    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        with _as_input_errors():
+            _match_steps(fresh, state)
+            fresh.load_state_dict(state, assign=True)
+    except InputError as error:
         raise InputTypeError(
             f"{type(module).__name__} cannot be saved, since its settings do not build it again: "
             + " ".join(str(error).split())
         ) from error
     return described
+
+
+@contextlib.contextmanager
+def _as_input_errors() -> Iterator[None]:
+    """For code that fails only if a file's contents are wrong. Our own constructors stay outside it."""
+    try:
+        yield
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(str(error)) from error
+
+
+def _load_state(
+    module: nn.Module, metadata: dict[str, str], tensors: dict[str, Tensor], described: Any, *, changed: bool
+) -> None:
+    """Give a newly built module a file's attributes and tensors. `changed` says if settings were changed."""
+    for path, values in json.loads(metadata.get("attributes", "{}")).items():
+        for name, value in values.items():
+            setattr(module.get_submodule(path), name, _ATTRIBUTES[name](name, value))
+    # A change may add a part that the file has none of, as `family` adds a solver.
+    absent = tuple(f"{key}." for key, value in described.items() if value is None and changed)
+    added = {name: value for name, value in module.state_dict().items() if name.startswith(absent)}
+    if not changed:
+        _match_steps(module, tensors)
+    module.load_state_dict(added | tensors, assign=True)
+    for name in json.loads(metadata.get("frozen", "[]")):
+        module.get_parameter(name).requires_grad_(False)
 
 
 def _match_steps(module: nn.Module, tensors: dict[str, Tensor]) -> None:
@@ -223,18 +245,26 @@ def _digest(tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def _construct(name: str, described: dict[str, Any], changes: dict[str, Any]) -> nn.Module:
-    kind = registry.find(name)
-    if kind is None:
-        raise _UnknownClassError(name)
-    for key in ("size", "psf_size", "kernel_size") if registry.is_ours(name) else ():
-        sides = described.get(key) or 0
-        if (math.prod(sides) if isinstance(sides, list) else sides**2) > _MOST_ELEMENTS:
-            raise InputError(f"its {key} of {sides} is past the limit of {_MOST_ELEMENTS} elements")
-    inner = described.get("solver") if "solver" not in changes else None
+def _construct(name: str, described: Any, changes: dict[str, Any]) -> nn.Module:
+    with _as_input_errors():
+        kind = registry.find(name)
+        if kind is None:
+            raise _UnknownClassError(name)
+        for key in ("size", "psf_size", "kernel_size") if registry.is_ours(name) else ():
+            sides = described.get(key) or 0
+            if (math.prod(sides) if isinstance(sides, list) else sides**2) > _MOST_ELEMENTS:
+                raise InputError(f"its {key} of {sides} is past the limit of {_MOST_ELEMENTS} elements")
+        inner = described.get("solver") if "solver" not in changes else None
     theirs = {key: value for key, value in changes.items() if inner and key not in keywords(kind)}
     given = {key: _build(value, theirs if key == "solver" else {}) for key, value in described.items()}
-    return kind(**given | {key: value for key, value in changes.items() if key not in theirs})
+    given |= {key: value for key, value in changes.items() if key not in theirs}
+    with _as_input_errors():
+        if not registry.is_ours(name):
+            return kind(**given)
+        if unknown := [key for key in given if key not in keywords(kind)]:
+            raise InputError(f"{name} has no setting {', '.join(unknown)}")
+        inspect.signature(kind).bind(**given)
+    return kind(**given)
 
 
 def describe(value: Any, ours: bool = True) -> Any:
@@ -269,15 +299,16 @@ def _build(value: Any, changes: dict[str, Any] | None = None) -> Any:
         return tuple(_build(item) for item in value)
     if not isinstance(value, dict):
         return value
-    if "items" in value:
+    if isinstance(value.get("items"), dict):
         return {name: _build(item) for name, item in value["items"].items()}
-    if "tensor" in value:
-        return torch.ones(value["tensor"])
-    if "parameter" in value:
-        return nn.Parameter(torch.ones(value["parameter"]))
-    if "values" in value:
+    if "class" in value:
+        return _construct(value["class"], value.get("settings"), changes or {})
+    with _as_input_errors():
+        if "tensor" in value:
+            return torch.ones(value["tensor"])
+        if "parameter" in value:
+            return nn.Parameter(torch.ones(value["parameter"]))
+        for key, form in _FORMS.items():
+            if key in value:
+                return form(torch.ones(value[key]), *_build(value.get("arguments", [])))
         return torch.tensor(value["values"], dtype=_DTYPES[value["dtype"]])
-    for key, form in _FORMS.items():
-        if key in value:
-            return form(torch.ones(value[key]), *_build(value.get("arguments", [])))
-    return _construct(value["class"], value["settings"], changes or {})
