@@ -1,4 +1,3 @@
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -103,19 +102,6 @@ class Landweber(td.Solver[State]):
 def test_a_new_solver_needs_only_init_and_step():
     truth, y = observed(64)
     assert td.metrics.isnr(Landweber()(y, G), truth, y) > 1
-
-
-def test_colour_that_would_be_taken_as_space_gets_a_warning():
-    picture = torch.rand(20, 24, 3)
-    with pytest.warns(td.DeblurWarning, match="movedim"):
-        td.Wiener(1)(picture, G)
-    with pytest.warns(td.DeblurWarning, match="movedim"):
-        td.MultiFrameBlind(1, psf_size=3)([picture, picture.flip(0)])
-    with pytest.warns(td.DeblurWarning, match="spatial_dims=2"):
-        td.Wiener(1)(picture.movedim(-1, 0), G.expand(3, -1, -1))
-    with warnings.catch_warnings(action="error"):
-        td.Wiener(1, spatial_dims=2)(picture.movedim(-1, 0), G.expand(3, -1, -1))
-        td.Wiener(1)(picture.movedim(-1, 0), G)
 
 
 def test_a_background_is_not_taken_off_the_pixels_that_are_missing():

@@ -12,7 +12,7 @@ from torch import nn
 
 import torchdeblur as td
 from tests.scenes import SKEWED, G, close, observed, photograph
-from torchdeblur.core import registry
+from torchdeblur.core import Capabilities, registry
 
 METHODS = [
     td.AALR(2),
@@ -29,8 +29,8 @@ methods = pytest.mark.parametrize("method", METHODS, ids=lambda method: type(met
 def arguments(method):
     y = observed(40)[1]
     return (
-        torch.stack([y, y.roll(1, 0)]) if method.multi_frame else y,
-        *[G] * (method.psf_use == "required"),
+        torch.stack([y, y.roll(1, 0)]) if method.capabilities.multi_frame else y,
+        *[G] * (method.capabilities.psf_use == "required"),
     )
 
 
@@ -41,7 +41,8 @@ def test_every_method_takes_the_one_call_or_refuses_by_name(method):
     result = method.solve(*given, sigma=0.01, mask=given[0] > -1, background=0.01, history=False)
     assert isinstance(method, td.Method) and not result.history
     assert torch.equal(result.image, method(*given, sigma=0.01, mask=given[0] > -1, background=0.01))
-    for name, taken in (("variance", method.weighs_pixels), ("start", method.takes_start)):
+    capabilities = method.capabilities
+    for name, taken in (("variance", capabilities.weighs_pixels), ("start", capabilities.takes_start)):
         keywords = {name: 0.01 * (1 + torch.rand(40, 40))}
         if taken:
             assert not torch.equal(method(*given, **keywords), method(*given))
@@ -63,6 +64,50 @@ def test_what_a_blind_solver_cannot_use_is_named():
             td.MultiFrameBlind(1)(y[None], psf)
 
 
+def test_capabilities_are_also_set_by_name_in_a_subclass_and_on_one_instance():
+    seen = []
+
+    class Tied(td.AALR):
+        ties_channels = True
+        margin = 12
+
+        def init(self, problem):
+            seen.append((problem.channels, problem.canvas.shape[0] >= 16 + 8 + 2 * 12))
+            return super().init(problem)
+
+    solver = Tied(1)
+    solver(torch.rand(2, 4, 16, 16), G)
+    solver.ties_channels = False
+    solver(torch.rand(2, 4, 16, 16), G)
+    assert seen == [(4, True), (1, True)]
+    assert Tied.capabilities == Capabilities(
+        ties_channels=True, margin=12, reads_noise=False, short_margins=True
+    )
+    assert (Tied.margin, Tied(1).ties_channels, td.AALR.ties_channels) == (12, True, False)
+
+
+def test_a_network_ties_channels_once_it_is_given_a_colour_denoiser():
+    solver = td.UnrolledNet()
+    assert not solver.capabilities.ties_channels
+    solver.denoiser = td.priors.ColourDenoiser()
+    assert solver.capabilities.ties_channels
+
+
+@pytest.mark.parametrize(
+    ("make", "counts"),
+    [
+        (td.AALR, [1, 1, 1, 1, 1]),
+        (lambda: td.PlugAndPlay(channelwise=False), [1, 3, 1, 3, 5]),
+        (lambda: td.CleanBeam(td.UnrolledNet(denoiser=td.priors.ColourDenoiser())), [1, 3, 1, 3, 1]),
+        (td.QML, [1, 3, 5, 3, 5]),
+        (td.BlindRichardsonLucy, [1, 3, 5, 3, 5]),
+    ],
+)
+def test_which_samples_are_channels(make, counts):
+    method = make()
+    assert [method.channel_count(axes) for axes in [(), (3,), (5,), (2, 3), (2, 5)]] == counts
+
+
 def test_a_result_says_why_it_ended():
     y, capped = observed(32, sigma=0.02)[1], td.AALR()
     capped.cap = 2
@@ -79,13 +124,13 @@ def test_a_result_says_why_it_ended():
     assert [result.reason for result in results.values()] == list(results)
 
 
-def test_progress_moves_in_a_rehearsal_and_in_a_blind_solvers_last_stage():
+def test_progress_moves_in_a_pilot_run_and_in_a_blind_solvers_last_stage():
     seen = []
     with td.progress(lambda *event: seen.append(event)):
         count = int(td.AALR().solve(observed(32, sigma=0.02)[1], G).iterations)
-        rehearsed = len(seen) - count
-        assert rehearsed > count
-        assert seen == [("AALR, finding when to stop", n + 1, None) for n in range(rehearsed)] + [
+        pilot_steps = len(seen) - count
+        assert pilot_steps > count
+        assert seen == [("AALR, finding when to stop", n + 1, None) for n in range(pilot_steps)] + [
             ("AALR", n + 1, count) for n in range(count)
         ]
         seen.clear()

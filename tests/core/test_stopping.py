@@ -74,7 +74,7 @@ def test_the_stop_is_near_the_best_at_ten_photons_under_a_psf_with_a_sharp_edge(
 
 @pytest.mark.parametrize("make", [td.RichardsonLucy, td.AALR, td.WaveletWiener])
 @torch.no_grad()
-def test_the_rehearsal_gives_the_image_of_a_fixed_run(make):
+def test_the_pilot_run_gives_the_image_of_a_fixed_run(make):
     y = torch.stack([observed(32, sigma=sigma)[1] for sigma in (0.01, 0.1, 0.03)])
     result = make().solve(y, G, history=False)
     assert len(result.iterations.unique()) > 1

@@ -78,7 +78,7 @@ def test_three_time_points_are_not_taken_for_colours():
     assert {seen.shape[:2] for seen, _ in denoiser.seen} == {(3, 1)}
 
 
-def test_the_stop_of_a_large_colour_image_is_rehearsed_on_whole_colours():
+def test_the_stop_of_a_large_colour_image_is_found_on_whole_colours():
     y = torch.poisson(50 * colour(72)[1].relu().repeat(2, 1, 6, 6))
     result = td.PlugAndPlay(
         lambda x, sigma: x.lerp(x.mean(1, keepdim=True), 0.01), noise="poisson"

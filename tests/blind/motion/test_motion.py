@@ -43,6 +43,11 @@ def test_known_blurs(psf, size):
     assert overlap > 0.8 * psf.norm() * result.psf.norm()
 
 
+def test_a_single_trial_finds_a_plain_shake():
+    truth, y, _ = cases.observe(SCENE[32:160, 64:192], td.psf.motion(9, 30), sigma=0.004)
+    assert motion.score(quick(psf_size=15, search="single")(y), truth) > motion.score(y, truth) + 3
+
+
 def test_a_batch_of_a_sharp_and_a_shaken_colour_picture():
     truth, y, _ = cases.observe(
         SCENE * torch.tensor([1, 0.8, 0.5])[:, None, None], td.psf.motion(11), sigma=0.003
