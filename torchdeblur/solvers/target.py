@@ -46,7 +46,8 @@ def gaussian_response(fwhm: Sequence[float | Tensor], like: Tensor) -> Tensor:
     """The OTF of a sampled Gaussian with these widths along the axes, for images shaped like `like`."""
     exponent: Any = 0
     for axis, width in enumerate(fwhm, start=1):
-        steps = torch.arange(like.shape[axis]).to(like).reshape(-1, *[1] * (like.ndim - 1 - axis))
+        steps = torch.arange(like.shape[axis], dtype=like.dtype, device=like.device)
+        steps = steps.reshape(-1, *[1] * (like.ndim - 1 - axis))
         exponent = exponent - 0.5 * (torch.minimum(steps, len(steps) - steps) * _FWHM / width).square()
     kernel = exponent.exp().reshape(-1, *like.shape[1:])
     return spectrum(kernel / total(kernel)).real
