@@ -1,45 +1,13 @@
-"""Checks of arguments, and the conversion of a caller's values to the tensors that we compute with."""
+"""Checks of plain arguments. This needs no torch."""
 
 import math
 import numbers
 from collections.abc import Collection, Sequence
 from typing import Any, TypeVar
 
-import numpy as np
-import torch
-from torch import Tensor, nn
-
 from .errors import InputError, InputTypeError
 
 T = TypeVar("T")
-
-
-def as_tensor(name: str, value: Any) -> Tensor:
-    """A real tensor from a tensor, a number, a nested list or a NumPy array in any byte order."""
-    if not isinstance(value, Tensor):
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufc":
-            raise InputTypeError(
-                f"{name} must be a tensor or an array of numbers, got {type(value).__name__}"
-            )
-        value = torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
-    if value.is_complex():
-        raise InputTypeError(f"{name} must be real, got {value.dtype}")
-    return value
-
-
-def as_float(name: str, value: Tensor) -> Tensor:
-    """An image in the type that we compute in: float64 stays, anything else becomes float32."""
-    if not isinstance(value, Tensor):
-        hint = "torch.as_tensor converts an array" + ", and td.deblur takes one as it is" * (name == "y")
-        raise InputTypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}; {hint}")
-    value = as_tensor(name, value)
-    return value if value.dtype == torch.float64 else value.to(torch.float32)
-
-
-def result_dtype(given: Tensor) -> torch.dtype:
-    """The type to hand back for an input: its own if floating, otherwise float32."""
-    return given.dtype if given.is_floating_point() else torch.float32
 
 
 def broadcasts(shape: Collection[int], target: Collection[int]) -> bool:
@@ -58,13 +26,6 @@ def one_of(name: str, value: T, options: Collection[Any]) -> T:
 def flag(name: str, value: Any) -> bool:
     """`value` as a bool, if it is true or false and nothing else."""
     return bool(one_of(name, value, (False, True)))
-
-
-def as_module(name: str, value: Any, example: str) -> nn.Module:
-    """`value`, if it is a module; a class that was not called is the usual mistake."""
-    if not isinstance(value, nn.Module):
-        raise InputTypeError(f"{name} must be a module such as {example}, got {value!r}")
-    return value
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
@@ -101,12 +62,3 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         raise InputError(f"{name} must be finite and {'at least' if or_zero else 'above'} 0, got {value}")
     return number
-
-
-def as_echoes(name: str, value: Any) -> Tensor:
-    """A real or complex array as a tensor of single or double precision."""
-    if isinstance(value, Tensor) and value.is_complex():
-        return value.to(torch.promote_types(value.dtype, torch.complex64)).resolve_conj()
-    if not isinstance(value, Tensor) and np.iscomplexobj(value):
-        return torch.complex(as_tensor(name, np.real(value)), as_tensor(name, np.imag(value)))
-    return as_float(name, as_tensor(name, value))

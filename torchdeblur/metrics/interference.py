@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_float, as_tensor, positive, whole_number
+from .._utils.checks import positive, whole_number
+from .._utils.conversions import as_float, as_tensor
 from .._utils.devices import moved
 from .._utils.errors import InputError
 from .fidelity import paired

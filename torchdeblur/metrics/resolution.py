@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_echoes, positive
+from .._utils.checks import positive
+from .._utils.conversions import as_echoes
 from .._utils.errors import InputError
 from ..operators.baseband import carrier, demodulated, moved, upsampled
 

@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_tensor, broadcasts
+from .._utils.axes import channels_in
+from .._utils.checks import broadcasts
+from .._utils.conversions import as_tensor
 from .._utils.errors import InputError
 from ..io import Image, LazyArray
 from ..io.lazy import Box, blocks
@@ -72,9 +74,9 @@ class Arrangement:
 
     @property
     def image_channels(self) -> int:
-        """How many samples are known to be one image's channels. Without labels, the solvers' rule decides."""
+        """How many samples are known to be one image's channels. Without labels, the shape decides."""
         if self.has_channels and self.leading.endswith("Q"):
-            return self.axes[-1] if len(self.axes) > 1 or self.axes == (3,) else 1
+            return channels_in(self.axes)
         return self.channels
 
     def middle(self, channel: int | slice) -> tuple[Any, ...]:

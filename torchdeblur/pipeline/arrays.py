@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from .._utils.devices import moved
 from ..io.lazy import Box, LazyArray, as_lazy
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import io
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from .._utils.errors import InputError, InputTypeError, option_name
 from .._utils.limits import check_found_size
 from .arrangement import Arrangement, Geometry

@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import io
-from .._utils.checks import as_echoes, positive
+from .._utils.checks import positive
+from .._utils.conversions import as_echoes
 from .._utils.devices import pick_device
 from .._utils.errors import InputError, option, option_name
 from .._utils.messages import note, recorded_notes

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import io, metrics, simulate
-from .._utils.checks import as_tensor, positive, whole_number
+from .._utils.checks import positive, whole_number
+from .._utils.conversions import as_tensor
 from .._utils.errors import InputError, error_line, is_bad_input
 from .._utils.messages import recorded_notes, warn
 from ..blind.qml import QML

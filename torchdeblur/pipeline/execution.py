@@ -22,6 +22,7 @@ from ..core.progress import report, within
 from ..core.result import Result
 from ..io.locks import locked
 from ..io.memory import available_memory
+from ..psf.placement import warn_if_off_centre
 from ..tiling.layout import Tiling, boxes
 from ..tiling.memory import plain_calibration
 from ..tiling.store import Store
@@ -157,6 +158,8 @@ class Executor(ExitStack):
         return assembly.result()
 
     def _tile_items(self, observation: Observation, groups: Groups, tiling: Tiling) -> list[Item]:
+        if not observation.psf.view_shape:  # A solver says this itself only of a whole image.
+            warn_if_off_centre(observation.psf.psfs, observation.dims)
         images = [(index, row) for index, (_, rows) in enumerate(groups) for row in rows]
         calibrations = calibrate(observation, [solver for solver, _ in groups], images, self.map)
         if blank := sum(len(row) for (_, row), found in zip(images, calibrations, strict=True) if not found):

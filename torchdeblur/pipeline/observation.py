@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_float, as_tensor, broadcasts
+from .._utils.checks import broadcasts
+from .._utils.conversions import as_float, as_tensor
 from .._utils.devices import moved
 from .._utils.errors import InputError, InputTypeError
 from .._utils.messages import Sample

@@ -54,7 +54,9 @@ class Plan:
         keys, found = np.stack([self.assignment.ravel(), counts], 1), []
         for index, count in np.unique(keys, axis=0).tolist():
             solver = self.choices[index].solver
-            samples = np.flatnonzero((keys == (index, count)).all(1)).reshape(-1, tied(solver, channels))
+            samples = np.flatnonzero((keys == (index, count)).all(1)).reshape(
+                -1, solver.channel_count((1, channels))
+            )
             found.append((variant(solver, iterations=count) if count else solver, samples))
         return found
 
@@ -68,11 +70,6 @@ class Plan:
         return replace(
             self, assignment=self.assignment[index, ...], counts=self.counts[index, ...], sigma=sigma
         )
-
-
-def tied(solver: Any, channels: int) -> int:
-    """How many of an image's channels a solver restores together."""
-    return channels if solver.estimates_psf else solver.channel_count((1, channels))
 
 
 def variant(solver: Any, **settings: Any) -> Any:

@@ -16,7 +16,7 @@ from .choice import Choice, best_for, takes_network
 from .observation import Observation
 from .opening import Request
 from .options import RunOptions
-from .plan import Plan, tied
+from .plan import Plan
 from .scenes import SceneClass, commonest, is_colour
 from .target import choice_for_target
 from .windows import evenly_spaced
@@ -95,7 +95,7 @@ def with_series_counts(plan: Plan, observation: Observation, each: Callable[...,
         if len(members) < 2 or not stopping[members[0]] or counts[members[0]]:
             continue
         solver = plan.choices[plan.assignment.flat[members[0]]].solver
-        size = tied(solver, observation.channels)
+        size = solver.channel_count((1, observation.channels))
         pilots = [(0, first + np.arange(size)) for first in evenly_spaced(members, _PILOTS)]
         found = [int(one.iterations.max()) for one in calibrate(observation, [solver], pilots, each) if one]
         counts[members[:, None] + np.arange(size)] = np.median(found or [0])

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from .._utils.checks import broadcasts
 from .._utils.errors import InputError, option, option_name
 from .._utils.messages import warn
-from ..core.ambiguities import warn_of_colour_last, warn_of_kernel_stack
+from ..core.colour import warn_of_colour_last
 from ..psf.forms import Form, Plain
+from ..psf.placement import warn_of_kernel_stack
 from .arrangement import Arrangement, Geometry
 from .options import RunOptions
 from .psf_sources import Kernels, MicroscopeModel, PsfFile, PsfSource, Stars

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from .._utils.errors import option
 from ..io.files import recorded_settings
 from ..psf.forms import Form

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_tensor, result_dtype
+from .._utils.conversions import as_tensor, result_dtype
 from .._utils.errors import InputError
 from .._utils.messages import recorded_notes
 from ..core.batch import Layout, restore_layout

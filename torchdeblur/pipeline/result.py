@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from .. import io
-from .._utils.checks import as_tensor, broadcasts
+from .._utils.checks import broadcasts
+from .._utils.conversions import as_tensor
 from .._utils.errors import InputError
 from .._utils.messages import Note
 from ..core.result import Reason

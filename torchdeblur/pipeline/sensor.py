@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._utils import srgb
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from .._utils.errors import InputError, option, option_name
 from .._utils.messages import note, warn
 from .._utils.tracing import readable

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .. import io
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from .._utils.errors import InputError, option, option_name
 from .._utils.messages import emit, note, recorded_notes
 from ..io.image import guess_axes

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from .._utils.messages import warn
 
 # A table of fewer samples than this is a small image or kernel.

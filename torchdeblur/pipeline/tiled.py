@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._utils.checks import result_dtype
+from .._utils.conversions import result_dtype
 from .._utils.errors import InputError, InputTypeError
 from ..core.solver import Solver
 from ..io.image import Image
 from ..io.locks import locked
 from ..psf.forms import as_form
+from ..psf.placement import centre_fft_order
 from .assembly import Progress
 from .budget import tiling_for
 from .choice import Choice
@@ -91,7 +92,9 @@ def tiled(
         y.data if isinstance(y, Image) else y,
     )
     maps = {"mask": mask, "background": background, "variance": variance, "start": start}
-    observation = Observation.of(y, as_form(psf, solver.spatial_dims), sigma, **maps, device=device)
+    form = as_form(psf, solver.spatial_dims, getattr(y, "shape", None))
+    form = form.replace(centre_fft_order(form.psfs, form.spatial_dims))
+    observation = Observation.of(y, form, sigma, **maps, device=device)
     observation = replace(observation, channels=max(1, solver.channel_count(observation.axes)))
     _check_out(out, y, observation.result_shape, client)
     # The caller's solver stays where it is.

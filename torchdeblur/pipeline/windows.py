@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .._utils.batch import select, total
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from ..core.batch import Batch
 from ..io.lazy import Box
 from ..tiling.layout import boxes

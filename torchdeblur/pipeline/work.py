@@ -36,8 +36,7 @@ class Item(NamedTuple):
 
 def read_item(observation: Observation, solvers: Sequence[Any], item: Item) -> dict[str, Any]:
     """The solver's arguments. They have an axis of channels only for a solver that would look for one."""
-    solver = solvers[item.solver]
-    ties = solver.estimates_psf or solver.ties_channels
+    ties = solvers[item.solver].ties_channels
     return observation.read(item.samples if ties else item.samples[:, 0], item.window)
 
 

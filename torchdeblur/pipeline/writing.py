@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from .. import io
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from .._utils.messages import note
 from ..core.result import Result
 from ..operators.binned import interpolated

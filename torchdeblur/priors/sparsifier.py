@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._utils.batch import probe
-from .._utils.checks import as_float, as_tensor, flag, one_of, positive, whole_number
+from .._utils.checks import flag, one_of, positive, whole_number
+from .._utils.conversions import as_float, as_tensor
 from .._utils.errors import InputError
 from .._utils.tracing import full_precision, readable
 from ..operators.fourier import fast_size, pad

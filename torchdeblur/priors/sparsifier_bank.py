@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._utils.checks import as_float, flag, whole_number
+from .._utils.checks import flag, whole_number
+from .._utils.conversions import as_float
 from .._utils.tracing import full_precision
 from ..core.settings import Constant
 
@@ -20,14 +21,14 @@ _SCATTER = 0.05
 class Penalty(NamedTuple):
     """The numbers of (ε + u²)^(p/2) with ε = (softness · mean|u|)² + noise · var, as `(kernels,)`.
 
-    `share` is each kernel's weight in the objective, and `correction` a factor on the noise that is taken out
-    of its gradient.
+    `weight` is each kernel's weight in the objective, and `correction` a factor on the noise that is taken
+    out of its gradient.
     """
 
     softness: Tensor
     noise: Tensor
     exponent: Tensor
-    share: Tensor
+    weight: Tensor
     correction: Tensor
 
 
@@ -39,7 +40,7 @@ class SparsifierBank(nn.Module):
     Args:
         kernels: How many there are. Each starts as the corner detector.
         size: Their side.
-        learnable: Make parameters of the kernels, their penalties and shares, and each step's length.
+        learnable: Make parameters of the kernels, their penalties and weights, and each step's length.
 
     Shape:
         - Input: `(*batch, H, W)`.

@@ -5,7 +5,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from .._utils.checks import as_float, as_tensor, broadcasts, flag, positive, result_dtype, whole_number
+from .._utils.checks import broadcasts, flag, positive, whole_number
+from .._utils.conversions import as_float, as_tensor, result_dtype
 from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
 from .._utils.tracing import full_precision

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_tensor
+from .._utils.conversions import as_tensor
 from .._utils.errors import InputError
 from ..operators import Canvas
 from ..operators.varying import VaryingBlur

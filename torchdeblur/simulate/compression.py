@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._utils.checks import as_float, as_tensor, whole_number
+from .._utils.checks import whole_number
+from .._utils.conversions import as_float, as_tensor
 from .._utils.devices import resident
 from .._utils.errors import InputError
 from .._utils.tracing import full_precision, readable

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._utils.checks import as_float, flag, positive, whole_number
+from .._utils.checks import flag, positive, whole_number
+from .._utils.conversions import as_float
 from .._utils.errors import InputError
 from .draws import Draws, Seed
 

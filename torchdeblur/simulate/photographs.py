@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._utils import srgb
-from .._utils.checks import as_float
+from .._utils.conversions import as_float
 from .camera import blur, poisson_noise
 from .compression import jpeg
 from .draws import Seed

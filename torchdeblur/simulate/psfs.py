@@ -7,7 +7,8 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from .._utils.checks import as_float, odd_size, one_of, whole_number
+from .._utils.checks import odd_size, one_of, whole_number
+from .._utils.conversions import as_float
 from .._utils.errors import InputError
 from ..psf import models
 from .camera import per_sample

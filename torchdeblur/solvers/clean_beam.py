@@ -1,6 +1,7 @@
 """A solver's result with its residual put back, under a Gaussian beam: the last step of CLEAN."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -12,9 +13,9 @@ from ..operators.fourier import filtered
 from .post_filter import PostFilter
 from .target import checked_widths, target_response
 
-# With no width, the beam has this share of the PSF's. It is the least that hides the ring round a galaxy's
+# With no width, the beam has this fraction of the PSF's. It is the least that hides the ring round a galaxy's
 # nucleus.
-_USUAL_SHARE = 0.36
+_RELATIVE_WIDTH = 0.36
 # Beyond the frame, the residual is not divided by less weight than this.
 _LEAST_COVERAGE = 0.25
 
@@ -62,12 +63,8 @@ class CleanBeam(PostFilter[Any]):
     ) -> None:
         super().__init__(solver, iterations, **options)
         self.fwhm, self.widening = checked_widths(fwhm), self.constant(1.0)
-        self.ties_channels = self.solver.ties_channels
         # The beam is a filter on the whole canvas, which short margins would wrap round.
-        self.short_margins = False
-
-    def channel_count(self, axes: tuple[int, ...]) -> int:
-        return self.solver.channel_count(axes)
+        self.capabilities = replace(self.solver.capabilities, reads_noise=True, short_margins=False)
 
     def init(self, problem: Problem) -> Any:
         return self.solver.initial_state(problem)
@@ -83,7 +80,7 @@ class CleanBeam(PostFilter[Any]):
         image, blur, weight = self.solver.estimate(problem, state), problem.blur, problem.poisson_weight
         coverage = (blur.adjoint(weight) * blur.gain).clamp_min(_LEAST_COVERAGE)
         image = image + blur.adjoint(weight * (problem.observed - blur.forward(image))) / coverage
-        return filtered(image, target_response(problem, self.fwhm, _USUAL_SHARE, self.widening(image)))
+        return filtered(image, target_response(problem, self.fwhm, _RELATIVE_WIDTH, self.widening(image)))
 
     def record(self, problem: Problem, state: Any) -> dict[str, Tensor]:
         return self.solver.record(problem, state)

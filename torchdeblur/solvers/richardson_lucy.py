@@ -23,7 +23,7 @@ _CEILING = 3.0
 # Between these values of `Problem.spikiness`, "auto" goes from the back-projector to a damping of 1.
 _SPIKY = (0.5, 0.65)
 # Under a PSF as large as the volume, convergence is slow. So for this many steps the momentum's cap is only
-# this share as far from 1: 0.97 for 0.85. Kept for longer, it carries a run past its best iterate.
+# this fraction as far from 1: 0.97 for 0.85. Kept for longer, it carries a run past its best iterate.
 _WIDE_STEPS, _WIDE_FRICTION = 40, 0.2
 
 
@@ -93,7 +93,7 @@ class RichardsonLucy(PoissonSolver[State]):
         self.length = self.constant(1.0, each_step=True)
         if acceleration != "none":
             self.momentum = self.constant(0.85)
-        if self.reads_noise:
+        if self.capabilities.reads_noise:
             self.damping = self.constant(400.0)
 
     def init(self, problem: Problem) -> State:
@@ -101,7 +101,7 @@ class RichardsonLucy(PoissonSolver[State]):
         image = likelihood.start(problem)
         if self.acceleration == "none":
             return State(image, likelihood, None, None, None)
-        boost = self._boost(problem, likelihood, image) if self.reads_noise else None
+        boost = self._boost(problem, likelihood, image) if self.capabilities.reads_noise else None
         return State(image, likelihood, image, torch.zeros_like(image), boost)
 
     def warm_start(self, problem: Problem, state: State, image: Tensor) -> State:

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._utils.batch import root, total
 from .._utils.checks import positive
+from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
@@ -15,7 +16,7 @@ from ..priors.total_variation import DataSplit, System, admm_round
 from .completion import Completion
 
 # These three set the speed of ADMM, not its answer: the coupling of u = Hx, the threshold on v = ∇x as
-# a share of the contrast, and the over-relaxation.
+# a fraction of the contrast, and the over-relaxation.
 _COUPLING = 0.12
 _THRESHOLD = 0.2
 _RELAXATION = 1.7
@@ -59,7 +60,7 @@ class TotalVariation(Solver[State]):
     """
 
     usual_iterations = 30
-    margin = 2
+    capabilities = Capabilities(margin=2)
 
     def __init__(
         self, iterations: Iterations = "auto", *, weight: float | None = None, **options: Unpack[Options]

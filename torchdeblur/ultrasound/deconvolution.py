@@ -8,11 +8,12 @@ from torch.fft import fft2, ifft2
 from torch.nn import functional
 
 from .._utils.batch import TINY, largest, root, total
-from .._utils.checks import as_echoes, positive, whole_number
+from .._utils.checks import positive, whole_number
+from .._utils.conversions import as_echoes
 from .._utils.errors import InputError
 from .._utils.tracing import readable
-from ..core import driver
-from ..core.method import Call
+from ..core.call import Call, Run, Setup
+from ..core.capabilities import Capabilities
 from ..core.result import Result
 from ..core.unrolled import Iterations, Unrolled
 from ..operators.fourier import fast_size, power
@@ -81,7 +82,7 @@ class _Bands(NamedTuple):
         return torch.stack([padded[:, centre : centre + rows] for centre in self.centres], 1).flatten(0, 1)
 
     def weights(self, like: Tensor) -> Tensor:
-        """Each band's share of each of its rows, `(frames × bands, rows, 1)`."""
+        """Each band's weight in each of its rows, `(frames × bands, rows, 1)`."""
         rows, centres = torch.arange(self.shape[0]).to(like), like.new_tensor(self.centres)[:, None]
         tents = (1 - (rows - centres).abs() / self.spacing).relu()
         padded = functional.pad(tents / tents.sum(0), (self.grid[0] // 2, self.grid[0]))
@@ -111,8 +112,8 @@ class EchoDeconvolution(Unrolled[Echoes, State]):
     Args:
         iterations: The steps of ADMM; 30 by default.
         bands: The most bands of depth, each with its own PSF. They are at least 48 samples apart.
-        noise: The least noise that is allowed for, as a share of the spectrum's peak. Less sharpens more, and
-            amplifies clutter. More is used where the spectrum shows it.
+        noise: The least noise that is allowed for, as a fraction of the spectrum's peak. Less sharpens more,
+            and amplifies clutter. More is used where the spectrum shows it.
         strength: A factor on the prior. More narrows points and makes the speckle sparser.
         learnable: Make the noise, the strength and each step's coupling parameters.
         recompute: Recompute the steps in the backward pass instead of storing them.
@@ -143,9 +144,9 @@ class EchoDeconvolution(Unrolled[Echoes, State]):
         True
     """
 
-    psf_use = "optional"
-    takes_echoes = estimates_psf = True
-    weighs_pixels = takes_start = False
+    capabilities = Capabilities(
+        psf_use="optional", takes_echoes=True, estimates_psf=True, weighs_pixels=False, takes_start=False
+    )
     usual_iterations = 30
 
     def __init__(
@@ -185,28 +186,29 @@ class EchoDeconvolution(Unrolled[Echoes, State]):
             total(problem.squared) / total(problem.squared * problem.wiener.square())
         )
 
-    def _restore(self, call: Call) -> Result:
+    def prepare(self, call: Call) -> Setup | Result:
+        """The frames at baseband, cut into bands, each with the OTF that its speckle shows."""
         if any(value is not None for value in (call.sigma, call.mask, call.background)):
             raise InputError(
                 "EchoDeconvolution takes no sigma, mask or background; set its noise, or zero the samples"
             )
         data = to_iq(call.y)
         axes, bands = data.shape[:-2], _Bands.of(data.shape[-2], data.shape[-1], self.bands)
-        counts = torch.full(axes, self.steps, device=data.device)
         if not data.numel():
-            return Result(data, None, counts)
+            return Result(data, None, torch.full(axes, self.steps, device=data.device))
         frames = data.reshape(-1, *bands.shape)
         scale = largest(frames.abs()).detach().clamp_min(torch.finfo(frames.real.dtype).tiny)
         problem = self._problem(frames / scale, bands, call.psf)
+        return Setup(call, tuple(axes), self.steps, self.steps_reason, problem, (bands, scale))
 
-        def image(state: State) -> Tensor:
-            return (scale * bands.blend(self.estimate(problem, state))).reshape(data.shape)
+    def finish(self, setup: Setup, run: Run) -> Result:
+        """The blended bands, and the PSF of each."""
+        kernels = ifft2(root(setup.problem.squared)).roll((_KERNEL // 2,) * 2, (1, 2))[:, :_KERNEL, :_KERNEL]
+        return run.result(self._image(setup, run.state), kernels.reshape(*setup.axes, -1, _KERNEL, _KERNEL))
 
-        state, _ = driver.run_recorded(self, problem, self.steps, image, call)
-        kernels = ifft2(root(problem.squared)).roll((_KERNEL // 2,) * 2, (1, 2))[:, :_KERNEL, :_KERNEL]
-        return Result(
-            image(state), kernels.reshape(*axes, -1, _KERNEL, _KERNEL), counts, reason=self.steps_reason
-        )
+    def _image(self, setup: Setup, state: State) -> Tensor:
+        bands, scale = setup.context
+        return (scale * bands.blend(self.estimate(setup.problem, state))).reshape(*setup.axes, *bands.shape)
 
     def _problem(self, frames: Tensor, bands: _Bands, wire: Any) -> Echoes:
         cell = spectra.cell_of(frames)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import largest
-from .._utils.checks import as_echoes, flag, positive, whole_number
+from .._utils.checks import flag, positive, whole_number
+from .._utils.conversions import as_echoes
 from ..operators.baseband import demodulated, upsampled
 from ..operators.fourier import power
 from ..priors.local_laplace import LocalLaplaceDenoiser

@@ -8,7 +8,7 @@ from benchmarks import cases, motion
 from torchdeblur.blind.motion import crops, lights, likelihood, pyramid, rounds, trust
 from torchdeblur.blind.single import prepare_images
 from torchdeblur.core import driver
-from torchdeblur.core.method import Call
+from torchdeblur.core.call import Call
 
 SCENE = torch.from_numpy(pywt.data.camera()[::2, ::2] / 510 + pywt.data.camera()[1::2, 1::2] / 510).float()
 
@@ -41,6 +41,11 @@ def test_known_blurs(psf, size):
     assert len(result.psf) == size if size else len(result.psf) <= 2 * len(psf)
     overlap = functional.conv2d(result.psf[None], psf[None, None], padding=len(psf)).max()
     assert overlap > 0.8 * psf.norm() * result.psf.norm()
+
+
+def test_a_single_trial_finds_a_plain_shake():
+    truth, y, _ = cases.observe(SCENE[32:160, 64:192], td.psf.motion(9, 30), sigma=0.004)
+    assert motion.score(quick(psf_size=15, search="single")(y), truth) > motion.score(y, truth) + 3
 
 
 def test_a_batch_of_a_sharp_and_a_shaken_colour_picture():
@@ -173,10 +178,7 @@ def test_the_search_predicts_missing_pixels_better_than_a_smooth_fill():
     mask = torch.ones_like(y, dtype=torch.bool)
     mask[::5] = False
     whole, holed = (
-        solver._build_problem(
-            prepare_images(Call(y, mask=valid))[0], torch.zeros(1, 1, *y.shape, dtype=torch.bool)
-        )
-        for valid in (None, mask)
+        solver._build_problem(prepare_images(Call(y, mask=valid))[0])[0] for valid in (None, mask)
     )
     truth, start = whole.levels[0], holed.levels[0]
     predicted = driver.run(solver, holed, len(holed.plan)).observed

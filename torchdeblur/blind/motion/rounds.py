@@ -10,6 +10,7 @@ from torch.nn import functional
 from ..._utils.batch import TINY, ramp, total
 from ...operators import Gradient
 from ...operators.fourier import power, transfer_function
+from ...operators.morphology import dilated
 from ...psf import gaussian
 from ...psf.kernels import normalised
 from .pyramid import Level
@@ -28,10 +29,10 @@ _COARSE_SCALE = 0.6
 # The standard deviation in pixels of the intrinsic blur of a sharp photograph.
 _INTRINSIC_SIGMA = 0.5
 _THINNING_STEPS = 5
-# A kernel's haze is its mass where the density is below this share of the typical one. An entry is halved
-# where that share equals this many times the haze.
+# A kernel's haze is its mass where the density is below this fraction of the typical one. An entry is halved
+# where that fraction equals this many times the haze.
 _HAZY, _CLEARING = 0.4, 3.0
-# Thin parts count as haze over this range of roughness: the share of their mass that stands above its
+# Thin parts count as haze over this range of roughness: the fraction of their mass that stands above its
 # neighbours along every line.
 _ROUGH = (0.08, 0.14)
 _LINES = ((0, 1), (1, 0), (1, 1), (1, -1))
@@ -85,7 +86,7 @@ def joined(kernel: Tensor, reach: int) -> Tensor:
     dense = functional.avg_pool2d(kernel, 5, 1, 2) * (kernel > 0)
     found = (dense == dense.amax((2, 3), keepdim=True)).to(kernel.dtype)
     for _ in range(2 * kernel.shape[-1] // reach):
-        found = functional.max_pool2d(found, 2 * reach + 1, 1, reach) * (kernel > 0)
+        found = dilated(found, reach) * (kernel > 0)
     return found[:, 0]
 
 

@@ -1,31 +1,32 @@
 """The coarse-to-fine search for a kernel, and the restoration with it."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..._utils.batch import average, root
-from ..._utils.checks import as_module, odd_size, one_of, positive
+from ..._utils.checks import odd_size, one_of, positive
+from ..._utils.conversions import as_module
 from ..._utils.errors import InputError
 from ..._utils.tracing import full_precision, readable
 from ...core import driver
-from ...core.method import Call
+from ...core.call import Call
 from ...core.stacks import Stack
 from ...core.unrolled import Iterations
 from ...noise.spectrum import coloured_sigma, fit_spectrum
 from ...operators.canvas import Boundary
 from ...operators.centred import identity, resized
+from ...operators.morphology import dilated
 from ...psf import gaussian
 from ...serialization.checkpoint import load
 from ...solvers.unrolled_net import COLOUR, GREY
 from ..single import Outcome, SingleImageBlind, for_caller, prepare_images, warn_unchanged
 from . import trials
 from .crops import SIDE, best_crops
-from .kernel_fit import plain_fit, refining_fit, searching_fit, spectra
-from .lights import restore_round, saturated, widened
+from .kernel_fit import refining_fit, searching_fit, spectra
+from .lights import restore_round, saturated
 from .pyramid import Level, enlarged, pyramid
 from .rounds import joined, latent_image, without_edge_blur, without_haze
 from .trust import assess_kernel, is_refuted
@@ -33,9 +34,7 @@ from .trust import assess_kernel, is_refuted
 # Without a size, the kernel is sought in a window of a fifth of the shorter side, up to this many pixels.
 _LARGEST_WINDOW = 151
 # The rounds on each coarse scale, where a trail is found or lost and a round is cheap, and on each fine one.
-_ROUNDS = {"trials": (12, 5), "single": (5, 5)}
-# In a single search, the L0 prior's weight falls to this share of its first value.
-_LAST_WEIGHT = 0.15
+_COARSE_ROUNDS, _FINE_ROUNDS = 12, 5
 # The weight stays above this many times the noise's variance, or the latent image would keep the noise.
 _NOISE_WEIGHT = 8.0
 # The first kernel is a Gaussian of this width: from δ itself, δ is the answer.
@@ -49,9 +48,10 @@ _LUMA = (0.299, 0.587, 0.114)
 
 
 class Problem(NamedTuple):
-    """The photograph, its scales with the finest first, and the scale of each round."""
+    """The photograph, its saturated pixels, its scales with the finest first, and the scale of each round."""
 
     observed: Tensor
+    lights: Tensor
     levels: tuple[Level, ...]
     plan: tuple[int, ...]
 
@@ -89,12 +89,11 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             fine one.
         psf_size: The kernel's side, which must be odd. By default the search allows a fifth of the
             image's shorter side, at most 151, and the kernel is cut to what it needs.
-        mismatch: The error that the kernel is expected to leave, as a share of the image's standard
+        mismatch: The error that the kernel is expected to leave, as a fraction of the image's standard
             deviation. It is added to the noise: raise it against ringing, lower it for more detail.
         solver: The solver that restores the image; the shipped grey network, frozen, by default.
         colour_solver: The one for three channels: `solver` if that is given, or else the colour network.
-        search: `"single"` follows one kernel by plain least squares, five rounds at each scale. It is
-            faster, and fails more often. A checkpoint that does not record this setting gets it.
+        search: `"single"` runs one trial in place of three. It is faster, and fails more often.
         boundary: `"open"`: the scene goes on outside the frame. `"periodic"`: it wraps round.
         learnable: Make parameters of λ, the kernel's smoothness and `mismatch`.
         recompute: Recompute the rounds in the backward pass instead of storing them.
@@ -115,8 +114,6 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         True
     """
 
-    unrecorded_settings: ClassVar = {"search": "single"}
-
     def __init__(
         self,
         iterations: Iterations = "auto",
@@ -132,7 +129,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
     ) -> None:
         super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
         self.psf_size = None if psf_size is None else odd_size("psf_size", psf_size)
-        self.search = one_of("search", search, _ROUNDS)
+        self.search = one_of("search", search, trials.SEARCHES)
         self.mismatch = self.constant(positive("mismatch", mismatch, or_zero=True))
         self.sparsity = self.constant(4e-3, each_step=True)
         self.smoothness = self.constant(0.015)
@@ -146,6 +143,10 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             if colour_solver is None
             else as_module("colour_solver", colour_solver, "td.TotalVariation()")
         )
+
+    @property
+    def _trials(self) -> trials.Trials:
+        return trials.SEARCHES[self.search]
 
     def init(self, problem: Problem) -> State:
         level = problem.levels[problem.plan[0]]
@@ -162,20 +163,16 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         level, last = (problem.levels[problem.plan[i]] for i in (index, max(index - 1, 0)))
         kernel, observed, _, factor = state
         if len(level.observed) < len(last.observed):
-            chosen = trials.best(last, kernel)
+            chosen = trials.best(last, kernel, len(self._trials))
             kernel, factor = kernel[chosen], factor[chosen]
         if level.scale != last.scale:
             kernel, observed = enlarged(kernel, level.scale / last.scale, level.size), level.observed
         weight = self.sparsity(kernel, index) * factor
-        if self.search == "single":
-            weight = weight * _LAST_WEIGHT ** (index / max(len(problem.plan) - 1, 1))
         scene = latent_image(level, observed, kernel, torch.maximum(weight, _NOISE_WEIGHT * level.variance))
         observed = scene.blurred.lerp(level.observed, level.mask)
         found, smoothness = spectra(level, observed, scene.edges, kernel), self.smoothness(kernel)
-        if self.search == "single":
-            return State(plain_fit(level, found, kernel, smoothness), observed, scene.edges, factor)
-        window, share = trials.limits(level)
-        factor = trials.corrected(factor, scene.edges, found.seen, share)
+        window, edge_fraction = trials.limits(level, self._trials)
+        factor = trials.corrected(factor, scene.edges, found.seen, edge_fraction)
         # A small kernel has a single scale, so the first rounds search wherever they run.
         if level.scale == 1 and index >= len(problem.plan) // 2:
             kernel = refining_fit(level, found, kernel, smoothness)
@@ -194,7 +191,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
     ) -> Tensor:
         """`solve(y).psf` without the restoration, which on a large photograph is most of the work."""
         with full_precision(y):
-            images, layout = prepare_images(Call(y, None, sigma, mask))
+            images, layout = prepare_images(self._arranged(Call(y, None, sigma, mask)))
             if not len(images.observed):
                 return for_caller(self._empty_outcome(images.observed).psf, layout)
             return for_caller(self._trimmed(self._kernels(images)), layout)
@@ -204,7 +201,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
     ) -> tuple[Tensor, Tensor]:
         """`find_psf`, and for each plane the `sigma` to restore it with, which allows for `mismatch`."""
         with full_precision(y):
-            images, layout = prepare_images(Call(y, None, sigma, mask))
+            images, layout = prepare_images(self._arranged(Call(y, None, sigma, mask)))
             if not len(images.observed):
                 psf = self._empty_outcome(images.observed).psf
                 return for_caller(psf, layout), psf.new_zeros(layout.axes)
@@ -217,38 +214,31 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         return self.solver if self.colour_solver is None or channels != 3 else self.colour_solver
 
     def _kernels(self, images: Stack) -> Tensor:
-        return self._search(images, saturated(images.observed, images.mask), partial(driver.run, self))[0]
+        problem, rounds = self._build_problem(images)
+        return self._assessed(problem, driver.run(self, problem, rounds))[0]
 
-    def _outcome(self, images: Stack, iterate: Callable[[Problem, int], State]) -> Outcome:
-        lights = saturated(images.observed, images.mask)
-        psf, unchanged = self._search(images, lights, iterate)
+    def _outcome(self, images: Stack, problem: Problem, state: State) -> Outcome:
+        psf, unchanged = self._assessed(problem, state)
         if readable(unchanged) and unchanged.all() and images.mask.all():
             image = images.observed
         else:
-            image = restore_round(
-                self.solver_for(images.observed.shape[1]), images, lights, psf, self._noise(images, psf)
-            )
+            solver = self.solver_for(images.observed.shape[1])
+            image = restore_round(solver, images, problem.lights, psf, self._noise(images, psf))
         return Outcome(image, self._trimmed(psf), unchanged)
 
     def _empty_outcome(self, observed: Tensor) -> Outcome:
         psf = observed.new_zeros(0, *(self.psf_size or 1,) * 2)
         return Outcome(observed, psf, observed.new_zeros(0, dtype=torch.bool))
 
-    def _search(
-        self, images: Stack, lights: Tensor, iterate: Callable[[Problem, int], State]
-    ) -> tuple[Tensor, Tensor]:
+    def _assessed(self, problem: Problem, state: State) -> tuple[Tensor, Tensor]:
         """The kernels, and which images are to stay as they are."""
-        problem = self._build_problem(images, lights)
-        finest, state = problem.levels[0], iterate(problem, len(problem.plan))
+        finest = problem.levels[0]
         assessment = assess_kernel(
             state.kernel, state.edges * finest.mask.unsqueeze(2), generous=self.psf_size is None
         )
-        if self.search == "trials":
-            refuted = (
-                is_refuted(finest._replace(observed=state.observed), state.kernel) & ~assessment.unchanged
-            )
-            assessment = assessment._replace(doubtful=assessment.doubtful | refuted)
-            state = state._replace(kernel=without_haze(state.kernel * joined(state.kernel, _WIDEST_GAP)))
+        refuted = is_refuted(finest._replace(observed=state.observed), state.kernel) & ~assessment.unchanged
+        assessment = assessment._replace(doubtful=assessment.doubtful | refuted)
+        state = state._replace(kernel=without_haze(state.kernel * joined(state.kernel, _WIDEST_GAP)))
         warn_unchanged(
             assessment.featureless, "there are too few edges, or too few pixels, to find a blur from"
         )
@@ -260,28 +250,28 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         )
         return psf, unchanged
 
-    def _build_problem(self, images: Stack, lights: Tensor) -> Problem:
+    def _build_problem(self, images: Stack) -> tuple[Problem, int]:
         frame = images.observed.shape[-2:]
         size = self.psf_size or max(3, min(min(frame) // 5 | 1, _LARGEST_WINDOW))
         if self.psf_size is not None and size > min(frame):
             raise InputError(f"psf_size={size} must be no larger than the image, of shape {tuple(frame)}")
         grey, sigma = _grey(images.observed), _grey(images.sigma)
-        glare = widened(lights.any(1, keepdim=True), _GLARE)
+        lights = saturated(images.observed, images.mask)
+        glare = dilated(lights.any(1, keepdim=True), _GLARE)
         crops, mask = best_crops(grey, images.mask.amin(1, keepdim=True) * ~glare, max(SIDE, 4 * size))
         levels = pyramid(crops, mask, sigma, size, self.boundary if crops is grey else "open")
-        coarse, fine = _ROUNDS[self.search]
-        usual = [i for i, one in enumerate(levels) for _ in range(coarse if trials.is_coarse(one) else fine)]
+        per_level = [_COARSE_ROUNDS if trials.is_coarse(level) else _FINE_ROUNDS for level in levels]
+        usual = [index for index, count in enumerate(per_level) for _ in range(count)]
         rounds = len(usual) if self.iterations == "auto" else self.steps
         plan = tuple(usual[left * len(usual) // rounds] for left in reversed(range(rounds)))
-        if self.search == "trials":
-            levels = tuple(trials.for_trials(one) if trials.is_coarse(one) else one for one in levels)
-        return Problem(images.observed, levels, plan)
+        levels = tuple(trials.for_trials(level, len(self._trials)) for level in levels)
+        return Problem(images.observed, lights, levels, plan), rounds
 
     def _noise(self, images: Stack, psf: Tensor) -> Tensor:
         """The noise that the solver is told of: the image's own, and the kernel's error."""
         observed, mask, sigma = images.observed.flatten(0, 1), images.mask.flatten(0, 1), images.sigma
         variance = average((observed - average(observed, mask)).square(), mask).reshape(sigma.shape)
-        if self.search == "trials" and not images.sigma_given:
+        if not images.sigma_given:
             side = max(SIDE, 4 * psf.shape[-1])
             rows, columns = (slice(max(0, n - side) // 2, (n + side) // 2) for n in observed.shape[1:])
             kernels = psf.repeat_interleave(images.observed.shape[1], 0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._utils.checks import as_float
+from ..._utils.conversions import as_float
 from ..._utils.errors import InputError
 from ...core.inputs import like_image, noise_levels, valid_pixels
 

@@ -1,13 +1,13 @@
 """Relative Newton optimisation of a restoration kernel."""
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..._utils.batch import total
-from ..._utils.checks import as_module, flag, odd_size, one_of, positive
+from ..._utils.checks import flag, odd_size, one_of, positive
+from ..._utils.conversions import as_module
 from ..._utils.errors import InputError
 from ..._utils.tracing import readable
 from ...core.settings import Constant
@@ -28,7 +28,7 @@ from .problem import Problem
 _DIRECTIONS = {"fast": fast_direction, "block": block_direction, "full": full_direction}
 # A family is for real images, whose noise calls for a smoothed sparsifier.
 FAMILY_SMOOTHING = 0.13
-# Under "auto", an image has converged once a step changes w by less than this share of its norm.
+# Under "auto", an image has converged once a step changes w by less than this fraction of its norm.
 _TOLERANCE = 1e-4
 # After the usual count, a step must also lower the objective by this much. Where that is flat, w only drifts
 # towards undoing the image's own correlations.
@@ -232,12 +232,16 @@ class QML(SingleImageBlind[Problem, State]):
             "gradient": state.gradient.flatten(1).norm(dim=1),
         }
 
-    def _outcome(self, images: Stack, iterate: Callable[[Problem, int], State]) -> Outcome:
-        problem = Problem.of(images, self.sparsifier, self.kernel_size, self.factor_size, self.boundary)
+    def _stops_on_converging(self, images: Stack) -> bool:
         # Where values cannot be read, the usual count stands in for the test of convergence.
-        free = self.converges and readable(images.observed)
-        state = iterate(problem, self.most_iterations if free else self.steps)
-        counts = state.taken.flatten() if free else None
+        return self.converges and readable(images.observed)
+
+    def _build_problem(self, images: Stack) -> tuple[Problem, int]:
+        problem = Problem.of(images, self.sparsifier, self.kernel_size, self.factor_size, self.boundary)
+        return problem, self.most_iterations if self._stops_on_converging(images) else self.steps
+
+    def _outcome(self, images: Stack, problem: Problem, state: State) -> Outcome:
+        counts = state.taken.flatten() if self._stops_on_converging(images) else None
         sizes = f"{problem.canvas.frame} against kernel_size={self.kernel_size}"
         warn_unchanged(~problem.large, f"there are too few valid pixels for the kernel, {sizes}")
         warn_unchanged(problem.large & ~problem.detailed, "there is no detail to find a blur from")

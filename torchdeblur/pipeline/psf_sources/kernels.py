@@ -2,13 +2,11 @@
 
 from typing import Any
 
-import torch
-
 from ..._utils.axes import ends_in_colour
 from ..._utils.messages import warn
 from ..._utils.tracing import readable
-from ...psf.forms import Form, Plain, as_form
-from ...psf.validity import in_fft_order
+from ...psf.forms import Form, Plain, as_form, is_kernel_list
+from ...psf.placement import centre_fft_order
 from ..arrangement import Arrangement, Geometry
 from ..cubes import planes_are_bands
 from ..options import RunOptions
@@ -27,7 +25,7 @@ class Kernels:
 
     def __init__(self, psf: Any, spatial_dims: int | None) -> None:
         self.given, self.form = psf, as_form(psf, spatial_dims)
-        self.stated = spatial_dims is not None or self.form is psf
+        self.stated = spatial_dims is not None or self.form is psf or is_kernel_list(psf)
 
     def geometry(self, source: Source) -> Geometry:
         """Kernels say how many axes they act on, unless they are a line's, a picture's or a cube's."""
@@ -51,16 +49,13 @@ class Kernels:
     def build(self, arranged: Arrangement, options: RunOptions) -> Form:
         """The kernels, with any for the colours moved to the front."""
         form, kernels = self.form, self.form.psfs
-        if arranged.geometry.line is not None:
+        if is_kernel_list(self.given):
+            # It has one for each image, unless the labels say that it has one for each channel.
+            for_channels = arranged.leading.endswith("C") and len(self.given) == arranged.channels
+            form = form if for_channels else as_form(self.given, form.spatial_dims, arranged.raw.shape)
+        elif arranged.geometry.line is not None:
             form = Plain(line_kernel(kernels, find_line(kernels), arranged.geometry.line, options), 1)
         elif arranged.geometry.dims != form.spatial_dims:
             last = arranged.leading.endswith("S") and ends_in_colour(kernels.shape)
             form = Plain(kernels[..., :3].movedim(-1, 0) if last else kernels, 2)
-        if (
-            readable(form.psfs)
-            and form.psfs.numel()
-            and in_fft_order(form.psfs.reshape(-1, *form.kernel).cpu().double()).all()
-        ):
-            warn("the PSF is in FFT order, with its peak at index 0, and was centred", "psf")
-            return form.replace(torch.fft.fftshift(form.psfs, tuple(range(-form.spatial_dims, 0))))
-        return form
+        return form.replace(centre_fft_order(form.psfs, form.spatial_dims))

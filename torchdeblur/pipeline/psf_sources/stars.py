@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ... import psf as psfs
-from ..._utils.checks import as_tensor
+from ..._utils.conversions import as_tensor
 from ..._utils.limits import check_found_size
 from ..._utils.messages import note
 from ...psf.forms import Form, Plain
