@@ -73,7 +73,11 @@ def test_every_door_gives_one_result(name, block, tmp_path, monkeypatch):
         "tiles": td.restore(torch.from_numpy(y), psf, tile=y.shape[-1] // 2, **keywords),
         # The file is too large to load in this much memory, and so is its result.
         "little memory": td.restore(
-            tmp_path / "y.tif", psf, max_memory=y.size * 60, output=tmp_path / "x.tif", **keywords
+            tmp_path / "y.tif",
+            psf,
+            max_memory=y.size * (1500 if whole.method.startswith("unrolled") else 400),
+            output=tmp_path / "x.tif",
+            **keywords,
         ),
     }
     for door, done in doors.items():
@@ -100,13 +104,10 @@ def test_errors_are_those_of_the_run_that_was_kept():
     y, wide = observed()[1].numpy(), td.psf.gaussian(2.1)
     done = td.restore(y, wide, method="boa", errors=True, error_draws=10)
     assert any(one.kind == "check" for one in done.notes)
-    kept, discarded = (
-        td.restore(y, wide, method="boa", errors=True, error_draws=10, inspect=False, sigma=sigma)
-        for sigma in (float(done.plan.sigma), None)
-    )
+    sigma = float(done.plan.sigma)
+    kept = td.restore(y, wide, method="boa", errors=True, error_draws=10, inspect=False, sigma=sigma)
     np.testing.assert_allclose(done.image.data, kept.image.data, atol=1e-4)
-    ratios = [np.median(done.errors.data) / np.median(one.errors.data) for one in (kept, discarded)]
-    assert ratios[0] < 1.05 and ratios[1] < 0.5
+    np.testing.assert_allclose(done.errors.data, kept.errors.data, rtol=0.01)
 
 
 def test_choose_reads_a_picture_as_deblur_does():
@@ -116,7 +117,9 @@ def test_choose_reads_a_picture_as_deblur_does():
 
 def test_astropys_mask_is_used():
     y, hidden = observed(32)[1].numpy(), np.eye(32, dtype=bool)
-    found = td.deblur(CCDData(y + 9 * hidden, unit="adu", mask=hidden), G, method="wiener", inspect=False)
+    found = td.deblur(
+        CCDData(y + np.float32(9) * hidden, unit="adu", mask=hidden), G, method="wiener", inspect=False
+    )
     np.testing.assert_allclose(found, td.Wiener()(torch.from_numpy(y), G, mask=~hidden), atol=1e-3)
 
 

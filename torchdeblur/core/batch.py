@@ -11,6 +11,22 @@ from ..operators.stacked import each_view
 from ..psf.forms import Form
 
 
+class Placement(NamedTuple):
+    """Where a tile lies in its image, so that a solver can treat it as it would that part of the whole.
+
+    Attributes:
+        frame: The image's shape.
+        corner: The index of the tile's first pixel in it.
+        boundary: The image's boundary, where the tile's is always open.
+        spikiness: The image's `Problem.spikiness`, if the solver reads it.
+    """
+
+    frame: tuple[int, ...]
+    corner: tuple[int, ...]
+    boundary: str
+    spikiness: Tensor | None = None
+
+
 class Batch(NamedTuple):
     """Samples `(samples, *space)` in the caller's units. What all samples share has a first axis of 1.
 
@@ -27,6 +43,7 @@ class Batch(NamedTuple):
         variance_given: Whether the weights come from a variance.
         start: The caller's first estimate.
         channels: How many samples in a row are the channels of one image, for a solver that ties them.
+        placement: Where the samples lie in a larger image, if they are a tile of one.
 
     Examples:
         >>> import torch, torchdeblur as td
@@ -46,6 +63,7 @@ class Batch(NamedTuple):
     variance_given: bool = False
     start: Tensor | None = None
     channels: int = 1
+    placement: Placement | None = None
 
     @property
     def views(self) -> int:

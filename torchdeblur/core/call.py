@@ -23,6 +23,7 @@ class Call(NamedTuple):
     callback: Callback | None = None
     history: bool = False
     extra: Any = None
+    placement: Any = None
 
 
 class Setup(NamedTuple):

@@ -1,11 +1,12 @@
 """What a solver works on: normalised data with their weights, and the operator that predicts them."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._utils.batch import TINY, average, total
+from .._utils.batch import TINY, average, probe, total
 from .._utils.errors import InputError
 from ..noise import NoiseModel, details, fit_model, robust_sigma
 from ..noise.weights import beyond_photon_noise
@@ -16,6 +17,8 @@ from .calibration import Calibration
 
 # The noise model is fitted only if its stencil fits at this fraction of the valid pixels.
 _LEAST_FITTED = 1e-3
+# In an image of more pixels than this, the probe that its tiles share repeats itself.
+_LARGEST_PROBE = 2**23
 
 
 class Problem(NamedTuple):
@@ -38,6 +41,9 @@ class Problem(NamedTuple):
         short_margins: Whether this is a volume under a PSF so wide that the margins were shortened.
         scale: What each sample was divided by.
         channels: How many samples in a row are one image; see `Solver.ties_channels`.
+        scene_in_whole: For a tile, where its canvas lies on that of the whole image.
+        data_in_whole: The same for each view of its data.
+        whole_spikiness: For a tile, the `spikiness` of the whole image.
 
     Shape:
         - The scene: `(samples, *canvas.shape)`.
@@ -68,6 +74,9 @@ class Problem(NamedTuple):
     short_margins: bool = False
     scale: Any = 1.0
     channels: int = 1
+    scene_in_whole: Canvas | None = None
+    data_in_whole: Canvas | None = None
+    whole_spikiness: Tensor | None = None
 
     @property
     def weight(self) -> Tensor:
@@ -144,11 +153,32 @@ class Problem(NamedTuple):
         fitted = total(found.weight) > _LEAST_FITTED * total(self.mask)
         return NoiseModel(model.gain * fitted, torch.where(fitted, model.floor, even))
 
+    def probe(self) -> Tensor:
+        """`core.probe` for the data. A tile gets its part of the whole image's."""
+        if (whole := self.data_in_whole) is None:
+            return probe(self.observed)
+        periods = whole.shape
+        if math.prod(periods) > _LARGEST_PROBE:
+            periods = tuple(
+                min(length, round(_LARGEST_PROBE ** (1 / len(periods)) / 2)) for length in periods
+            )
+        views = self.observed.shape[1] // whole.frame[0]
+        noise = probe(self.observed.new_empty(0, views * periods[0], *periods[1:])).reshape(views, *periods)
+        for axis, (start, length, period) in enumerate(
+            zip(whole.offset, whole.frame, periods, strict=True), 1
+        ):
+            noise = noise.index_select(
+                axis, torch.arange(start, start + length, device=noise.device) % period
+            )
+        return noise.flatten(0, 1)[None]
+
     def spikiness(self, smoothed: Tensor) -> Tensor:
         """The skew of the detail in `smoothed`, a once-blurred copy of the data as a scene.
 
         It lies in [−1, 1]: near 0 for edges and texture, and above 0.8 for points on a dark sky.
         """
+        if self.whole_spikiness is not None:
+            return self.whole_spikiness.to(smoothed)
         detail = (self.blur.sample(smoothed) - self.blur.forward(smoothed)) * self.mask
         square = detail.square()
         return total(square * detail) / (total(square * detail.abs()) + 1e-9)
@@ -195,7 +225,7 @@ def build_problem(
     if start is not None:
         known = scene.embed(start.isfinite().to(start.dtype)) > 0
         start = torch.where(known, scene.embed(start.nan_to_num(0, 0, 0) / scale), torch.nan)
-    return Problem(
+    problem = Problem(
         laid(batch.signal / (scale / blur.gain)),
         laid(batch.mask),
         blur,
@@ -210,4 +240,12 @@ def build_problem(
         scene != data.finer(batch.form.factors),
         scale,
         batch.channels,
+    )
+    if (placement := batch.placement) is None:
+        return problem
+    whole_scene, whole_data = batch.form.canvases(placement.frame, placement.boundary, margin, short_margins)
+    return problem._replace(
+        scene_in_whole=scene.within(whole_scene, batch.form.scene_shape(placement.corner)),
+        data_in_whole=data.within(whole_data, placement.corner),
+        whole_spikiness=placement.spikiness,
     )

@@ -12,7 +12,7 @@ from .._utils.devices import moved
 from .._utils.errors import InputError
 from .._utils.tracing import full_precision, readable, untracked
 from ..operators.canvas import Boundary, fill
-from .batch import Batch, Layout, restore_layout
+from .batch import Batch, Layout, Placement, restore_layout
 from .calibration import Calibration, measure
 from .call import Call, Callback, Run, Setup
 from .inputs import require_pixels
@@ -130,6 +130,7 @@ class Solver(Unrolled[Problem, S]):
         variance: float | Tensor | None = None,
         start: Tensor | None = None,
         calibration: Calibration | None = None,
+        placement: Placement | None = None,
     ) -> Tensor:
         """Restore an image.
 
@@ -146,11 +147,13 @@ class Solver(Unrolled[Problem, S]):
                 `sigma`. Where it is NaN or infinite, the pixel is invalid.
             start: A first estimate, shaped like the result.
             calibration: What `calibrate` measured for a larger image of which `y` is a part.
+            placement: Where that part lies. `td.tiled` gives both.
 
         Returns:
             The restored image, in the units of `y`.
         """
-        return self._solve(Call(y, psf, sigma, mask, background, variance, start, extra=calibration)).image
+        call = Call(y, psf, sigma, mask, background, variance, start, extra=calibration, placement=placement)
+        return self._solve(call).image
 
     def solve(  # type: ignore[override]
         self,
@@ -163,11 +166,14 @@ class Solver(Unrolled[Problem, S]):
         variance: float | Tensor | None = None,
         start: Tensor | None = None,
         calibration: Calibration | None = None,
+        placement: Placement | None = None,
         callback: Callback | None = None,
         history: bool = True,
     ) -> Result:
         """`forward`, with the counts, the history and why the run ended; see `Method.solve`."""
-        call = Call(y, psf, sigma, mask, background, variance, start, callback, history, calibration)
+        call = Call(
+            y, psf, sigma, mask, background, variance, start, callback, history, calibration, placement
+        )
         return self._solve(call)
 
     def calibrate(
@@ -238,7 +244,7 @@ class Solver(Unrolled[Problem, S]):
 
     def _inputs(self, call: Call) -> tuple[Batch, Layout]:
         batch, layout = read_call(call, self.spatial_dims, part=call.extra is not None)
-        return batch._replace(channels=self.channel_count(layout.axes)), layout
+        return batch._replace(channels=self.channel_count(layout.axes), placement=call.placement), layout
 
     def _pilot_image(self, stop: Stop, batch: Batch, call: Call) -> Tensor | None:
         """The image that the pilot run kept, unless the call needs gradients, a history or a callback."""

@@ -47,6 +47,13 @@ class Canvas(NamedTuple):
         """The same canvas with each pixel divided into `factors` along the axes."""
         return Canvas(*(tuple(n * f for n, f in zip(sizes, factors, strict=True)) for sizes in self))
 
+    def within(self, other: "Canvas", corner: Sequence[int]) -> "Canvas":
+        """Where this grid lies on another's, if its frame starts at `corner` of that one's. It may overhang."""
+        starts = (
+            theirs + at - own for theirs, at, own in zip(other.offset, corner, self.offset, strict=True)
+        )
+        return Canvas(other.shape, self.shape, tuple(starts))
+
     def embed(self, image: Tensor) -> Tensor:
         """The frame on the canvas, with zeros round it."""
         return image if self.shape == self.frame else pad(image, self.offset, self.shape)

@@ -47,26 +47,25 @@ class Analysis:
 def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
     """Analyse the request's observation. `each` is `Executor.map`."""
     observation, options, analysis = request.observation, request.options, Analysis(request.observation)
-    if request.choice and searches_for_psf(request.choice.solver) and len(observation.samples):
-        observation, choices = with_found_psf(observation, request.choice)
-        analysis = Analysis(observation, choices=choices)
     if observation.is_readable and len(observation.samples):
+        choices: list[Choice] = []
+        if request.choice and searches_for_psf(request.choice.solver):
+            observation, choices = with_found_psf(observation, request.choice)
         # Flaws are told from the scene by the PSF, which must be given and act on the data's own grid.
         inspecting = (
             options.inspect and bool(request.psfs) and observation.result_shape == observation.y.shape
         )
-        may_be_sharp = bool(analysis.choices) or (inspecting and options.method is None)
-        sharp = _is_sharp(observation) & may_be_sharp
+        sharp = _is_sharp(observation) & bool(choices or (inspecting and options.method is None))
         found = survey(observation, ~sharp & inspecting, each)
         _note_missing(observation, found.summaries["missing"].sum(1), options.keep_nan)
         defects = find_defects(observation, found, ~sharp & inspecting, sharp)
         observation = defects.masked() if defects else observation
         fits = fit_noise(observation) if inspecting else []
         observation = replace(observation, sigma=effective_sigma(observation, fits))
-        analysis = replace(analysis, observation=observation, defects=defects, fits=fits)
+        analysis = Analysis(observation, defects, fits, choices=choices)
     if request.choice or options.target_fwhm:
         return analysis
-    return replace(analysis, scenes=classify(observation, request.arranged.source.is_fits))
+    return replace(analysis, scenes=classify(analysis.observation, request.arranged.source.is_fits))
 
 
 def _is_sharp(observation: Observation) -> np.ndarray:

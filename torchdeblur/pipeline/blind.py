@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._utils.errors import InputError, option_name
-from .._utils.tracing import readable
 from ..blind.motion import BlindMotion
-from ..core.inputs import like_image
+from ..blind.motion.lights import RoundLights, saturated
+from ..core.inputs import like_image, valid_pixels
 from ..core.solver import Solver
 from ..operators.centred import resized
 from ..psf.forms import Plain
@@ -35,23 +36,34 @@ def with_found_psf(observation: Observation, choice: Choice) -> tuple[Observatio
         )
     search, channels, size = choice.solver, observation.channels, math.prod(observation.frame)
     length = batch_length(size * channels, observation.device) if size <= _SEARCHED_PIXELS else 1
-    restoring = choice._replace(solver=search.solver_for(channels))
-    # An image in which no blur was found comes back as it was, and only its holes need filling.
-    filling = choice._replace(solver=Wiener(1))
     kernels, sigmas, choices = [], [], []
     for images in in_batches(observation.samples.reshape(-1, channels), length):
         window = busiest_window(
             observation.y, 2, _SEARCHED_PIXELS, observation.indices(images)[channels // 2]
         )
         data = observation.read(images, window)
-        y = data["y"]
+        y, valid = data["y"], valid_pixels(data["y"], data["mask"])
         y = y if data["background"] is None else y - like_image("background", data["background"], y)
         found, sigma = search.to(y.device).find_blur(y, sigma=data["sigma"], mask=data["mask"])
         kernels += list(found)
         sigmas.append(sigma.cpu().double())
-        sharp = (found.flatten(1).amax(1) == 1).tolist() if readable(found) else [False] * len(images)
-        choices += [filling if is_sharp else restoring for is_sharp in sharp for _ in range(channels)]
+        valid = torch.ones_like(y, dtype=torch.bool) if valid is None else valid
+        solvers = _solvers(search, torch.where(valid, y, 0).detach(), valid, found)
+        choices += [choice._replace(solver=solver) for solver in solvers for _ in range(channels)]
     side = max(kernel.shape[-1] for kernel in kernels)
     psfs = torch.cat([resized(kernel, (side, side)) for kernel in kernels])
     psf = Plain(observation.for_each_image(psfs[:, None]), 2)
     return replace(observation, psf=psf, sigma=torch.cat(sigmas).reshape(observation.axes)), choices
+
+
+def _solvers(search: BlindMotion, y: Tensor, valid: Tensor, kernels: Tensor) -> list[Any]:
+    """The solver for each of the images `(B, C, H, W)`."""
+    solver: Any = search.solver_for(y.shape[1])
+    has_lights = saturated(y, valid).flatten(1).any(1).tolist()
+    is_sharp = (kernels.flatten(1).amax(1) == 1).tolist()
+    # An image in which no blur was found comes back as it was, and only its holes need filling.
+    filling = Wiener(1)
+    return [
+        filling if sharp else RoundLights(solver, image.amax((1, 2), keepdim=True)) if lights else solver
+        for image, sharp, lights in zip(y, is_sharp, has_lights, strict=True)
+    ]

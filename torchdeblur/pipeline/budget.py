@@ -1,7 +1,6 @@
 """The one model of memory: how many images to restore at once, or in what tiles."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,7 @@ from ..tiling.layout import Tiling, boxes, overlap_for, shrunk_to_fit
 from ..tiling.memory import bytes_per_pixel, canvas_pixels, working_memory
 from .observation import Observation
 from .options import ResourceOptions, side
-
-Groups = Sequence[tuple[Any, np.ndarray]]
+from .plan import Groups
 
 # No solver takes this many bytes for each pixel of its canvas, so what fits at that rate is not measured.
 _MOST_BYTES = 4000

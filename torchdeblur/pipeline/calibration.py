@@ -14,8 +14,11 @@ import torch
 from .._utils.batch import average, total
 from ..core.calibration import LEAST_SIGMA, Calibration, counted, measure
 from ..core.inputs import valid_pixels
+from ..core.problem import build_problem
 from ..io.lazy import Box
 from ..noise.weights import FULL_WEIGHT
+from ..solvers.poisson import Likelihood
+from ..solvers.richardson_lucy import RichardsonLucy
 from .observation import Observation
 from .windows import blocks
 
@@ -41,11 +44,15 @@ def _largest_weight(observation: Observation, sample: np.ndarray, block: Box) ->
 
 def calibrate(
     observation: Observation, solvers: Sequence[Any], images: Sequence[tuple[int, np.ndarray]], each: Each
-) -> list[Calibration | None]:
-    """The calibration of some images, each a solver's index and its tied samples; `None` for a blank one."""
+) -> tuple[list[Calibration | None], list[Box]]:
+    """The calibration of some images, `None` for a blank one, and the block in which each count was found.
+
+    An image is its solver's index, and the samples that this ties.
+    """
     parts = blocks(observation.frame)
     if len(parts) == 1:
-        return list(each(_by_solver, observation, [(*image, parts[0]) for image in images], solvers))
+        pilots = [(*image, parts[0]) for image in images]
+        return list(each(_by_solver, observation, pilots, solvers)), parts * len(images)
     observation = with_unit_weights(observation, each)
     tasks = [(samples, block) for _, samples in images for block in parts]
     moments = list(each(_moments, observation, tasks))
@@ -55,7 +62,21 @@ def calibrate(
     return [
         _pooled(table, count, observation.variance is not None) if table[0].any() else None
         for table, count in zip(tables, counts, strict=True)
-    ]
+    ], [block for *_, block in pilots]
+
+
+@torch.no_grad()
+def spikiness(
+    observation: Observation, solvers: Sequence[Any], index: int, samples: np.ndarray, block: Box
+) -> torch.Tensor | None:
+    """A block's `Problem.spikiness`, if the solver's steps follow it. A tile of empty sky would step otherwise."""
+    solver = solvers[index]
+    if not any(isinstance(part, RichardsonLucy) and part.acceleration == "auto" for part in solver.modules()):
+        return None
+    batch = observation.batch(samples, block)
+    calibration = measure(batch, 1, noise=False)
+    problem = build_problem(batch, calibration, solver.boundary, solver.margin, solver.short_margins)
+    return problem.spikiness(Likelihood.of(problem).start(problem)).cpu()
 
 
 def _by_solver(

@@ -50,6 +50,8 @@ def run_checked(executor: Executor, analysis: Analysis, plan: Plan) -> tuple[Pla
         failed = symptoms(result.image, observation, fits)
     _warn_of(failed, observation)
     reason = "calibration" if plan.counts.any() else result.reason
+    if analysis.defects and analysis.defects.sharp.any():
+        reason = "unchanged"
     return plan.with_counts(result.iterations), replace(result, reason=reason)
 
 

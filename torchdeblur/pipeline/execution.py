@@ -16,25 +16,23 @@ import torch
 
 from .._utils.devices import moved
 from .._utils.errors import InputError, is_out_of_memory, option_name
-from .._utils.messages import note, warn
+from .._utils.messages import note
 from .._utils.overlap import overlapped
 from ..core.progress import report, within
 from ..core.result import Result
 from ..io.locks import locked
 from ..io.memory import available_memory
-from ..psf.placement import warn_if_off_centre
-from ..tiling.layout import Tiling, boxes
-from ..tiling.memory import plain_calibration
+from ..tiling.layout import Tiling
 from ..tiling.store import Store
 from ..tiling.workers import cluster, each
 from .assembly import Assembly, Progress
-from .budget import Groups, images_at_once, tile_limit, tiling_for
-from .calibration import calibrate, with_unit_weights
+from .budget import images_at_once, tile_limit, tiling_for
+from .calibration import with_unit_weights
 from .observation import Observation
 from .options import RunOptions
-from .plan import Plan, variant
-from .windows import blocks, in_batches
-from .work import Item, read_item, restore_item
+from .plan import Groups, Plan, variant
+from .windows import blocks
+from .work import Item, read_item, restore_item, tile_items, whole_items
 
 # After running out of memory, tiles are tried with half as much this many times.
 _HALVINGS = 4
@@ -88,31 +86,28 @@ class Executor(ExitStack):
         if redo and earlier:
             groups = [(solver, rows[np.isin(rows, redo[1]).any(1)]) for solver, rows in groups]
         groups = [(solver, rows) for solver, rows in groups if len(rows)]
+        whole = Tiling.of_one(observation.frame)
         if not groups:
-            return self.run_tiles(observation, groups, Tiling.of_one(observation.frame))
-        at_once, limit = (
-            images_at_once(observation, groups, self.options),
-            tile_limit(observation, self.options),
-        )
-        least = limit >> _HALVINGS
+            return self.run_tiles(observation, groups, whole)
+        at_once = images_at_once(observation, groups, self.options)
+        limit, halvings = tile_limit(observation, self.options), _HALVINGS
         while True:
-            tiling = Tiling.of_one(observation.frame)
-            if not at_once:
-                tiling = tiling_for(observation, groups, self.options, limit)
+            tiling = whole if at_once else tiling_for(observation, groups, self.options, limit)
             if at_once < max(len(rows) for _, rows in groups):
                 self.out = self.out or self._store_path(observation)
             try:
                 return self.run_tiles(observation, groups, tiling, at_once, earlier)
             except Exception as error:
                 # The finished tiles in a store are kept for another run, which smaller ones could not use.
-                stuck = groups[0][0].estimates_psf or (not at_once and (self.out or limit <= least))
-                if stuck or not is_out_of_memory(error):
+                can_shrink = at_once or (halvings and not self.out)
+                if not (can_shrink and is_out_of_memory(error)) or groups[0][0].estimates_psf:
                     raise
             # Out here the error's frames are gone, and their tensors with them.
-            how = (
-                f"{at_once // 2} at a time" if at_once > 1 else "in tiles" if at_once else "in smaller tiles"
-            )
-            at_once, limit = at_once // 2, limit if at_once else limit // 2
+            if at_once:
+                at_once //= 2
+                how = f"{at_once} at a time" if at_once else "in tiles"
+            else:
+                limit, halvings, how = limit // 2, halvings - 1, "in smaller tiles"
             note(f"Out of memory, so the work goes on {how}", "resources")
 
     def run_tiles(
@@ -126,58 +121,34 @@ class Executor(ExitStack):
         """Restore the groups in these tiles; or, with `at_once`, so many whole images at a time."""
         store, solvers = None, [solver for solver, _ in groups]
         if isinstance(self.out, str | os.PathLike):
-            shape, dtype = (
-                observation.psf.scene_shape(tiling.tile),
+            dtype, tile = (
                 str(observation.dtype).removeprefix("torch."),
+                observation.psf.scene_shape(tiling.tile),
             )
-            store = Store(Path(self.out), observation.result_shape, shape, dtype)
-        is_large = len(blocks(observation.frame)) > 1 and observation.is_readable
-        if at_once and not store and (not is_large or solvers[0].estimates_psf):
-            tile = boxes(tiling.frame, tiling.tile)[0]
-            batches = (
-                (index, rows) for index, (_, all_) in enumerate(groups) for rows in in_batches(all_, at_once)
-            )
-            items = [Item(index, rows, tile, tile, None) for index, rows in batches]
+            store = Store(Path(self.out), observation.result_shape, tile, dtype)
+        # A sample of many blocks is calibrated from those even when it is restored whole.
+        one_block = len(blocks(observation.frame)) == 1 or not observation.is_readable
+        if not groups or (at_once and not store and (one_block or solvers[0].estimates_psf)):
+            items = whole_items(observation, groups, at_once)
         else:
-            observation = with_unit_weights(observation, self.map) if groups else observation
-            items = self._tile_items(observation, groups, tiling)
-            if tiling.periodic and tiling.tile != tiling.frame:
-                # The frame wraps round, but its tiles do not.
-                solvers = [variant(solver, boundary="open") for solver in solvers]
+            observation = with_unit_weights(observation, self.map)
+            items = tile_items(observation, groups, tiling, self.map)
+        if tiling.periodic and tiling.tile != tiling.frame:
+            # The frame wraps round, but its tiles do not.
+            solvers = [variant(solver, boundary="open") for solver in solvers]
         count = sum(item.samples.size for item in items)
         if items and not at_once:
-            tile, overlap = ("×".join(map(str, sides)) for sides in (tiling.tile, tiling.overlap))
-            note(f"Tiles: {count} of {tile}, overlapping by {overlap}", "resources")
-        history = self.options.report is not None and len(items) == 1
+            side, overlap = ("×".join(map(str, sides)) for sides in (tiling.tile, tiling.overlap))
+            note(f"Tiles: {count} of {side}, overlapping by {overlap}", "resources")
         image = store.array() if store else earlier.image.clone() if earlier else self.out
-        assembly = Assembly(observation, tiling, count, image, earlier and earlier.iterations, self.callback)
-        for item, finished in zip(
-            items, self._results(observation, items, solvers, store, history), strict=True
-        ):
-            assembly.add(item, *finished)
+        assembly = Assembly(
+            observation, tiling, count, image, earlier.iterations if earlier else None, self.callback
+        )
+        history = self.options.report is not None and len(items) == 1
+        results = self._results(observation, items, solvers, store, history)
+        for item, (result, reused) in zip(items, results, strict=True):
+            assembly.add(item, result, reused)
         return assembly.result()
-
-    def _tile_items(self, observation: Observation, groups: Groups, tiling: Tiling) -> list[Item]:
-        if not observation.psf.view_shape:  # A solver says this itself only of a whole image.
-            warn_if_off_centre(observation.psf.psfs, observation.dims)
-        images = [(index, row) for index, (_, rows) in enumerate(groups) for row in rows]
-        calibrations = calibrate(observation, [solver for solver, _ in groups], images, self.map)
-        if blank := sum(len(row) for (_, row), found in zip(images, calibrations, strict=True) if not found):
-            if blank == len(observation.samples):
-                raise InputError("y has no valid pixel: every one is masked, NaN or infinite")
-            warn(f"{blank} of {len(observation.samples)} samples have no valid pixel, and come back as zeros")
-        tiles = boxes(tiling.frame, tiling.tile)
-        return [
-            Item(
-                index,
-                row[None],
-                tile,
-                tiling.window(tile) if len(tiles) > 1 else tile,
-                found or plain_calibration(),
-            )
-            for (index, row), found in zip(images, calibrations, strict=True)
-            for tile in tiles
-        ]
 
     def _results(
         self, observation: Observation, items: Sequence[Item], solvers: Sequence[Any], *shared: Any

@@ -10,6 +10,9 @@ from torch import Tensor
 from .._utils.tracing import readable
 from .choice import Choice
 
+# Each solver with its samples, in a row for each image.
+Groups = list[tuple[Any, np.ndarray]]
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -48,7 +51,7 @@ class Plan:
         """For each sample, whether its solver is regularised by a count that it would choose for itself."""
         return np.array([_stops_itself(one.solver) for one in self.choices])[self.assignment.ravel()]
 
-    def groups(self, channels: int) -> list[tuple[Any, np.ndarray]]:
+    def groups(self, channels: int) -> Groups:
         """Each solver, set to its count, with its samples: a row for each image, of those that it ties."""
         counts = np.where(self.stops_itself(), self.counts.ravel(), 0)
         keys, found = np.stack([self.assignment.ravel(), counts], 1), []

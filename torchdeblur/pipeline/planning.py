@@ -1,9 +1,7 @@
 """The third stage: from the analysis to a `Plan`."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +9,7 @@ import torch
 from .._utils.errors import option, option_name
 from .._utils.messages import note, warn
 from .analysis import Analysis
-from .calibration import calibrate
+from .calibration import Each, calibrate
 from .choice import Choice, best_for, takes_network
 from .observation import Observation
 from .opening import Request
@@ -87,7 +85,7 @@ def with_tied_sigma(plan: Plan, observation: Observation) -> Plan:
     return replace(plan, sigma=sigma.reshape(observation.axes))
 
 
-def with_series_counts(plan: Plan, observation: Observation, each: Callable[..., Iterable[Any]]) -> Plan:
+def with_series_counts(plan: Plan, observation: Observation, each: Each) -> Plan:
     """The plan with one count for all planes and time points of a channel, so that they can be compared."""
     observation, counts = replace(observation, sigma=plan.sigma), plan.counts.flatten()
     stopping = plan.stops_itself()
@@ -97,7 +95,9 @@ def with_series_counts(plan: Plan, observation: Observation, each: Callable[...,
         solver = plan.choices[plan.assignment.flat[members[0]]].solver
         size = solver.channel_count((1, observation.channels))
         pilots = [(0, first + np.arange(size)) for first in evenly_spaced(members, _PILOTS)]
-        found = [int(one.iterations.max()) for one in calibrate(observation, [solver], pilots, each) if one]
+        found = [
+            int(one.iterations.max()) for one in calibrate(observation, [solver], pilots, each)[0] if one
+        ]
         counts[members[:, None] + np.arange(size)] = np.median(found or [0])
     for samples in observation.files():
         if len(counted := samples[counts[samples] > 0]):

@@ -8,12 +8,21 @@ import numpy as np
 import torch
 
 from .._utils.batch import apply
+from .._utils.errors import InputError
+from .._utils.messages import warn
+from ..core.batch import Placement
 from ..core.calibration import Calibration
 from ..core.result import Result
 from ..io.lazy import Box
-from ..tiling.layout import relative
+from ..psf.placement import warn_if_off_centre
+from ..tiling.layout import Tiling, boxes, relative
+from ..tiling.memory import plain_calibration
 from ..tiling.store import Store, fingerprint, solver_fingerprint
+from .arrays import whole
+from .calibration import Each, calibrate, spikiness
 from .observation import Observation
+from .plan import Groups
+from .windows import in_batches
 
 
 class Item(NamedTuple):
@@ -25,13 +34,49 @@ class Item(NamedTuple):
         tile: The part of the frame that is kept.
         window: The tile with its overlap.
         calibration: That of the whole sample; `None` if the solver sees it whole, and finds its own.
+        placement: With a calibration, where the window lies in the sample.
     """
 
     solver: int
     samples: np.ndarray
     tile: Box
     window: Box
-    calibration: Calibration | None
+    calibration: Calibration | None = None
+    placement: Placement | None = None
+
+
+def whole_items(observation: Observation, groups: Groups, at_once: int) -> list[Item]:
+    """Batches of whole images, which their solvers calibrate."""
+    frame = whole(observation.frame)
+    return [
+        Item(index, batch, frame, frame)
+        for index, (_, images) in enumerate(groups)
+        for batch in in_batches(images, at_once)
+    ]
+
+
+def tile_items(observation: Observation, groups: Groups, tiling: Tiling, each: Each) -> list[Item]:
+    """The tiles of each image, with what they need to know of the whole."""
+    if not observation.psf.view_shape:  # A solver says this itself only of a whole image.
+        warn_if_off_centre(observation.psf.psfs, observation.dims)
+    solvers, tiles = [solver for solver, _ in groups], boxes(tiling.frame, tiling.tile)
+    images = [(index, samples) for index, (_, rows) in enumerate(groups) for samples in rows]
+    calibrations, blocks = calibrate(observation, solvers, images, each)
+    if blank := sum(len(image[1]) for image, found in zip(images, calibrations, strict=True) if not found):
+        if blank == len(observation.samples):
+            raise InputError("y has no valid pixel: every one is masked, NaN or infinite")
+        warn(f"{blank} of {len(observation.samples)} samples have no valid pixel, and come back as zeros")
+    tasks = [(*image, block) for image, block in zip(images, blocks, strict=True)]
+    skews, items = each(spikiness, observation, tasks, solvers), []
+    for (index, samples), calibration, skew in zip(images, calibrations, skews, strict=True):
+        for tile in tiles:
+            window = tiling.window(tile) if len(tiles) > 1 else tile
+            corner = tuple(span.start for span in window)
+            placement = Placement(tiling.frame, corner, solvers[index].boundary, skew)
+            items.append(
+                Item(index, samples[None], tile, window, calibration or plain_calibration(), placement)
+            )
+    return items
 
 
 def read_item(observation: Observation, solvers: Sequence[Any], item: Item) -> dict[str, Any]:
@@ -74,9 +119,8 @@ def restore_item(
     if store and all(store.has(place, inputs) for place in places):
         return result, True
     axes = data["y"].shape[: -observation.dims - len(observation.psf.view_shape)]
-    image = solver(
-        **data, calibration=apply(lambda field: field.expand(1, count).reshape(axes), item.calibration)
-    )
+    calibration = apply(lambda field: field.expand(1, count).reshape(axes), item.calibration)
+    image = solver(**data, calibration=calibration, placement=item.placement)
     image = image[(..., *observation.psf.scene_window(relative(item.tile, item.window)))]
     image = image.reshape(count, *image.shape[-observation.dims :])
     if store is None:

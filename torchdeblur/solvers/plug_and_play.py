@@ -21,7 +21,7 @@ from ..priors.denoiser import Denoiser
 from ..priors.variational import HessianDenoiser
 from ..priors.white_noise import WhiteNoiseDenoiser
 from .poisson import Likelihood
-from .splitting import INNER_STEPS, span_of, with_wrap_around
+from .splitting import INNER_STEPS, denoised, span_of
 
 # Under Gaussian noise: the prior's weight, the fraction of ADMM's multiplier that is carried over, and the
 # floor on σ as a fraction of the contrast. The first two suit networks and convex penalties alike, within 0.3
@@ -175,8 +175,8 @@ class PlugAndPlay(Solver[State]):
                 0, 1
             )
 
-        return state.black + state.span * with_wrap_around(
-            denoise, (image - state.black) / state.span, self.boundary
+        return state.black + state.span * denoised(
+            denoise, (image - state.black) / state.span, problem, self.boundary
         )
 
     def _call(self, x: Tensor, sigma: Tensor) -> Tensor:

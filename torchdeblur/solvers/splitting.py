@@ -15,6 +15,8 @@ INNER_STEPS = 12
 _PEAK = 5
 # How far a denoiser is shown a periodic image's wrap-around.
 _WRAP = 8
+# The coarsest grid of a denoising network, in pixels.
+_GRID = 8
 
 
 def span_of(problem: Problem, image: Tensor) -> Tensor:
@@ -23,11 +25,25 @@ def span_of(problem: Problem, image: Tensor) -> Tensor:
     return torch.maximum(problem.contrast, peak / _PEAK)
 
 
-def with_wrap_around(denoise: Callable[[Tensor], Tensor], image: Tensor, boundary: str) -> Tensor:
-    """`denoise(image)`, which sees beyond the borders of a periodic batch `(samples, *space)`."""
-    if boundary != "periodic":
+def denoised(denoise: Callable[[Tensor], Tensor], image: Tensor, problem: Problem, boundary: str) -> Tensor:
+    """`denoise(image)` for a scene, which is extended first if it is periodic or a tile.
+
+    A periodic scene wraps round. A network that downsamples depends on where its grid lies, so a tile is
+    padded until both its ends are on the grid that the whole image would have.
+    """
+    lengths, whole = image.shape[1:], problem.scene_in_whole
+    if boundary == "periodic":
+        margins = [(_WRAP, _WRAP)] * len(lengths)
+    elif whole is not None:
+        margins = [
+            (start % _GRID, (full - start - own) % _GRID) for full, own, start in zip(*whole, strict=True)
+        ]
+    else:
         return denoise(image)
-    frame = image.shape[1:]
-    for axis, length in enumerate(frame, start=1):
-        image = image.index_select(axis, torch.arange(-_WRAP, length + _WRAP, device=image.device) % length)
-    return denoise(image)[(slice(None), *(slice(_WRAP, _WRAP + length) for length in frame))]
+    for axis, (length, (before, after)) in enumerate(zip(lengths, margins, strict=True), start=1):
+        places = torch.arange(-before, length + after, device=image.device)
+        image = image.index_select(
+            axis, places % length if boundary == "periodic" else places.clamp(0, length - 1)
+        )
+    inner = (slice(before, before + length) for length, (before, _) in zip(lengths, margins, strict=True))
+    return denoise(image)[(slice(None), *inner)]

@@ -18,7 +18,7 @@ from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
 from ..noise import NoiseModel
 from ..priors.denoiser import Denoiser
-from .splitting import INNER_STEPS, span_of, with_wrap_around
+from .splitting import INNER_STEPS, denoised, span_of
 from .square_root import SquareRoot
 
 # The shipped checkpoints that are chosen by default. The second is for grey pictures in linear light.
@@ -150,7 +150,7 @@ class UnrolledNet(Solver[State]):
         varied = _pooled(problem, problem.variance / (problem.variance + 1e-12), in_units=False)
         level = level * self.level(sigma, stage) * varied
         denoise = partial(self._denoise, problem, level=level, index=index)
-        image = with_wrap_around(denoise, fitted - state.mean, self.boundary)
+        image = denoised(denoise, fitted - state.mean, problem, self.boundary)
         return state._replace(image=state.mean + image, fitted=fitted)
 
     def estimate(self, problem: Problem, state: State) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._utils.batch import TINY, average, probe, root, total
+from .._utils.batch import TINY, average, root, total
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
@@ -83,7 +83,7 @@ class WaveletWiener(PostFilter[State]):
         level = problem.blur.forward(problem.filled())
         deviation = root(problem.noise_model().variance(level) + 1e-3 * problem.sigma.square())
         deviation = deviation / problem.weight.clamp_min(_LEAST_WEIGHT).sqrt()
-        noisier = problem._replace(observed=problem.observed + problem.mask * deviation * probe(level))
+        noisier = problem._replace(observed=problem.observed + problem.mask * deviation * problem.probe())
         return State(self.solver.initial_state(problem), self.solver.initial_state(noisier), noisier)
 
     def initial_state(self, problem: Problem) -> State:

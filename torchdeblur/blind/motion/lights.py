@@ -1,15 +1,20 @@
 """Saturated lights, which break the linear model of a blur."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._utils.batch import average
+from ..._utils.batch import TINY, average
 from ..._utils.tracing import readable
+from ...core.calibration import Calibration
 from ...core.capabilities import Capabilities
+from ...core.inputs import prepare_planes
+from ...core.method import Method
 from ...core.problem import Problem
+from ...core.result import Result
 from ...core.solver import Solver
 from ...core.stacks import Stack
 from ...operators import Blur
@@ -52,7 +57,7 @@ class State(NamedTuple):
 
 
 class ClippedRichardsonLucy(Solver[State]):
-    """Richardson-Lucy for which a pixel at the top of its range only says "at least this bright".
+    """Richardson-Lucy for data in which white is 1, and a pixel at white only says "at least this bright".
 
     After Whyte, Sivic and Zisserman (2014). It keeps the image positive, and so hardly rings round a
     light.
@@ -63,7 +68,7 @@ class ClippedRichardsonLucy(Solver[State]):
 
     def init(self, problem: Problem) -> State:
         likelihood = Likelihood.of(problem)
-        clipped = problem.observed > _NEAR * problem.observed.amax((1, 2), keepdim=True)
+        clipped = problem.observed * problem.scale > _NEAR
         return State(likelihood.start(problem), likelihood, clipped.to(problem.mask.dtype) - 1)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
@@ -74,20 +79,70 @@ class ClippedRichardsonLucy(Solver[State]):
 
 
 def restore_round(solver: nn.Module, images: Stack, lights: Tensor, psf: Tensor, sigma: Tensor) -> Tensor:
-    """The solver's result for kernels `(B, k, k)`, kept from ringing round saturated lights.
-
-    The solver does not see the lights or their rim, which stay as they are: a streak that is only partly
-    undone looks worse than a whole one. The scene beside them comes from `ClippedRichardsonLucy`.
-    """
+    """The solver's result for kernels `(B, k, k)`, kept from ringing round saturated lights."""
     observed, psf = images.observed, psf[:, None]
     if readable(lights) and not lights.any():
         return solver(observed, psf, sigma=sigma, mask=images.mask)
-    hidden = dilated(lights.any(1, keepdim=True), _RIM).to(observed.dtype)
+    hidden = _hidden(lights).to(observed.dtype)
     image = solver(observed, psf, sigma=sigma, mask=images.mask * (1 - hidden))
-    bright = ClippedRichardsonLucy()(observed, psf, mask=images.mask)
-    bright = torch.minimum(
-        torch.maximum(bright, eroded(observed, _MOAT)), observed.amax((1, 2, 3), keepdim=True)
-    )
+    return _blended(image, observed, images.mask, hidden, psf, observed.amax((2, 3), keepdim=True))
+
+
+class RoundLights(Method):
+    """`restore_round` for one image `(1, C, H, W)` whose lights are known, in a form that can be tiled.
+
+    Args:
+        solver: The solver for the rest of the image.
+        white: The largest value of each channel, less any background, as `(C, 1, 1)`.
+    """
+
+    def __init__(self, solver: Solver[Any], white: Tensor) -> None:
+        super().__init__()
+        self.solver, self.iterations, self.boundary = solver, solver.iterations, solver.boundary
+        self.capabilities = replace(solver.capabilities, ties_channels=True, ties_only_rgb=False)
+        self.white: Tensor
+        self.register_buffer("white", white)
+
+    def calibrate(self, y: Tensor, psf: Any, **described: Any) -> Calibration:
+        """The solver's, without the lights."""
+        return self.solver.calibrate(y, psf, **self._split(y, described)[0])
+
+    def forward(self, y: Tensor, psf: Any, **described: Any) -> Tensor:  # type: ignore[override]
+        """The restored image."""
+        return self.solve(y, psf, history=False, **described).image
+
+    def solve(self, y: Tensor, psf: Any, **described: Any) -> Result:  # type: ignore[override]
+        """The solver's result, with the lights and the scene beside them put in."""
+        described, *parts = self._split(y, described)
+        result = self.solver.solve(y, psf, **described)
+        kernel = result.psf.reshape(1, 1, *result.psf.shape[-2:])
+        return replace(result, image=_blended(result.image, *parts, kernel, self.white.to(y)))  # type: ignore[call-arg]
+
+    def _split(self, y: Tensor, described: dict[str, Any]) -> tuple[dict[str, Any], Tensor, Tensor, Tensor]:
+        """The solver's keywords with the lights masked; and the light, its mask and the hidden pixels."""
+        batch = prepare_planes(y, None, described.get("mask"), described.get("background"))[0]
+        observed, mask = batch.signal.reshape(y.shape), batch.mask.expand_as(batch.observed).reshape(y.shape)
+        hidden = _hidden(observed > _NEAR * self.white.amax().to(y)).to(y.dtype)
+        return described | {"mask": mask * (1 - hidden) > 0}, observed, mask, hidden
+
+
+def _hidden(lights: Tensor) -> Tensor:
+    return dilated(lights.any(1, keepdim=True), _RIM)
+
+
+def _blended(
+    image: Tensor, observed: Tensor, mask: Tensor, hidden: Tensor, psf: Tensor, white: Tensor
+) -> Tensor:
+    """A solver's `image`, which did not see the `hidden` lights and their rim, with those put back.
+
+    They stay as they are: a streak that is only partly undone looks worse than a whole one. The scene beside
+    them comes from `ClippedRichardsonLucy`.
+    """
+    white = white.clamp_min(TINY)
+    # A tile may have no valid pixel, which a solver refuses; it then gets the zeros that stand for them.
+    mask = mask + (mask.amax((2, 3), keepdim=True) == 0)
+    bright = white * ClippedRichardsonLucy()(observed / white, psf, mask=mask > 0)
+    bright = torch.minimum(torch.maximum(bright, eroded(observed, _MOAT)), white.amax(-3, keepdim=True))
 
     canvas = Canvas.around(observed.shape[-2:], psf.shape[-2:], "open")
     lost = canvas.crop(Blur.of(psf[:, 0], canvas.shape).adjoint(canvas.embed(hidden[:, 0])))[:, None]
