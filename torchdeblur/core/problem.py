@@ -173,7 +173,7 @@ def build_problem(
 
     Examples:
         >>> import torch, torchdeblur as td
-        >>> from torchdeblur.core import prepare_inputs
+        >>> from torchdeblur.core import measure, prepare_inputs
         >>> batch, _ = prepare_inputs(torch.ones(10), td.psf.Oversampled(torch.ones(5), 2), None)
         >>> problem = build_problem(batch, measure(batch, steps=1), "open")
         >>> problem.canvas, tuple(problem.observed.shape)

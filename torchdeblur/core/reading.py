@@ -3,29 +3,33 @@
 import numpy as np
 
 from .._utils.tracing import readable
-from ..psf.forms import Form, is_kernel_list
+from ..psf.forms import Form, as_form, is_kernel_list
 from ..psf.placement import centre_fft_order, warn_if_crosswise, warn_if_off_centre, warn_of_kernel_stack
 from .batch import Batch, Layout
 from .call import Call
 from .colour import warn_of_colour_last
-from .inputs import flat_kernels, prepare_inputs
+from .inputs import prepare_inputs
 
 
-def read_call(call: Call, spatial_dims: int | None, *, part: bool = False) -> tuple[Batch, Layout]:
-    """`prepare_inputs` for a call, with any kernel in FFT order centred."""
+def read_call(
+    call: Call, spatial_dims: int | None, *, warns: bool = True, part: bool = False
+) -> tuple[Batch, Layout]:
+    """`prepare_inputs` for a call, with any kernel in FFT order centred, and warnings if it is ambiguous."""
+    # The kernels are examined where the caller has them, so that one on the host costs a device no read.
+    form = as_form(call.psf, spatial_dims, getattr(call.y, "shape", None))
+    form = form.replace(centre_fft_order(form.psfs, form.spatial_dims))
     described = call.sigma, call.mask, call.background, call.variance, call.start
-    batch, layout = prepare_inputs(call.y, call.psf, spatial_dims, *described, part=part)
-    form = batch.form.replace(centre_fft_order(batch.form.psfs, batch.form.spatial_dims))
-    psf = form.for_caller()
+    batch, layout = prepare_inputs(call.y, form, None, *described, part=part)
+    if warns and readable(call.y):
+        _warn_of_other_readings(call, form, spatial_dims)
     if is_kernel_list(call.psf):
-        psf = list(psf.reshape(len(call.psf), *psf.shape[-np.ndim(call.psf[0]) :]))
-    return batch._replace(form=form, psf=flat_kernels(form, layout.axes)), layout._replace(psf=psf)
+        kernel = layout.psf.shape[-np.ndim(call.psf[0]) :]
+        layout = layout._replace(psf=list(layout.psf.reshape(len(call.psf), *kernel).unbind()))
+    return batch, layout
 
 
-def warn_of_other_readings(call: Call, form: Form, spatial_dims: int | None) -> None:
+def _warn_of_other_readings(call: Call, form: Form, spatial_dims: int | None) -> None:
     """Warn where the caller may have meant something other than `form`."""
-    if not readable(call.y):
-        return
     shape, dims = tuple(call.y.shape), form.spatial_dims
     if dims == 3 and spatial_dims is None and not isinstance(call.psf, Form) and not is_kernel_list(call.psf):
         warn_of_colour_last(call.y)

@@ -18,7 +18,7 @@ from .call import Call, Callback, Run, Setup
 from .inputs import require_pixels
 from .problem import Problem, build_problem
 from .progress import within
-from .reading import read_call, warn_of_other_readings
+from .reading import read_call
 from .result import Result
 from .stopping import Stop
 from .unrolled import Iterations, S, Unrolled, on_axes
@@ -184,14 +184,12 @@ class Solver(Unrolled[Problem, S]):
         """Measure each sample's scale and noise level, and find its count, without restoring it."""
         call = self._arranged(Call(y, psf, sigma, mask, background, variance, start))
         with full_precision(y):
-            batch, layout = self._inputs(call)
+            batch, layout = self._inputs(call, warns=False)
             return apply(lambda field: field.reshape(layout.axes), self._calibrate(batch, layout, None)[0])
 
     def prepare(self, call: Call) -> Setup | Result:
         """The checked and calibrated batch, and its counts."""
-        batch, layout = self._inputs(call)
-        if call.extra is None:
-            warn_of_other_readings(call, batch.form, self.spatial_dims)
+        batch, layout = self._inputs(call, warns=call.extra is None)
         if not len(batch.observed):
             return empty_result(batch, layout)
         calibration, stop = self._calibrate(batch, layout, call.extra)
@@ -236,8 +234,8 @@ class Solver(Unrolled[Problem, S]):
         image = restore_layout(torch.cat([result.image for result in results]), layout)
         return Result(image, layout.psf, calibration.iterations.reshape(layout.axes), reason=setup.reason)
 
-    def _inputs(self, call: Call) -> tuple[Batch, Layout]:
-        batch, layout = read_call(call, self.spatial_dims, part=call.extra is not None)
+    def _inputs(self, call: Call, *, warns: bool) -> tuple[Batch, Layout]:
+        batch, layout = read_call(call, self.spatial_dims, warns=warns, part=call.extra is not None)
         return batch._replace(channels=self.channel_count(layout.axes)), layout
 
     def _pilot_image(self, stop: Stop, batch: Batch, call: Call) -> Tensor | None:

@@ -14,7 +14,7 @@ from ...core.call import Call, Run, Setup
 from ...core.capabilities import Capabilities
 from ...core.inputs import require_pixels
 from ...core.problem import build_problem
-from ...core.reading import read_call, warn_of_other_readings
+from ...core.reading import read_call
 from ...core.result import Result
 from ...core.solver import empty_result
 from ...core.stopping import Stop
@@ -169,7 +169,6 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
             raise InputError(
                 f"BlindRichardsonLucy refines one PSF for the whole frame, got a psf that is a {kind}"
             )
-        warn_of_other_readings(call, batch.form, self.spatial_dims)
         if not len(batch.observed):
             return empty_result(batch, layout)
         problem, stop = self._build_problem(batch, layout)
