@@ -5,16 +5,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._utils.batch import average, largest
+from ...noise.robust import robust_std
 
 # A median is taken from about this many values.
 _ENOUGH = 2**17
 
 
-def _shifts(planes: Tensor, axis: int, reach: int) -> list[Tensor]:
+def _shifts(planes: Tensor, axis: int) -> list[Tensor]:
     length = planes.shape[axis]
-    places = torch.arange(-reach, length + reach, device=planes.device)
+    places = torch.arange(-1, length + 1, device=planes.device)
     padded = planes.index_select(axis, places.clamp(0, length - 1))
-    return [padded.narrow(axis, start, length) for start in range(2 * reach + 1)]
+    return [padded.narrow(axis, start, length) for start in range(3)]
 
 
 def _middle(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
@@ -23,23 +24,14 @@ def _middle(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 
 def median3(planes: Tensor) -> Tensor:
     """The median of each 3×3 window, from its sorted columns. Edges repeat, so a slope is its own median."""
-    a, b, c = _shifts(planes, -2, 1)
+    a, b, c = _shifts(planes, -2)
     low, high = torch.minimum(torch.minimum(a, b), c), torch.maximum(torch.maximum(a, b), c)
-    lows, highs = _shifts(low, -1, 1), _shifts(high, -1, 1)
+    lows, highs = _shifts(low, -1), _shifts(high, -1)
     return _middle(
         torch.maximum(torch.maximum(lows[0], lows[1]), lows[2]),
-        _middle(*_shifts(_middle(a, b, c), -1, 1)),
+        _middle(*_shifts(_middle(a, b, c), -1)),
         torch.minimum(torch.minimum(highs[0], highs[1]), highs[2]),
     )
-
-
-def dilated(planes: Tensor, reach: int) -> Tensor:
-    """The greatest value within `reach` pixels; for a boolean map, whether any is true."""
-    for axis in (-2, -1):
-        planes, *others = _shifts(planes, axis, reach)
-        for other in others:
-            planes = torch.maximum(planes, other)
-    return planes
 
 
 def local_mean(planes: Tensor, side: int) -> Tensor:
@@ -49,12 +41,11 @@ def local_mean(planes: Tensor, side: int) -> Tensor:
     return functional.interpolate(blocks, shape, mode="bilinear")
 
 
-def sample_median(values: Tensor, valid: Tensor) -> Tensor:
-    """The median of each sample's valid values, or zero, shaped to broadcast against them."""
+def thinned(values: Tensor, valid: Tensor) -> Tensor:
+    """Enough of each sample's values for a median, with NaN for the invalid ones, as `(samples, values)`."""
     kept = torch.where(valid, values, torch.nan).flatten(1)
     # An odd stride, so that it does not follow a column or one colour of a mosaic.
-    kept = kept[:, :: kept.shape[1] // _ENOUGH | 1]
-    return kept.nanmedian(1).values.nan_to_num(0).reshape(-1, *[1] * (values.ndim - 1))
+    return kept[:, :: kept.shape[1] // _ENOUGH | 1]
 
 
 def sample_deviation(values: Tensor, valid: Tensor) -> Tensor:
@@ -67,4 +58,4 @@ def sample_deviation(values: Tensor, valid: Tensor) -> Tensor:
 
 def robust_deviation(values: Tensor, valid: Tensor) -> Tensor:
     """The standard deviation of the bulk of each sample's values round zero, leaving out exact zeros."""
-    return 1.4826 * sample_median(values.abs(), valid & (values != 0))
+    return robust_std(thinned(values, valid & (values != 0))).nan_to_num(0).reshape(-1, 1, 1, 1)

@@ -11,8 +11,10 @@ from torch.nn import functional
 from ..._utils.batch import apply, total
 from ...noise import details, fit_model
 from ...operators.canvas import fill
+from ...noise.robust import robust_std
+from ...operators.morphology import dilated
 from ...operators.fourier import fast_size, filtered, power, transfer_function
-from .neighbourhoods import dilated, local_mean, median3, robust_deviation, sample_deviation, sample_median
+from .neighbourhoods import local_mean, median3, robust_deviation, sample_deviation, thinned
 
 # The stop band is where |OTF|² is below this. It must hold this fraction of the frequencies.
 _STOP_BAND, _LEAST_FRACTION = 1e-3, 0.03
@@ -60,7 +62,10 @@ def find_outliers(planes: Tensor, valid: Tensor, psf: Tensor, stated: Tensor) ->
 
     `stated` is the noise's standard deviation at each pixel as far as the caller knows it, and otherwise 0.
     """
-    found, centre = torch.zeros_like(valid), sample_median(planes, valid)
+    found, centre = (
+        torch.zeros_like(valid),
+        thinned(planes, valid).nanmedian(1).values.nan_to_num(0).reshape(-1, 1, 1, 1),
+    )
     planes = torch.where(valid, planes, centre)
     typical = median3(planes)
     planes = torch.where(valid, planes, _filled(typical, valid))
@@ -142,7 +147,7 @@ def find_banding(planes: Tensor, valid: Tensor, psf: Tensor) -> list[Tensor]:
         lines = _medians(forbidden, valid, axis)
         noise = robust_deviation(forbidden - lines, valid)
         least = torch.maximum(max(_BANDED * 1.25 / planes.shape[axis] ** 0.5, _FAINT) * noise, rounding)
-        banded = sample_median(lines.abs(), lines.isfinite()) * 1.4826 > least
+        banded = robust_std(lines).view_as(least) > least
         if banded.any():
             offsets[3 - axis] = banded * _medians(stop_band(planes, psf, _BANDING_STOP_BAND)[0], valid, axis)
     return offsets

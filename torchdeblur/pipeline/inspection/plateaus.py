@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._utils.batch import total
 from ...noise import details, robust_sigma
-from .neighbourhoods import dilated
+from ...operators.morphology import dilated, eroded
 
 # The commonest values of constant 3×3 windows are looked at, if they cover this many pixels.
 _VALUES, _LEAST_PIXELS = 3, 30
@@ -49,7 +49,7 @@ def find_plateaus(planes: Tensor, valid: Tensor, psf: Tensor, known: Collection[
     """The plateaus of `(samples, planes, H, W)` under a 2-D PSF. The `known` values are fills for certain."""
     found = Plateaus(torch.zeros_like(valid), torch.zeros_like(valid), [set() for _ in planes])
     planes = torch.where(valid, planes, torch.nan)
-    flat = (dilated(planes, 1) == planes) & (-dilated(-planes, 1) == planes)
+    flat = (dilated(planes, 1) == planes) & (eroded(planes, 1) == planes)
     for index, count in enumerate(total(flat).flatten().tolist()):
         if count >= (1 if known else _LEAST_PIXELS):
             filled, fills = _fills(planes[index], valid[index], flat[index], psf, known)
