@@ -91,6 +91,16 @@ def test_every_door_gives_one_result(name, block, tmp_path, monkeypatch):
     assert agreement(np.load(tmp_path / "out" / "a.npy"), whole.image) > 80
 
 
+def test_a_blind_run_is_the_same_in_tiles_even_round_saturated_lights():
+    scene, shake = 0.6 * photograph(150), td.psf.motion(9, 30)
+    scene[30::45, 30::45] = 40
+    y = td.simulate.gaussian_noise(td.simulate.blur(scene, shake), sigma=0.003, seed=0).clamp_max(1)
+    whole, tiles = (td.restore(y, psf_size=13, tile=tile) for tile in (None, 72))
+    assert whole.reason != "unchanged" and torch.equal(whole.psf, tiles.psf)
+    assert agreement(tiles.image, whole.image) > 50
+    assert agreement(whole.image, td.BlindMotion(psf_size=13)(y)) > 50
+
+
 def test_blocks_find_the_flaws_that_the_whole_image_shows(monkeypatch):
     y = flawed(observed(144, sigma=0.01)[1].clamp_max(0.8), np.random.default_rng(0))
     whole = td.restore(y, G, method="tv")

@@ -1,4 +1,4 @@
-"""The rules for what is colour, and for what are channels, in an array that has no labels. This needs no torch."""
+"""What counts as colour, and as channels, in an array that has no labels. This needs no torch."""
 
 from collections.abc import Sequence
 

@@ -18,10 +18,8 @@ def add_option(parser: argparse._ActionsContainer, name: str, *flags: str, **cha
     elif option.default is None:
         described["action"] = argparse.BooleanOptionalAction
     elif option.default:
-        flag, described = (
-            f"no-{flag}",
-            described | {"action": "store_false", "help": f"do not {described['help']}"},
-        )
+        flag = f"no-{flag}"
+        described = described | {"action": "store_false", "help": f"do not {described['help']}"}
     else:
         described["action"] = "store_true"
     if name == "device":
@@ -67,7 +65,7 @@ def add_checked(parser: argparse._ActionsContainer, flag: str, convert: Converte
     """Add a flag that is no option of `td.restore`, and whose text has to be converted here."""
 
     class Converted(argparse.Action):
-        def __call__(self, _: Any, namespace: Any, text: Any, *__: Any) -> None:  # type: ignore[override]
+        def __call__(self, _: Any, namespace: Any, text: Any, *__: Any) -> None:
             setattr(namespace, self.dest, convert(flag, text))
 
     parser.add_argument(flag, action=Converted, **described)

@@ -115,7 +115,7 @@ def _gain_for_integers(image: Image, target: np.dtype, path: Path) -> float:
     if levels.bright > _OVERSHOOT or levels.rounding_error == 0:
         return 1.0
     if levels.in_unit_range and levels.peak * top >= 1:
-        note(f"In {path}, the range 0 to 1 is stored as 0 to {top:.0f}")
+        note(f"In {path}, the range 0 to 1 is stored as 0 to {top:.0f}", "output")
         return top
     if levels.rounding_error <= _MAX_ROUNDING_ERROR:
         return 1.0

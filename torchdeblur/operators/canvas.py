@@ -48,7 +48,7 @@ class Canvas(NamedTuple):
         return Canvas(*(tuple(n * f for n, f in zip(sizes, factors, strict=True)) for sizes in self))
 
     def within(self, other: "Canvas", corner: Sequence[int]) -> "Canvas":
-        """Where this grid lies on another's, if its frame starts at `corner` of that one's. It may overhang."""
+        """Where this grid lies on another's, if its frame starts at `corner` of that one's."""
         starts = (
             theirs + at - own for theirs, at, own in zip(other.offset, corner, self.offset, strict=True)
         )

@@ -69,8 +69,8 @@ def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
 
 
 def _is_sharp(observation: Observation) -> np.ndarray:
-    kernels, owners = observation.kernels()
-    centres = kernels[(slice(None), *(size // 2 for size in observation.psf.kernel))]
+    (kernels, owners), shape = observation.kernels(), observation.psf.kernel
+    centres = kernels.flatten(1)[:, np.ravel_multi_index([size // 2 for size in shape], shape)]
     return np.array((centres > _SHARP).tolist())[owners] & (not observation.psf.varies)
 
 

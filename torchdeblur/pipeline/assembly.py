@@ -96,7 +96,7 @@ class Assembly:
                 f"Resumed: {self.progress.reused} of {self.progress.total} tiles were already finished",
                 "resources",
             )
-        reason = "cap" if "cap" in self.reasons else next(iter(self.reasons), "iterations")
+        reason: Reason = "cap" if "cap" in self.reasons else next(iter(self.reasons), "iterations")
         counts = self.counts.reshape(self.observation.axes)
         return Result(self._allocated(), self.psf, counts, self.history, reason=reason)
 
@@ -111,7 +111,7 @@ class Assembly:
         if self.image is None and values.numel() == math.prod(observation.result_shape):
             self.image = values.reshape(observation.result_shape).to(getattr(observation.y, "device", "cpu"))
         elif torch.is_tensor(image := self._allocated()) and len(values) > 1:
-            indices = map(torch.from_numpy, np.unravel_index(item.samples.ravel(), observation.axes))
+            indices: Any = map(torch.from_numpy, np.unravel_index(item.samples.ravel(), observation.axes))
             image[(*indices, *tile)] = values.to(image)
         else:
             for index, one in zip(observation.indices(item.samples), values, strict=True):

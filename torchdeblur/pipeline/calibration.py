@@ -26,7 +26,7 @@ Each = Callable[..., Iterable[Any]]
 
 
 def with_unit_weights(observation: Observation, each: Each) -> Observation:
-    """The observation with any weights relative to each sample's largest, which no tile can know by itself."""
+    """The observation with any weights relative to each sample's largest, which a tile cannot know."""
     if not observation.has_weights or observation.largest_weight is not None:
         return observation
     tasks = [(one, block) for one in observation.samples[:, None] for block in blocks(observation.frame)]
@@ -69,7 +69,7 @@ def calibrate(
 def spikiness(
     observation: Observation, solvers: Sequence[Any], index: int, samples: np.ndarray, block: Box
 ) -> torch.Tensor | None:
-    """A block's `Problem.spikiness`, if the solver's steps follow it. A tile of empty sky would step otherwise."""
+    """A block's `Problem.spikiness`, if the steps follow it. A tile of empty sky has quite another."""
     solver = solvers[index]
     if not any(isinstance(part, RichardsonLucy) and part.acceleration == "auto" for part in solver.modules()):
         return None

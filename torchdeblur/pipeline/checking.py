@@ -41,7 +41,8 @@ def run_checked(executor: Executor, analysis: Analysis, plan: Plan) -> tuple[Pla
             break
         for samples in observation.files():
             if len(own := np.intersect1d(samples, mendable)):
-                message = f"A result failed its check, and is restored again more gently: {described(failed[own[0]])}"
+                why = described(failed[own[0]])
+                message = f"A result failed its check, and is restored again more gently: {why}"
                 note(message, "check", observation.indices(own))
         images = [rows[np.isin(rows, mendable).any(1)] for _, rows in plan.groups(observation.channels)]
         again = np.concatenate([rows.ravel() for rows in images])

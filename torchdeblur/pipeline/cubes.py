@@ -15,7 +15,8 @@ _DEFOCUSED, _DIMMED = 0.5, 0.8
 
 def _note_bands() -> None:
     note(
-        f"The cube's planes are taken as bands, each with its own PSF; {option('axes', 'ZYX')} makes it a volume",
+        "The cube's planes are taken as bands, each with its own PSF; "
+        f"{option('axes', 'ZYX')} makes it a volume",
         "axes",
     )
 

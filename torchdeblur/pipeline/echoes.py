@@ -175,7 +175,8 @@ def _read(path: Path, key: str | None, axes: str | None) -> _Cine:
     order = (axes or ("ZX" if data.ndim == 2 else "ZXT" if matlab else "TZX")).upper()
     if sorted(order) != sorted("TZX"[-data.ndim :]):
         raise InputError(
-            f"{option_name('axes')} must order the letters {'TZX'[-data.ndim :]} for shape {data.shape}; got {axes}"
+            f"{option_name('axes')} must order the letters {'TZX'[-data.ndim :]} for shape {data.shape}; "
+            f"got {axes}"
         )
     tensor = as_echoes(name, data).permute([order.index(axis) for axis in "TZX" if axis in order])
     tensor = tensor.reshape(-1, *tensor.shape[-2:])

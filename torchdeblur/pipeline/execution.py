@@ -58,7 +58,7 @@ class Executor(ExitStack):
         callback: Callable[[Progress], object] | None = None,
     ) -> None:
         super().__init__()
-        self.options, self.client, self.out, self.callback = options, client, out, callback
+        self.options, self.client, self.out, self.on_tile = options, client, out, callback
 
     def __enter__(self) -> Self:
         if self.options.on_cluster:
@@ -121,10 +121,8 @@ class Executor(ExitStack):
         """Restore the groups in these tiles; or, with `at_once`, so many whole images at a time."""
         store, solvers = None, [solver for solver, _ in groups]
         if isinstance(self.out, str | os.PathLike):
-            dtype, tile = (
-                str(observation.dtype).removeprefix("torch."),
-                observation.psf.scene_shape(tiling.tile),
-            )
+            dtype = str(observation.dtype).removeprefix("torch.")
+            tile = observation.psf.scene_shape(tiling.tile)
             store = Store(Path(self.out), observation.result_shape, tile, dtype)
         # A sample of many blocks is calibrated from those even when it is restored whole.
         one_block = len(blocks(observation.frame)) == 1 or not observation.is_readable
@@ -142,7 +140,7 @@ class Executor(ExitStack):
             note(f"Tiles: {count} of {side}, overlapping by {overlap}", "resources")
         image = store.array() if store else earlier.image.clone() if earlier else self.out
         assembly = Assembly(
-            observation, tiling, count, image, earlier.iterations if earlier else None, self.callback
+            observation, tiling, count, image, earlier.iterations if earlier else None, self.on_tile
         )
         history = self.options.report is not None and len(items) == 1
         results = self._results(observation, items, solvers, store, history)
@@ -151,19 +149,24 @@ class Executor(ExitStack):
         return assembly.result()
 
     def _results(
-        self, observation: Observation, items: Sequence[Item], solvers: Sequence[Any], *shared: Any
+        self,
+        observation: Observation,
+        items: Sequence[Item],
+        solvers: Sequence[Any],
+        store: Store | None,
+        history: bool,
     ) -> Iterator[tuple[Result, bool]]:
         """`restore_item` for each. Here, the next one's pixels are read from their file meanwhile."""
         if self.client is not None:
             for done, result in enumerate(
-                self.map(restore_item, observation, [*zip(items)], solvers, *shared), 1
+                self.map(restore_item, observation, [*zip(items)], solvers, store, history), 1
             ):
                 report("tiles", done, len(items))
                 yield result
             return
         data, on_host = None, replace(observation, device=None)
         for index, item in enumerate(items):
-            work = partial(restore_item, observation, solvers, *shared, item, data)
+            work = partial(restore_item, observation, solvers, store, history, item, data)
             with within("tile", index, len(items)):
                 if torch.is_tensor(observation.y) or index + 1 == len(items):
                     result = work()

@@ -28,8 +28,8 @@ from .sources import open_source
 
 # A star field is sky at all but this fraction of its pixels, and has at least this many stars.
 _MOST_LIT, _LEAST_STARS = 0.25, 5
-# Under a PSF that is a guess, the data cannot say which target is best. It is then this fraction of that PSF's
-# width.
+# Under a PSF that is a guess, the data cannot say which target is best. It is then this fraction of
+# that PSF's width.
 _GUESSED_FRACTION = 0.85
 # Exposures may be turned or scaled against each other by this many pixels at the corner.
 _MOST_TWIST = 0.5
@@ -149,7 +149,8 @@ def _shifts(frames: np.ndarray, images: Sequence[io.Image], clip: Clip) -> list[
             )
         if shift is None:
             raise InputError(
-                f"no stars of {name} match the first frame's; leave it out, or give {option('register', False)}"
+                f"no stars of {name} match the first frame's; leave it out, "
+                f"or give {option('register', False)}"
             )
         shifts.append(shift)
     note(

@@ -14,8 +14,8 @@ from ..io.formats.fits_planes import KINDS
 from .options import RunOptions
 from .sources import Source, read_lazily
 
-# A quality plane that flags more than this fraction of the pixels, or than the second of the brightest fiftieth,
-# marks detections or good pixels, and not flaws.
+# A quality plane that flags more than this fraction of the pixels, or than the second of the brightest
+# fiftieth, marks detections or good pixels, and not flaws.
 _MOST_FLAGGED, _MOST_BRIGHT_FLAGGED = 0.5, 0.8
 
 

@@ -71,7 +71,8 @@ class Observation:
             like = torch.empty([0] * len(y.shape), dtype=torch.float64)
             sigma = noise_levels(sigma, axes, like, psf.view_shape)
         fields |= {name: _sliceable(name, fields.get(name)) for name in _MAPS}
-        found = Observation(_sliceable("y", y), psf, sigma=sigma, **{"labels": "Q" * len(axes)} | fields)
+        fields.setdefault("labels", "Q" * len(axes))
+        found = Observation(_sliceable("y", y), psf, sigma=sigma, **fields)
         for name in _MAPS:
             whose, shape = ("the result", found.result_shape) if name == "start" else ("y", tuple(y.shape))
             if not broadcasts(own := tuple(getattr(fields[name], "shape", ())), shape):
@@ -144,7 +145,7 @@ class Observation:
         return ordered.reshape(-1, max(1, math.prod(self.axes[axis] for axis in along)))
 
     def for_each_image(self, kernels: Tensor) -> Tensor:
-        """Kernels `(images, channels or 1, *kernel)`, shaped to go with the batch axes; a lone one has none."""
+        """Kernels `(images, channels or 1, *kernel)`, shaped for the batch axes. A lone one has none."""
         axes = (*self.axes[:-1], kernels.shape[1]) if self.channels > 1 else self.axes
         return kernels.reshape((*(axes if math.prod(axes) > 1 else ()), *kernels.shape[2:]))
 
@@ -154,9 +155,9 @@ class Observation:
         return _gathered(values, self.axes, samples, (*views, *self.frame), (*whole(views), *window))
 
     def read(self, samples: np.ndarray, window: Box | None = None) -> dict[str, Any]:
-        """A solver's arguments for a window of some samples, in ascending order. `samples` shapes the batch.
+        """A solver's arguments for a window of some samples, which must be in ascending order.
 
-        It has a `sigma` only if all of them have one.
+        The batch has the shape of `samples`. It has a `sigma` only if all of them have one.
         """
         window, psf, axes = window or whole(self.frame), self.psf, self.axes
         found = {name: self.read_map(getattr(self, name), samples, window) for name in ("y", *_MAPS[:-1])}
@@ -185,7 +186,7 @@ class Observation:
         return prepare_inputs(**self.read(samples, window), spatial_dims=None, part=part)[0]
 
     def kernels(self) -> tuple[Tensor, np.ndarray]:
-        """The distinct kernels with a sum of 1, and the number of each sample's. A `Grid` gives its sharpest."""
+        """The kernels with a sum of 1, and the number of each sample's. A `Grid` gives its sharpest."""
         psf, count = self.psf, math.prod(self.psf.batch_shape)
         kernels = normalised_psf(psf.psfs.detach(), self.dims).reshape(count, -1, *psf.kernel)
         sharpest = kernels.flatten(2).square().sum(2).argmax(1)

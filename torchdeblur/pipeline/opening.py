@@ -135,7 +135,8 @@ def _check_sigma(sigma: float, pixels: torch.Tensor) -> None:
     peak = float(pixels.detach().float().nan_to_num(0, 0, 0).abs().max()) if pixels.numel() else 0
     if sigma > MOST_NOISE * peak > 0:
         raise InputError(
-            f"{option('sigma', sigma)} is past the limit of {MOST_NOISE:g} times the largest pixel, {peak:g}; "
+            f"{option('sigma', sigma)} is past the limit of {MOST_NOISE:g} times the largest pixel, "
+            f"{peak:g}; "
             "it is the noise's standard deviation in the image's own units"
         )
 
@@ -147,7 +148,8 @@ def _note_psf(
     planes = arranged.dims == 2 and math.prod(n for axis, n in lengths if axis not in "CS") > 1
     if psf is None and (planes or options.measurement) and not options.method:
         note(
-            f"Each plane is searched for camera shake; a microscope's or telescope's blur needs {option('psf')}",
+            "Each plane is searched for camera shake; a microscope's or telescope's blur needs "
+            f"{option('psf')}",
             "psf",
         )
     elif psf is not None and not isinstance(psfs[0], Kernels):

@@ -22,7 +22,8 @@ class Plan:
         choices: The solvers, each with the name that `method` knows it by and the reason for it.
         assignment: For each sample, the index of its own among the `choices`.
         counts: Each sample's steps. Before the run, 0 leaves that to its solver.
-        sigma: Each sample's noise level, stated or fitted; NaN, or `None` for all, where its solver measures it.
+        sigma: Each sample's noise level, stated or fitted. It is NaN, or `None` for all, where the solver
+            measures it.
         target: The widths of the target PSF in pixels of the data, if there is one.
 
     Shape:

@@ -39,10 +39,8 @@ def _measure(path: str, options: RunOptions) -> Found:
 
 def _inspect(path: str, options: RunOptions) -> Found:
     file = PsfFile(path, options.psf_axes, options.psf_part)
-    factors, own = (
-        file.oversampling(file.image.spacing, options.psf_oversampling, file.dims),
-        file.image.spacing,
-    )
+    factors = file.oversampling(file.image.spacing, options.psf_oversampling, file.dims)
+    own = file.image.spacing
     kernels = file.prepared(file.kernels, file.dims, factors, options)
     each = zip("ZYX"[-file.dims :], factors, strict=True)
     spacing = {axis: io.Step(own[axis].size * factor, own[axis].unit) for axis, factor in each if axis in own}

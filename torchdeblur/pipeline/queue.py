@@ -152,7 +152,7 @@ def _batches(files: Sequence[QueuedFile]) -> list[list[QueuedFile]]:
 
 
 def _solve_together(batches: Sequence[list[QueuedFile]]) -> None:
-    """Solve each batch as one observation. After an error or a warning that names no file, each goes alone."""
+    """Solve each batch as one observation. After an error, or a warning of no one file, each goes alone."""
     for files in batches:
         requests = [file.request for file in files if file.request]
         request = replace(requests[0], observation=joined([one.observation for one in requests]))

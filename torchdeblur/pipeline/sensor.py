@@ -76,7 +76,9 @@ class Sensor:
             background = torch.tensor([_dark_level(channel) for channel in light()], dtype=torch.float64)
             note(f"Background: {_listed(background)}", "sensor")
         else:
-            background = sensor.to_linear(torch.full([arranged.channels], level or 0, dtype=torch.float64))
+            background = sensor.to_linear(
+                torch.full([arranged.channels], float(level or 0), dtype=torch.float64)
+            )
             crops = (sensor._light(crop) for crop in _channel_crops(arranged))
             if level and all(readable(one) and not (one > float(background[0])).any() for one in crops):
                 warn(f"{option('background', level)} is above the pixels, so no light will be left", "sensor")
@@ -176,6 +178,7 @@ def _gain(channel: Tensor) -> float:
     gain = float(fit_model(details(image / scale, mask)).gain * scale)
     if not gain > 0:
         raise InputError(
-            f"the noise does not grow with the level, so the gain cannot be measured; give {option_name('gain')}"
+            "the noise does not grow with the level, so the gain cannot be measured; "
+            f"give {option_name('gain')}"
         )
     return gain

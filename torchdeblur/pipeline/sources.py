@@ -72,6 +72,7 @@ def open_source(given: Any, options: InputOptions | None = None) -> Source:
         given = read_lazily(path, axes=options.axes, part=options.part)
     elif options.part is not None:
         raise InputError(f"{option_name('part')} names an image in a file, and no file was given")
+    pixels: Any
     if isinstance(given, io.Image):
         image, pixels, masked = given.with_data(given.data, options.axes), as_lazy(given.data), None
         path = path or getattr(image.data, "path", None)
@@ -112,7 +113,8 @@ def with_implied_options(options: RunOptions, source: Source) -> RunOptions:
     if stated or not is_from_camera(image):
         return options
     note(
-        f"The file is a camera's, so it is restored in linear light; {option('linear', False)} turns that off",
+        "The file is a camera's, so it is restored in linear light; "
+        f"{option('linear', False)} turns that off",
         "sensor",
     )
     return replace(options, linear=True)

@@ -170,7 +170,8 @@ def choice_for_target(
     solver = choice.solver
     if not isinstance(solver, Solver):
         raise InputError(
-            f"{option_name('target_fwhm')} needs a solver that is given its PSF with {option_name('psf')}, not {choice.method}"
+            f"{option_name('target_fwhm')} needs a solver that is given its PSF with "
+            f"{option_name('psf')}, not {choice.method}"
         )
     linear = isinstance(solver, PSFMatching)
     widths = _widths(observation, options.target_fwhm or Target(), spacing, linear=linear)

@@ -87,10 +87,8 @@ def tiled(
             f"tiled needs a solver that is given its PSF, not {type(solver).__name__}; "
             "find the PSF on a crop first, then pass it with a solver such as td.AALR()"
         )
-    options, y = (
-        RunOptions.of({"tile": tile, "max_memory": max_memory, "device": device}),
-        y.data if isinstance(y, Image) else y,
-    )
+    options = RunOptions.of({"tile": tile, "max_memory": max_memory, "device": device})
+    y = y.data if isinstance(y, Image) else y
     maps = {"mask": mask, "background": background, "variance": variance, "start": start}
     form = as_form(psf, solver.spatial_dims, getattr(y, "shape", None))
     form = form.replace(centre_fft_order(form.psfs, form.spatial_dims))
@@ -98,10 +96,8 @@ def tiled(
     observation = replace(observation, channels=max(1, solver.channel_count(observation.axes)))
     _check_out(out, y, observation.result_shape, client)
     # The caller's solver stays where it is.
-    choice, zeros = (
-        Choice(copy.deepcopy(solver) if device else solver, "", ""),
-        np.zeros(observation.axes, int),
-    )
+    choice = Choice(copy.deepcopy(solver) if device else solver, "", "")
+    zeros = np.zeros(observation.axes, int)
     groups = Plan((choice,), zeros, zeros).groups(observation.channels)
     differentiable = torch.is_tensor(y if out is None else out) and torch.is_grad_enabled()
     with Executor(options, client, out, callback) as executor, torch.set_grad_enabled(differentiable):

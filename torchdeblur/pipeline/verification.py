@@ -20,7 +20,7 @@ _ALLOWED_POWER = 3.0
 _EXCESS = 0.5
 # It may pass the input's range by this many times what a point source of the input's height would.
 _ALLOWED_RANGE = 3.0
-# Light is never negative. Where the model is in doubt, it may dip below 0 by this fraction of the input's range.
+# Where the noise is not white, a result may dip below zero by this fraction of the input's range.
 _UNDERSHOOT = 0.4
 # Blurred again, it may miss the data by this fraction of their standard deviation, beyond their noise.
 _ALLOWED_RESIDUAL = 0.3

@@ -48,7 +48,7 @@ def evenly_spaced(samples: np.ndarray, most: int) -> np.ndarray:
 
 
 def busiest_window(y: Any, dims: int, pixels: int, index: Sequence[int] | None = None) -> Box:
-    """Of a few windows of about `pixels` pixels, the one with most contrast in a sample, or the middle one."""
+    """Of a few windows of about `pixels` pixels, the busiest in a sample, by default the middle one."""
     frame, shape = tuple(y.shape[-dims:]), list(y.shape[-dims:])
     if math.prod(frame) <= pixels:
         return whole(frame)

@@ -33,7 +33,7 @@ _RECORDED = (
 def deliver(
     request: Request, analysis: Analysis, plan: Plan, result: Result, receipt: str | None = None
 ) -> tuple[Any, Restored]:
-    """The caller's pixels, and a record that lacks only them and the notes. The output records any `receipt`."""
+    """The caller's pixels, and a record that lacks only them and the notes. The output gets any receipt."""
     options, arranged, observation = request.options, request.arranged, analysis.observation
     factors = [factor * options.oversample for factor in observation.psf.factors]
 

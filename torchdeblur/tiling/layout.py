@@ -112,7 +112,8 @@ def shrunk_to_fit(tiling: Tiling, needs: Callable[[Tiling], float], budget: floa
             )
     if tiling.overlap != wanted:
         warn(
-            f"to fit the memory, tiles overlap by {tiling.overlap} pixels, not {wanted}; faint seams may show",
+            f"to fit the memory, tiles overlap by {tiling.overlap} pixels, not {wanted}; "
+            "faint seams may show",
             "resources",
         )
     return tiling

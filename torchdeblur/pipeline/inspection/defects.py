@@ -125,7 +125,8 @@ def _tell(observation: Observation, counts: dict[str, np.ndarray], mosaic: np.nd
             warn(message, "defects", having(mosaic))
         if (fraction := counts["clipped"][samples].mean() / np.prod(observation.frame)) > _MUCH_CLIPPED:
             warn(
-                f"{fraction:.0%} of the pixels are clipped at white, so the result beside them is a guess, and "
+                f"{fraction:.0%} of the pixels are clipped at white, "
+                "so the result beside them is a guess, and "
                 "may be worse than the input",
                 "defects",
                 having(counts["clipped"]),

@@ -10,10 +10,10 @@ from torch.nn import functional
 
 from ..._utils.batch import apply, total
 from ...noise import details, fit_model
-from ...operators.canvas import fill
 from ...noise.robust import robust_std
-from ...operators.morphology import dilated
+from ...operators.canvas import fill
 from ...operators.fourier import fast_size, filtered, power, transfer_function
+from ...operators.morphology import dilated
 from .neighbourhoods import local_mean, median3, robust_deviation, sample_deviation, thinned
 
 # The stop band is where |OTF|² is below this. It must hold this fraction of the frequencies.
@@ -62,10 +62,8 @@ def find_outliers(planes: Tensor, valid: Tensor, psf: Tensor, stated: Tensor) ->
 
     `stated` is the noise's standard deviation at each pixel as far as the caller knows it, and otherwise 0.
     """
-    found, centre = (
-        torch.zeros_like(valid),
-        thinned(planes, valid).nanmedian(1).values.nan_to_num(0).reshape(-1, 1, 1, 1),
-    )
+    found = torch.zeros_like(valid)
+    centre = thinned(planes, valid).nanmedian(1).values.nan_to_num(0).reshape(-1, 1, 1, 1)
     planes = torch.where(valid, planes, centre)
     typical = median3(planes)
     planes = torch.where(valid, planes, _filled(typical, valid))

@@ -16,13 +16,13 @@ from ...operators.morphology import dilated, eroded
 
 # The commonest values of constant 3×3 windows are looked at, if they cover this many pixels.
 _VALUES, _LEAST_PIXELS = 3, 30
-# An edge is sharper than the PSF if, two pixels in, it has risen this fraction of the way from where a blurred
-# edge would be to its full height. That height must be this many times the noise.
+# An edge is sharper than the PSF if, two pixels in, it has risen this fraction of the way from where a
+# blurred edge would be to its full height. That height must be this many times the noise.
 _SHARP, _ABOVE_NOISE = 0.6, 5.0
 # An edge is judged at its median, and at its brightest parts, where it cuts objects on a dark field.
 _QUANTILES = (0.5, 0.9, 0.98)
-# Beside a fill that lies in the noise, at least the first fraction of the pixels is on each side of its value,
-# and at most the second equals it. In a region that rounding made flat, many do.
+# Beside a fill that lies in the noise, at least the first fraction of the pixels is on each side of its
+# value, and at most the second equals it. In a region that rounding made flat, many do.
 _EACH_SIDE, _EQUAL = 0.25, 0.02
 # Interpolation mixes a fill into this many pixels beside it.
 _FRINGE = 2

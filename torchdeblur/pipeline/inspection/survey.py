@@ -95,7 +95,7 @@ def _of_block(
     context = (0, _CONTEXT, _CONTEXT)[-observation.dims :]
     window = Tiling(observation.frame, observation.frame, context, False).window(block)
     data = observation.read(samples, window)
-    y, inner = data["y"], (..., *relative(block, window))
+    y, inner = data["y"], (slice(0, len(samples)), *relative(block, window))
     valid = valid_pixels(y, data["mask"])
     valid = torch.ones_like(y, dtype=torch.bool) if valid is None else valid
     clear, flaws = torch.zeros_like(valid), Flaws.none(valid)
@@ -121,10 +121,12 @@ def _of_block(
     summaries = torch.stack(columns, 1).cpu().double().numpy().view(_SUMMARY)[:, 0]
 
     def patches(values: Tensor, present: np.ndarray) -> list[Patch]:
-        rows = values.cpu().numpy() if present.any() else []
+        if not present.any():
+            return []
+        rows = values.cpu().numpy()
         return [Patch.of(samples[row], block, rows[row]) for row in np.flatnonzero(present)]
 
-    flagged = sum(summaries[name] for name in ("transparent", "filled", "clipped", "outliers")) > 0
-    offsets = (window_of(one, data["y"].shape, (slice(0, len(y)), *inner[1:])) for one in flaws.banding)
+    flagged = np.any([summaries[name] for name in ("transparent", "filled", "clipped", "outliers")], 0)
+    offsets = (window_of(one, data["y"].shape, inner) for one in flaws.banding)
     banding = [patch for one in offsets for patch in patches(one, summaries["banded"] > 0)]
     return samples, block, Survey(summaries, flaws.fills, patches(flags, flagged), banding)

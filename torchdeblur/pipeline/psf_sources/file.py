@@ -66,7 +66,8 @@ class PsfFile:
             self.dims = len(axes.replace("C", ""))
             if self.dims > 3:
                 raise InputError(
-                    f"the PSF {self.text} has axes {axes} of shape {kernels.shape}; name them with {option_name('psf_axes')}"
+                    f"the PSF {self.text} has axes {axes} of shape {kernels.shape}; "
+                    f"name them with {option_name('psf_axes')}"
                 )
         self.kernels, self.axes = kernels, axes
 

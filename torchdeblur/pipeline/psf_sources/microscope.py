@@ -162,7 +162,8 @@ class MicroscopeModel:
         sizes = [step.to("µm") or 0 if step else 0 for step in steps]
         if not all(sizes):
             raise InputError(
-                f"the {self.name} model needs the voxel size; give {option('voxel_size')} as Z,Y,X in micrometres"
+                f"the {self.name} model needs the voxel size; "
+                f"give {option('voxel_size')} as Z,Y,X in micrometres"
             )
         return sizes
 

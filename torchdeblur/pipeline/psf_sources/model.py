@@ -87,7 +87,8 @@ def in_pixels(value: float, unit: str, pixel: io.Step | None) -> float:
         raise InputError(f"{unit} is no unit; use one such as um, nm or arcsec")
     if pixel is None:
         raise InputError(
-            f"a width in {unit} needs the pixel size; give {option('voxel_size')} as Z,Y,X, or a width in pixels"
+            f"a width in {unit} needs the pixel size; give {option('voxel_size')} as Z,Y,X, "
+            "or a width in pixels"
         )
     if one.quantity != pixel.quantity:
         raise InputError(f"its width is in {unit}, but the pixels are {pixel} wide")
