@@ -28,10 +28,14 @@ nav:
       - psfs.md
       - checkpoints.md
       - api.md
+      - changelog.md
   - Evidence:
       - papers.md
       - benchmarks.md
   - architecture.md
+
+hooks: [docs/options_table.py]
+exclude_docs: "*.py\n__pycache__"
 
 validation:
   omitted_files: warn

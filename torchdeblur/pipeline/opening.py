@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -110,18 +110,14 @@ def _observed(arranged: Arrangement, form: Form | None, options: RunOptions) -> 
     sensor = Sensor.of(options, arranged, dtype, form if options.inspect else None)
     if isinstance(options.sigma, float) and torch.is_tensor(source.pixels) and readable(source.pixels):
         _check_sigma(options.sigma, source.pixels)
-    mask = arranged.beside("mask", options.mask)
-    if source.masked is not None:
-        unmasked = arranged.beside("mask", ~source.masked)
-        mask = unmasked if mask is None else pixelwise(torch.mul, unmasked, mask)
     start = arranged.like_result("start", options.start)
-    return sensor, Observation.of(
+    observation = Observation.of(
         sensor.observed(arranged.raw),
         Plain(torch.ones(1, 1), 2) if form is None else form,
         options.sigma,
         labels=arranged.leading,
         channels=max(1, arranged.image_channels),
-        mask=mask,
+        mask=arranged.beside("mask", options.mask),
         background=sensor.background,
         variance=arranged.beside("variance", options.variance),
         start=None if start is None else sensor.to_linear(start),
@@ -129,6 +125,11 @@ def _observed(arranged: Arrangement, form: Form | None, options: RunOptions) -> 
         # On a cluster, each worker picks the device for itself.
         device=None if options.on_cluster else device,
     )
+    if source.masked is None:
+        return sensor, observation
+    mask = arranged.beside("mask", torch.from_numpy(~source.masked))
+    mask = mask if observation.mask is None else pixelwise(torch.mul, mask, observation.mask)
+    return sensor, replace(observation, mask=mask)
 
 
 def _check_sigma(sigma: float, pixels: torch.Tensor) -> None:

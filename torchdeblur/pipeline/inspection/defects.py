@@ -62,7 +62,7 @@ class Defects:
         if not isinstance(self.banding, int) or self.offset.any():
             found = replace(found, y=pixelwise(_less, found.y, self.offset, self.banding))
         if found.start is not None and self.offset.any():
-            found = replace(found, start=pixelwise(_less, found.start, self.offset, 0))
+            found = replace(found, start=pixelwise(_start_less, found.y, found.start, self.offset))
         if not isinstance(self.flags, int):
             dtype = found.mask.dtype if found.has_weights else torch.bool
             found = replace(
@@ -136,6 +136,10 @@ def _tell(observation: Observation, counts: dict[str, np.ndarray], mosaic: np.nd
 
 def _less(values: Tensor, offset: Tensor, banding: Any) -> Tensor:
     return values - offset.to(values.dtype) - banding
+
+
+def _start_less(y: Tensor, start: Tensor, offset: Tensor) -> Tensor:
+    return (start.to(y) - offset.to(y)).expand_as(y)
 
 
 def _unflagged(flags: Tensor, mask: Any) -> Tensor:
