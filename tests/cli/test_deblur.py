@@ -224,7 +224,7 @@ def test_a_memory_limit_tiles_and_an_interrupted_run_resumes(command, monkeypatc
     outcome = command(line)
     assert f"Resumed: 2 of {len(calls) - 1} tiles" in outcome.out
     assert sorted(path.name for path in Path().iterdir()) == ["in.tif", "out.png", "out.tif"]
-    assert error(tifffile.imread("out.tif"), library(y, td.psf.gaussian(1.5))) < 0.1
+    assert error(tifffile.imread("out.tif"), td.deblur(y, "gaussian:1.5", method="rl", iterations=10)) < 0.1
 
 
 def test_a_voxel_size_makes_an_unlabelled_stack_a_volume(command):

@@ -17,7 +17,7 @@ from torchdeblur.training.resume import SafeCheckpoints
 import torchdeblur as td
 from tests.disks import contents, full_disk
 from torchdeblur import io
-from torchdeblur._utils.errors import command_line_spelling
+from torchdeblur._utils.errors import spelling
 from torchdeblur.io import animation, atomic, echoes
 from torchdeblur.io.files import _READ_ONLY, _SUFFIXES
 from torchdeblur.io.locks import locked, locked_folder
@@ -199,7 +199,7 @@ def test_messages_name_options_as_the_caller_spells_them(tmp_path):
     for name, call in calls.items():
         with pytest.raises((td.InputError, FileExistsError), match=f" {name}="):
             call()
-        with pytest.raises((td.InputError, FileExistsError), match=f" --{name}"), command_line_spelling():
+        with pytest.raises((td.InputError, FileExistsError), match=f" --{name}"), spelling(flags=True):
             call()
 
 

@@ -42,7 +42,7 @@ CASES = {
     ),
     "volume": lambda rng: (star_field((12, 48, 48), 9, 1.0), "gaussian:1,1,1", {"iterations": 10}),
     "series": lambda rng: (
-        np.stack([counts(rng, 72) for _ in range(3)]),
+        np.stack([counts(rng, 72) for _ in range(2)]),
         G,
         {"axes": "TYX", "method": "aalr"},
     ),
@@ -75,7 +75,7 @@ def test_every_door_gives_one_result(name, block, tmp_path, monkeypatch):
         "little memory": td.restore(
             tmp_path / "y.tif",
             psf,
-            max_memory=y.size * (1500 if whole.method.startswith("unrolled") else 400),
+            max_memory=y.size * {"unrolled": 1500, "aalr": 150}.get(whole.method.split("-")[0], 400),
             output=tmp_path / "x.tif",
             **keywords,
         ),

@@ -28,7 +28,7 @@ def test_each_channel_takes_from_the_file_what_is_not_given():
     assert done.notes[1] == "From the file for channel GFP: emission 520 nm."
     for found, emission in zip(done.psf, (0.46, 0.52), strict=True):
         close(found, td.psf.widefield(1.4, emission, 1.515, (0.25, 0.1), (11, 23, 19)), 1e-4)
-    with pytest.raises(ValueError, match=r"immersion index for channel DAPI.*--psf widefield:index=1.515"):
+    with pytest.raises(ValueError, match=r"immersion index for channel DAPI.*psf=.widefield:index=1.515"):
         td.restore(image, "widefield")
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._utils.batch import root
@@ -9,10 +10,22 @@ from ..operators import Gradient
 from ..operators.fourier import from_spectrum, spectrum
 
 
-def shrink_gradient(field: Tensor, threshold: Tensor) -> Tensor:
-    """Shorten each vector of a field `(samples, axes, *space)` by `threshold`: isotropic TV's prox."""
-    length = root(field.square().sum(1))
-    return field * (1 - threshold / length).relu().unsqueeze(1)
+def unwrapped(image: Tensor) -> Tensor:
+    """A gradient field of ones, but 0 at each difference that wraps round from one side to the other."""
+    field = image.new_ones(1, image.ndim - 1, *image.shape[1:])
+    for axis in range(image.ndim - 1):
+        field[:, axis].select(axis + 1, -1).zero_()
+    return field
+
+
+def shrink_gradient(field: Tensor, threshold: Tensor, penalised: Tensor | None = None) -> Tensor:
+    """Shorten each vector of a field `(samples, axes, *space)` by `threshold`: isotropic TV's prox.
+
+    Components where `penalised` is 0 are no part of the total variation, and stay as they are.
+    """
+    part = field if penalised is None else field * penalised
+    fraction = (threshold / root(part.square().sum(1))).clamp_max(1)
+    return torch.addcmul(field, part, fraction.unsqueeze(1), value=-1)
 
 
 class DataSplit(NamedTuple):
@@ -40,11 +53,13 @@ class System(NamedTuple):
         inverse: The response of that matrix's inverse.
         ratio: The penalty on the split v = ∇x, over that on u = Hx.
         threshold: The weight of the total variation, over the penalty on v.
+        penalised: 1 at the differences that count; `None` if all do.
     """
 
     inverse: Tensor
     ratio: Tensor
     threshold: Tensor
+    penalised: Tensor | None = None
 
 
 def admm_round(
@@ -54,7 +69,7 @@ def admm_round(
 
     The entries of `splits` are replaced one by one, so that a long burst is not held twice.
     """
-    shrunk, shape = shrink_gradient(gradient, system.threshold), gradient.shape[2:]
+    shrunk, shape = shrink_gradient(gradient, system.threshold, system.penalised), gradient.shape[2:]
     # a.lerp(u, 2) = 2u − a is the split variable less its multiplier.
     target = spectrum(Gradient.adjoint(gradient.lerp(shrunk, 2)).mul_(system.ratio))
     for index, split in enumerate(splits):

@@ -12,7 +12,7 @@ from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
 from ..operators import Gradient
 from ..operators.fourier import laplacian_response
-from ..priors.total_variation import DataSplit, System, admm_round
+from ..priors.total_variation import DataSplit, System, admm_round, unwrapped
 from .completion import Completion
 
 # These three set the speed of ADMM, not its answer: the coupling of u = Hx, the threshold on v = ∇x as
@@ -73,7 +73,9 @@ class TotalVariation(Solver[State]):
         blur, observed, weight = problem.circulant(self)
         image, threshold = Completion.of(problem).scene(problem), _THRESHOLD * problem.contrast
         ratio = self._weight(problem) / (threshold * _COUPLING)
-        system = System(1 / (blur.power + ratio * laplacian_response(image)), ratio, threshold)
+        # Open borders are not neighbours. To penalise the jump between them would tie each to the other.
+        penalised = None if self.boundary == "periodic" else unwrapped(image)
+        system = System(1 / (blur.power + ratio * laplacian_response(image)), ratio, threshold, penalised)
         data = DataSplit(blur, observed, weight / (weight + _COUPLING), blur.forward(image))
         return State(image, data, Gradient.forward(image), system)
 
@@ -87,7 +89,8 @@ class TotalVariation(Solver[State]):
         return State(image, splits[0], gradient, state.system)
 
     def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
-        variation = total(root(Gradient.forward(state.image).square().sum(1)))
+        field, penalised = Gradient.forward(state.image), state.system.penalised
+        variation = total(root((field if penalised is None else field * penalised).square().sum(1)))
         return {"objective": problem.misfit(state.image) / 2 + self._weight(problem) * variation}
 
     def _weight(self, problem: Problem) -> Tensor:
