@@ -198,25 +198,20 @@ class ImageData(pl.LightningDataModule):
         if grey_fraction and not colour:
             raise InputError("grey_fraction needs colour; without that, every batch is grey")
         self.grain = positive("grain", grain, or_zero=True)
-        self.folder, self.dataset, self.pattern, self.blurred, self.psf = (
-            folder,
-            dataset,
-            pattern,
-            blurred,
-            psf,
-        )
+        self.folder, self.dataset, self.pattern = folder, dataset, pattern
+        self.blurred, self.psf = blurred, psf
+        if not blurs:
+            raise InputError(f"blurs must name at least one of {', '.join(get_args(Family))}")
         self.blurs = [one_of("blurs", name, get_args(Family)) for name in blurs]
         self.kernel_size = sorted(whole_number("kernel_size", size, 5) for size in kernel_size)
         self.noise = one_of("noise", noise, ("gaussian", "poisson", "rounding", "none"))
         self.sigma, self.photons = _range("sigma", sigma), _range("photons", photons)
         self.crop, self.turn = whole_number("crop", crop), turn
-        self.batch_size, self.batches = (
-            whole_number("batch_size", batch_size),
-            whole_number("batches", batches),
-        )
+        self.batch_size = whole_number("batch_size", batch_size)
+        self.batches = whole_number("batches", batches)
         self.validation_share = positive("validation_share", validation_share)
         self.validation_batches = whole_number("validation_batches", validation_batches)
-        self.workers, self.seed = workers, whole_number("seed", seed, 0)
+        self.workers, self.seed = whole_number("workers", workers, 0), whole_number("seed", seed, 0)
         self.kernel: Tensor | None = None
         self.training_files: list[sources.Source] = []
         self.validation_files: list[sources.Source] = []
