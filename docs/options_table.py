@@ -1,4 +1,4 @@
-"""A hook of the manual's build, which fills in the table of `td.restore`'s options from their declarations."""
+"""A hook of the manual's build, which fills in the table of `td.restore`'s options from their source."""
 
 from typing import Any
 

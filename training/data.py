@@ -22,7 +22,7 @@ from torchdeblur.simulate.draws import Draws, seeded
 from torchdeblur.simulate.psfs import Family
 
 from . import sources
-from .scenes import Sampling, Scenes, greyed
+from .scenes import Cropping, Scenes, greyed
 
 # Batches are made together, up to this many and up to this many pixels. On a CPU a larger chunk falls out of
 # the cache, and takes twice as long for each pixel.
@@ -85,7 +85,7 @@ class ImageData(pl.LightningDataModule):
         turn: Flip and transpose the crops. Switch it off for text, or wherever direction matters.
         batch_size: The crops in a batch, in each process.
         batches: The batches in an epoch, which ends with a validation.
-        validation_share: The share of the files that is held out.
+        validation_share: The fraction of the files that is held out.
         validation_batches: The size of the validation set.
         workers: Make the batches one by one on the CPU, in this many processes. That pays only where files
             are slow to read and too many to keep.
@@ -94,10 +94,10 @@ class ImageData(pl.LightningDataModule):
         depth: Train on 3-D stacks, in crops of this many planes. Random kernels are then Gaussians.
         sharp: False if the images are blurred already, by `psf`; see `SelfSupervised`.
         round_like_files: Round each frame to its file's grey levels, as the files that are restored will be.
-        unrounded_share: The share of the frames that are left out of any rounding.
+        unrounded_share: The fraction of the frames that are left out of any rounding.
         grain: Add white noise of up to this level to each sharp crop, so that a blind solver cannot rely on
             the files' own.
-        camera_share: The share of the batches that are made as a camera makes them: blurred in linear light,
+        camera_share: The fraction of the batches that are made as by a camera: blurred in linear light,
             with the noise of `photons`, clipped, saved as JPEG, and at times with a slightly wrong kernel.
         validation_pattern: Hold out the files whose names match this, in place of `validation_share`.
         grey_fraction: With `colour`, the fraction of the batches that are made grey. Grey files are then used
@@ -213,8 +213,8 @@ class ImageData(pl.LightningDataModule):
         self.validation_batches = whole_number("validation_batches", validation_batches)
         self.workers, self.seed = whole_number("workers", workers, 0), whole_number("seed", seed, 0)
         self.kernel: Tensor | None = None
-        self.training_files: list[sources.Source] = []
-        self.validation_files: list[sources.Source] = []
+        self.training_files: list[sources.ImageFile] = []
+        self.validation_files: list[sources.ImageFile] = []
 
     @property
     def crop_shape(self) -> tuple[int, ...]:
@@ -254,14 +254,12 @@ class ImageData(pl.LightningDataModule):
                 raise InputError(
                     f"a {name} of {length} is too small for kernels of {size}: it needs {size + 8}"
                 )
-        layout = sources.Layout(self.colour, shape, grey_too=self.grey_fraction > 0)
+        kind = sources.ImageKind(self.colour, shape, grey_too=self.grey_fraction > 0)
         if self.folder is not None:
-            found = sources.from_folder(self.folder, self.pattern, self.blurred, layout)
+            found = sources.from_folder(self.folder, self.pattern, self.blurred, kind)
         else:
             found = (
-                sources.shipped(layout)
-                if self.dataset is None
-                else sources.from_dataset(self.dataset, layout)
+                sources.shipped(kind) if self.dataset is None else sources.from_dataset(self.dataset, kind)
             )
         if self.validation_pattern is None:
             self.training_files, self.validation_files = sources.split(
@@ -296,7 +294,7 @@ class ImageData(pl.LightningDataModule):
         """
         return DataLoader(_Batches(self, False, _CPU), None, num_workers=self.workers)
 
-    def draw(self, files: Sequence[sources.Source]) -> Example:
+    def draw(self, files: Sequence[sources.ImageFile]) -> Example:
         """Draw one batch with torch's global generator.
 
         Args:
@@ -307,8 +305,8 @@ class ImageData(pl.LightningDataModule):
         """
         return self._chunk(self._scenes(files, files is not self.validation_files, _CPU), 1)[0]
 
-    def _scenes(self, files: Sequence[sources.Source], training: bool, device: torch.device) -> Scenes:
-        sampling = Sampling(
+    def _scenes(self, files: Sequence[sources.ImageFile], training: bool, device: torch.device) -> Scenes:
+        cropping = Cropping(
             self.crop_shape,
             channels=3 if self.colour else 1,
             # Real blurs are not flipped, since their PSF would have to be flipped too.
@@ -319,7 +317,7 @@ class ImageData(pl.LightningDataModule):
             generated_fraction=self.generated_fraction if training else 0.0,
         )
         # A dataset may transform an item differently each time that it is read.
-        return Scenes(files, sampling, device, keep=self.dataset is None)
+        return Scenes(files, cropping, device, keep=self.dataset is None)
 
     def _chunk(self, scenes: Scenes, count: int) -> list[Example]:
         """Several batches. Those of one kind are made in one go."""

@@ -35,7 +35,7 @@ class Restoration(SolverTask):
         solver: A module with parameters, called with the PSF unless its `psf_use` is `"never"`.
         learning_rate: For an algorithm's constants. It falls linearly to zero after a short rise.
         network_rate: For a denoiser's weights.
-        denoiser_share: The share of the steps, at the start, that train the denoiser of an `UnrolledNet`
+        denoiser_share: The fraction of the steps, at the start, that train the denoiser of an `UnrolledNet`
             alone. These cost an eighth of a step through the solver.
         bfloat16: Run that denoiser in bfloat16 while training. By default it does if the hardware has it.
         train_luma: False keeps the grey network of a `ColourDenoiser` as it is.

@@ -11,7 +11,7 @@ from torchdeblur._utils.devices import free_memory
 from torchdeblur.simulate.draws import Draws
 from torchdeblur.simulate.scenes import SceneKind
 
-from .sources import Pixels, Source
+from .sources import ImageFile, Pixels
 
 # The fraction of an accelerator's free memory that may hold files.
 _RESIDENT_FRACTION = 0.25
@@ -20,7 +20,7 @@ _DETAIL_POWER, _DETAIL_RANGE = 0.7, (1e-4, 0.04)
 _GENERATED_ODDS: dict[SceneKind, float] = {"shapes": 10.0, "text": 3.0, "lights": 2.0}
 
 
-class Sampling(NamedTuple):
+class Cropping(NamedTuple):
     """How crops are chosen and varied. `ImageData` describes each setting."""
 
     shape: tuple[int, ...]
@@ -36,38 +36,38 @@ class Scenes:
     """Draws sharp crops with torch's global generators. `keep` leaves files on an accelerator."""
 
     def __init__(
-        self, files: Sequence[Source], sampling: Sampling, device: torch.device, *, keep: bool
+        self, files: Sequence[ImageFile], cropping: Cropping, device: torch.device, *, keep: bool
     ) -> None:
-        self.files, self.sampling, self.device = files, sampling, device
+        self.files, self.cropping, self.device = files, cropping, device
         self._resident: dict[int, Pixels] = {}
         self._room = _RESIDENT_FRACTION * (free_memory(device) or 0) if keep else 0
-        areas = [file.load().values[:, 0, 0].numel() if sampling.favour_detail else 1 for file in files]
+        areas = [file.load().values[:, 0, 0].numel() if cropping.favour_detail else 1 for file in files]
         self._odds = torch.tensor(areas, dtype=torch.float64)
 
     def draw(self, count: int) -> tuple[Tensor, Tensor]:
         """Crops `(count, versions, C, *space)`, and the grey level of each one's file."""
-        draws, favour = Draws(None, self.device), self.sampling.favour_detail
+        draws, favour = Draws(None, self.device), self.cropping.favour_detail
         crops, steps = self._crops(2 * count if favour else count)
         if favour:
             detail = crops[:, 0].diff().abs().flatten(1).mean(1).clamp(*_DETAIL_RANGE)
             chosen = torch.multinomial(detail**_DETAIL_POWER, count, replacement=True)
             crops, steps = crops[chosen], steps[chosen]
-        if self.sampling.generated_fraction:
+        if self.cropping.generated_fraction:
             self._generate(draws, crops[:, 0])
-        if self.sampling.jitter:
+        if self.cropping.jitter:
             crops = _jittered(draws, crops[:, 0])[:, None]
         return crops, steps
 
     def _crops(self, count: int) -> tuple[Tensor, Tensor]:
-        sampling, shape = self.sampling, self.sampling.shape
+        cropping, shape = self.cropping, self.cropping.shape
         files = [self._load(index) for index in torch.multinomial(self._odds, count, True).tolist()]
         places = torch.rand(count, dtype=torch.float64).tolist()
         images = [
-            file.values[int(place * len(file.values))].expand(-1, sampling.channels, *[-1] * len(shape))
+            file.values[int(place * len(file.values))].expand(-1, cropping.channels, *[-1] * len(shape))
             for file, place in zip(files, places, strict=True)
         ]
         crops = simulate.random_crops(
-            images, shape, zoom=sampling.zoom, turn=sampling.turn, device=self.device
+            images, shape, zoom=cropping.zoom, turn=cropping.turn, device=self.device
         )
         return crops, torch.tensor([file.step for file in files]).to(self.device)
 
@@ -82,14 +82,14 @@ class Scenes:
 
     def _generate(self, draws: Draws, crops: Tensor) -> None:
         """Replace some of the crops in place. Lights are set in the crop that they replace, darkened."""
-        shape, replaced = self.sampling.shape, torch.rand(len(crops)) < self.sampling.generated_fraction
+        shape, replaced = self.cropping.shape, torch.rand(len(crops)) < self.cropping.generated_fraction
         kinds = torch.multinomial(torch.tensor([*_GENERATED_ODDS.values()]), len(crops), replacement=True)
         for index, kind in enumerate(_GENERATED_ODDS):
             rows = (replaced & (kinds == index)).nonzero()[:, 0].to(self.device)
             if not len(rows):
                 continue
             made = simulate.random_scenes(len(rows), shape[0], kind, device=self.device)[:, : crops.shape[1]]
-            made = simulate.random_crops(made.unbind(), shape, turn=self.sampling.turn)
+            made = simulate.random_crops(made.unbind(), shape, turn=self.cropping.turn)
             if kind == "lights":
                 made = (made + crops[rows] * draws.log_uniform(0.05, 0.5, len(rows), 1, 1, 1)).clamp_max(1)
             crops[rows] = made

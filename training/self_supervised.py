@@ -11,7 +11,7 @@ from torchdeblur.noise import details, fit_model, scale_of
 from .data import Example
 from .tasks import SolverTask
 
-# The solver's copy of the data gets this much more noise, as a share of their own.
+# The solver's copy of the data gets this much more noise, as a fraction of their own.
 _RECORRUPTION = 0.5
 # A result that is reduced to this size holds detail at frequencies that the blur had removed.
 _ZOOM = 0.75

@@ -21,7 +21,7 @@ _CACHED = 1024
 _NAMED = 8
 
 
-class Layout(NamedTuple):
+class ImageKind(NamedTuple):
     """What a training image is: grey or colour, in 2-D or 3-D, and the least shape that it must have."""
 
     colour: bool
@@ -39,36 +39,38 @@ class Pixels(NamedTuple):
     step: float
 
 
-class Source(NamedTuple):
+class ImageFile(NamedTuple):
     """One file."""
 
     name: str
     load: Callable[[], Pixels]
 
 
-def shipped(layout: Layout) -> list[Source]:
+def shipped(kind: ImageKind) -> list[ImageFile]:
     """The halves of three photographs, so that there is something to validate on."""
-    if (layout.colour and not layout.grey_too) or len(layout.crop) == 3:
+    if (kind.colour and not kind.grey_too) or len(kind.crop) == 3:
         raise InputError("the images that stand in for --data are grey and 2-D; give a folder")
     sources = [
-        Source(f"{name}, half {half + 1}", functools.partial(_shipped, name, half))
+        ImageFile(f"{name}, half {half + 1}", functools.partial(_shipped, name, half))
         for name in ("ascent", "aero", "camera")
         for half in range(2)
     ]
-    _require_size(sources[0].load().values, layout)
+    _require_size(sources[0].load().values, kind)
     return sources
 
 
-def from_dataset(dataset: Any, layout: Layout) -> list[Source]:
+def from_dataset(dataset: Any, kind: ImageKind) -> list[ImageFile]:
     """The items of a dataset that yields images, or tuples that begin with one."""
     if not len(dataset):
         raise InputError("the dataset holds no images")
-    sources = [Source(f"item {i}", functools.partial(_item, dataset, i, layout)) for i in range(len(dataset))]
+    sources = [
+        ImageFile(f"item {i}", functools.partial(_item, dataset, i, kind)) for i in range(len(dataset))
+    ]
     sources[0].load()
     return sources
 
 
-def from_folder(folder: str, pattern: str, blurred: str | None, layout: Layout) -> list[Source]:
+def from_folder(folder: str, pattern: str, blurred: str | None, kind: ImageKind) -> list[ImageFile]:
     """The usable images in a folder and below it. A warning names those that are left out."""
     root = Path(folder)
     for place in (folder, blurred):
@@ -86,12 +88,12 @@ def from_folder(folder: str, pattern: str, blurred: str | None, layout: Layout) 
         name = path.relative_to(root)
         files = (path,) if blurred is None else (path, Path(blurred) / name)
         try:
-            load = functools.partial(_files, files, layout, tuple(file.stat().st_mtime_ns for file in files))
-            _require_size(load().values, layout)
+            load = functools.partial(_files, files, kind, tuple(file.stat().st_mtime_ns for file in files))
+            _require_size(load().values, kind)
         except (InputError, OSError, ModuleNotFoundError, MemoryError) as error:
             faults.append(f"{name} ({error})")
         else:
-            sources.append(Source(str(name), load))
+            sources.append(ImageFile(str(name), load))
     named = "; ".join(faults[:_NAMED]) + (
         f"; and {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
     )
@@ -102,7 +104,9 @@ def from_folder(folder: str, pattern: str, blurred: str | None, layout: Layout) 
     return sources
 
 
-def split(sources: Sequence[Source], fraction: float, seed: int) -> tuple[list[Source], list[Source]]:
+def split(
+    sources: Sequence[ImageFile], fraction: float, seed: int
+) -> tuple[list[ImageFile], list[ImageFile]]:
     """Training and validation files, with at least one of each."""
     if len(sources) == 1:
         warn(f"{sources[0].name} is the only image, so validation uses it too and will flatter the result")
@@ -119,26 +123,26 @@ def _shipped(name: str, half: int) -> Pixels:
     return Pixels(image.chunk(2)[half][None, None, None], 1 / 255)
 
 
-def _item(dataset: Any, index: int, layout: Layout) -> Pixels:
+def _item(dataset: Any, index: int, kind: ImageKind) -> Pixels:
     item = dataset[index]
     first = item[0] if isinstance(item, tuple | list) else item
     if not isinstance(first, Tensor | np.ndarray | PIL.Image.Image):
         raise InputError(f"item {index} of the dataset is a {type(first).__name__}, not an image")
     image = v2.functional.to_image(first)
     channels = v2.functional.to_dtype(image, torch.float32, scale=True).as_subclass(Tensor)
-    values = channels[None, None] if layout.colour else channels[:, None, None]
+    values = channels[None, None] if kind.colour else channels[:, None, None]
     try:
-        _require_size(values, layout)
+        _require_size(values, kind)
     except InputError as error:
         raise InputError(f"item {index} of the dataset cannot be used: {error}") from error
     return Pixels(values, 0.0 if image.is_floating_point() else 1 / torch.iinfo(image.dtype).max)
 
 
-def _require_size(values: Tensor, layout: Layout) -> None:
-    shape, crop = values.shape[3:], layout.crop
+def _require_size(values: Tensor, kind: ImageKind) -> None:
+    shape, crop = values.shape[3:], kind.crop
     if len(shape) != len(crop):
         raise InputError(f"it has {len(shape)} axes of space, and the crops have {len(crop)}")
-    if layout.colour and values.shape[2] not in ((1, 3) if layout.grey_too else (3,)):
+    if kind.colour and values.shape[2] not in ((1, 3) if kind.grey_too else (3,)):
         raise InputError(f"it has {values.shape[2]} channels, and --data.colour needs 3")
     if min(shape[-2:]) < crop[-1]:
         raise InputError(f"{shape[-2]}×{shape[-1]} is smaller than the crop of {crop[-1]}; lower --data.crop")
@@ -147,9 +151,9 @@ def _require_size(values: Tensor, layout: Layout) -> None:
 
 
 @functools.lru_cache(_CACHED)
-def _files(paths: tuple[Path, ...], layout: Layout, _stamps: tuple[int, ...]) -> Pixels:
+def _files(paths: tuple[Path, ...], kind: ImageKind, _stamps: tuple[int, ...]) -> Pixels:
     """The images of a file or a pair. The stamps keep the cache from serving a file that has changed."""
-    versions = [_images(path, layout) for path in paths]
+    versions = [_images(path, kind) for path in paths]
     sharp, blurred = versions[0].values, versions[-1].values
     if sharp.shape != blurred.shape:
         raise InputError(f"the blurred image is {tuple(blurred.shape)}, the sharp one {tuple(sharp.shape)}")
@@ -161,18 +165,18 @@ def _files(paths: tuple[Path, ...], layout: Layout, _stamps: tuple[int, ...]) ->
     return Pixels(torch.stack([version.values for version in versions], 1) / unit, versions[0].step / unit)
 
 
-def _images(path: Path, layout: Layout) -> Pixels:
+def _images(path: Path, kind: ImageKind) -> Pixels:
     """A file as `(images, C, *space)`."""
     image = io.read(path)
     axes = image.axes
     if "Y" not in axes:
         raise InputError("it has one axis only")
     kept = [axes.index("Y"), axes.index("X")]
-    if len(layout.crop) == 3:
+    if len(kind.crop) == 3:
         if (depth := depth_axis(axes)) is None:
             raise InputError("it is no stack, which --data.depth needs")
         kept.insert(0, depth)
-    channel = next((axes.index(name) for name in "SC" if name in axes), None) if layout.colour else None
+    channel = next((axes.index(name) for name in "SC" if name in axes), None) if kind.colour else None
     pixels = np.asarray(image)[..., :-1] if image.has_alpha else np.asarray(image)
     pixels, kept = (pixels[..., None], [-1, *kept]) if channel is None else (pixels, [channel, *kept])
     pixels = np.moveaxis(pixels, kept, range(-len(kept), 0))

@@ -32,7 +32,7 @@ class DeblurWarning(UserWarning):
 
 
 class Note(str):
-    """One thing that a restoration chose, found or doubted. As a string it is a sentence.
+    """One thing that a restoration chose, found or warned of. As a string it is a sentence.
 
     Attributes:
         message: The text, without the sentence's "Warning:" and full stop.

@@ -10,7 +10,7 @@ _LEAST_PEAK = 6.0
 _FARTHEST = 40
 # Frames are rescaled only if they differ by more than this, which the seeing alone does not explain.
 _LEAST_RATIO = 1.15
-# An outlier passes the other frames by this many σ, plus this share of the nearby light for the seeing.
+# An outlier passes the other frames by this many σ, plus this fraction of the nearby light for the seeing.
 _OUTLIER, _SEEING = 5.0, 1.0
 
 

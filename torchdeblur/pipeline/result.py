@@ -24,7 +24,7 @@ class Restored:
         psf: The PSF that was used or found, with a sum of 1.
         method: The method's name; several, separated by commas, if the samples had different ones.
         iterations: The most steps that any sample took.
-        notes: What was chosen, masked or doubted. Each is a `Note`, and reads as a sentence.
+        notes: What was chosen, masked or warned of. Each is a `Note`, and reads as a sentence.
         reason: Why the run ended; see `Result`.
         counts: The steps of each sample.
         target_fwhm: The width of the target PSF in pixels of the input, or one for each axis if they differ.

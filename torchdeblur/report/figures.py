@@ -53,7 +53,7 @@ def _stretch(planes: np.ndarray) -> tuple[PowerNorm, str]:
     low, middle, high = np.percentile(values, [0.1, 50, 99.9]) if values.size else (0, 0, 1)
     high = high if high > low else max(values.max(), low + 1e-30)
     sparse = middle - low < 0.1 * (high - low)
-    return PowerNorm(0.5 if sparse else 1, low, high, clip=True), " (square-root scale)" * bool(sparse)
+    return PowerNorm(0.5 if sparse else 1, low, high, clip=True), " (square-root scale)" if sparse else ""
 
 
 def _spectrum(plane: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from .fan import LEAD_IN, find_fan
 from .frames import five_axes, frame_sigmas, stacked
 from .solver import MultiFrameBlind
 from .support import impulse
-from .windows import Frame, described, windows
+from .windows import VideoFrame, described, windows
 
 # Tuned on one echocardiogram. The beam is wider across than down, and the probe does not jump. The heart
 # moves, so the frames are only weakly asked to agree: settings made for photographs draw stripes.
@@ -153,7 +153,7 @@ class VideoDeblur(Method):
         """
         layouts: list[tuple[torch.Size, torch.dtype]] = []
 
-        def entered() -> Iterator[Frame]:
+        def entered() -> Iterator[VideoFrame]:
             for index, frame in enumerate(frames):
                 shape = as_float("each frame", frame).shape
                 if not layouts:
@@ -167,7 +167,7 @@ class VideoDeblur(Method):
                 parts = described(call.y, None, call.mask, call.background)
                 image, valid = (part.reshape((1, 1, *call.y.shape)[-4:]) for part in parts[:2])
                 level = None if sigma is None else noise_levels(sigma, (*image.shape[:2], 1, 1), image)
-                yield Frame(image, valid, level)
+                yield VideoFrame(image, valid, level)
 
         for restored in self._each_frame(entered(), recorded=False):
             shape, dtype = layouts[0]
@@ -184,7 +184,7 @@ class VideoDeblur(Method):
             return Result(empty, empty.new_zeros(*axes, *self.solver.psf_shape), counts)
         clip = described(given, frame_sigmas(call.sigma, given), call.mask, call.background)
         parts = [itertools.repeat(None) if part is None else five_axes(part).unbind(1) for part in clip]
-        return Setup(call, axes, steps, self.solver.steps_reason, context=map(Frame, *parts))
+        return Setup(call, axes, steps, self.solver.steps_reason, context=map(VideoFrame, *parts))
 
     def finish(self, setup: Setup, run: Run) -> Result:
         """The restored frames as a clip, and the PSF of each."""
@@ -203,7 +203,7 @@ class VideoDeblur(Method):
         counts = torch.full(setup.axes, self.solver.steps, device=setup.call.y.device)
         return self.finish(setup, Run(frames, counts, history, setup.reason))
 
-    def _each_frame(self, frames: Iterator[Frame], recorded: bool) -> Iterator[_Restored]:
+    def _each_frame(self, frames: Iterator[VideoFrame], recorded: bool) -> Iterator[_Restored]:
         fan = None
         if self.fan:
             lead_in = list(itertools.islice(frames, LEAD_IN))
@@ -220,7 +220,7 @@ class VideoDeblur(Method):
             yield _Restored(image, psfs[:, centre], history)
 
     def _fuse(
-        self, window: Sequence[Frame], centre: int, guess: Tensor, fan: Tensor | None, recorded: bool
+        self, window: Sequence[VideoFrame], centre: int, guess: Tensor, fan: Tensor | None, recorded: bool
     ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """The centre frame restored, the PSFs of the whole window, and the history."""
         own = window[centre]
@@ -248,7 +248,7 @@ class VideoDeblur(Method):
         return f"before={self.before}, after={self.after}, carry={self.carry}, fan={self.fan}"
 
 
-def _fans(frames: Sequence[Frame]) -> Tensor:
+def _fans(frames: Sequence[VideoFrame]) -> Tensor:
     """The fan of each clip, `(B, 1, H, W)`."""
     clips = torch.stack([frame.image.mean(1) for frame in frames], 1)
     fans = torch.stack([find_fan(clip) for clip in clips]).unsqueeze(1)

@@ -13,7 +13,7 @@ from ..._utils.errors import InputError
 from ...core.inputs import like_image, noise_levels, valid_pixels
 
 
-class Frame(NamedTuple):
+class VideoFrame(NamedTuple):
     """One frame of each clip `(B, C, H, W)`, less its background, with what was said about it."""
 
     image: Tensor
@@ -21,7 +21,7 @@ class Frame(NamedTuple):
     sigma: Tensor | None
 
 
-def described(given: Tensor, sigma: Any, mask: Any, background: Any) -> Frame:
+def described(given: Tensor, sigma: Any, mask: Any, background: Any) -> VideoFrame:
     """Frames of any shape less their background, with a mask and a noise level of as many axes."""
     image = as_float("frames", given)
     if background is not None:
@@ -29,10 +29,12 @@ def described(given: Tensor, sigma: Any, mask: Any, background: Any) -> Frame:
     valid = valid_pixels(image, mask)
     valid = torch.ones_like(image, dtype=torch.bool) if valid is None else valid
     level = None if sigma is None else noise_levels(sigma, tuple(image.shape[:-2]), image)[..., None, None]
-    return Frame(torch.where(image.isfinite(), image, 0), valid, level)
+    return VideoFrame(torch.where(image.isfinite(), image, 0), valid, level)
 
 
-def windows(frames: Iterator[Frame], before: int, after: int) -> Iterator[tuple[list[Frame], int, bool]]:
+def windows(
+    frames: Iterator[VideoFrame], before: int, after: int
+) -> Iterator[tuple[list[VideoFrame], int, bool]]:
     """For each frame: its window, its place in that, and whether the window has just moved on by one."""
     length = before + after + 1
     window = deque(itertools.islice(frames, length), length)
