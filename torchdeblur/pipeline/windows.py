@@ -23,11 +23,11 @@ _CPU_PIXELS, _DEVICE_PIXELS = 2**18, 2**23
 _POSITIONS = (0.5, 0.3, 0.7, 0.1, 0.9)
 
 
-def blocks(frame: Sequence[int]) -> list[Box]:
-    """A frame, cut evenly into blocks of at most `BLOCK_PIXELS`."""
+def blocks(frame: Sequence[int], proportions: Sequence[int] = (1,)) -> list[Box]:
+    """A frame, cut evenly into blocks of at most `BLOCK_PIXELS`, with sides near these proportions."""
     counts = np.ones(len(frame))
     while np.prod(sides := np.ceil(np.divide(frame, counts))) > BLOCK_PIXELS:
-        counts[sides.argmax()] += 1
+        counts[((sides - 1) / proportions).argmax()] += 1
     return boxes(frame, sides.astype(int).tolist())
 
 
