@@ -238,7 +238,7 @@ def test_a_voxel_size_makes_an_unlabelled_stack_a_volume(command):
 
 
 def test_measurement_keeps_the_network_away(command):
-    np.save("in.npy", BLURRED)
+    np.save("in.npy", BLURRED / 255)
     assert "Method: unrolled" in command("deblur in.npy --psf gaussian:1.5 -o a.tif").out
     assert "it is a measurement" in command("deblur in.npy --psf gaussian:1.5 --measurement -o b.tif").out
     assert "without the network" in command("deblur in.npy --measurement -o c.tif").out

@@ -50,13 +50,21 @@ def test_a_zero_fill_in_a_subtracted_sky_is_found_though_its_edge_has_no_height(
     assert said(td.restore(y, G, **QUICK), "constant fill")
 
 
-def test_banding_is_taken_out_and_the_level_is_kept():
+def test_banding_is_taken_out_on_request_and_the_level_is_kept():
     truth, y = observed()
     banded = y + 5 + 0.02 * torch.randn(96, 1)
-    done = td.restore(banded, G, **QUICK)
+    done = td.restore(banded, G, remove_banding=True, **QUICK)
     x = torch.as_tensor(done.image.data)
     assert said(done, "Offsets between rows") and td.metrics.isnr(x, truth + 5, banded) > 2
     assert x.mean().item() == pytest.approx(banded.mean().item(), abs=0.005)
+    with pytest.raises(td.InputError, match=r"remove_banding needs .* a PSF"):
+        td.restore(banded, remove_banding=True)
+
+
+def test_a_scenes_own_bars_are_not_subtracted():
+    bars = (torch.randint(0, 2, (56,)).repeat_interleave(2) * 0.8 + 0.1).expand(112, -1)
+    y = td.simulate.gaussian_noise(td.simulate.blur(bars, td.psf.disk(3)), sigma=0.005, seed=0)
+    assert not said(td.restore(y, td.psf.disk(3), **QUICK), "Offsets")
 
 
 def points(psf, sky):

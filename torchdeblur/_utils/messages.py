@@ -46,7 +46,7 @@ class Note(str):
         >>> y = np.ones((2, 16, 16))
         >>> y[1, 5, 5] = np.nan
         >>> [(one, one.samples) for one in td.restore(y, "disk:2").notes if one.kind == "defects"]
-        [('1 of 512 pixels are missing or saturated, and are filled in.', ((1,),))]
+        [('1 of 512 pixels are missing or saturated, and narrow holes are filled in.', ((1,),))]
     """
 
     message: str

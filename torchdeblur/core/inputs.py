@@ -177,7 +177,7 @@ def require_pixels(mask: Tensor) -> None:
     if empty == len(mask):
         raise InputError("y has no valid pixel: every one is masked, NaN or infinite")
     if empty:
-        warn(f"{empty} of {len(mask)} samples have no valid pixel, and come back as zeros")
+        warn(f"{empty} of {len(mask)} samples have no valid pixel, and are not restored")
 
 
 def noise_levels(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.errors import InputError, option, option_name
 from .._utils.messages import note
 from .blind import searches_for_psf, with_found_psf
 from .choice import Choice
@@ -15,6 +16,7 @@ from .inspection.survey import survey
 from .noise_levels import NoiseFit, effective_sigma, fit_noise
 from .observation import Observation
 from .opening import Request
+from .options import RunOptions
 from .scenes import SceneClass, classify
 
 # A PSF with more than this fraction of its light at its centre blurs nothing; a solver would only smooth.
@@ -31,6 +33,7 @@ class Analysis:
         fits: The fits of the noise's spectrum.
         scenes: Each sample's class, if the method is to be chosen by it.
         choices: Each sample's solver, if a search for the PSF has decided it.
+        has_gaps: Whether any pixel is missing.
     """
 
     observation: Observation
@@ -38,6 +41,7 @@ class Analysis:
     fits: list[NoiseFit] = field(default_factory=list)
     scenes: list[SceneClass | None] = field(default_factory=list)
     choices: list[Choice] = field(default_factory=list)
+    has_gaps: bool = False
 
     def restored(self, result: Any) -> Any:
         """A solver's result, with what was set aside put back."""
@@ -52,20 +56,39 @@ def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
         if request.choice and searches_for_psf(request.choice.solver):
             observation, choices = with_found_psf(observation, request.choice)
         # Flaws are told from the scene by the PSF, which must be given and act on the data's own grid.
-        inspecting = (
-            options.inspect and bool(request.psfs) and observation.result_shape == observation.y.shape
-        )
+        on_own_grid = observation.result_shape == observation.y.shape
+        inspecting = options.inspect and bool(request.psfs) and on_own_grid
+        if options.remove_banding and not (inspecting and observation.dims > 1):
+            raise InputError(
+                f"{option_name('remove_banding')} needs an image or a volume, a PSF on its own grid, and "
+                f"the inspection, which {option('inspect', False)} turns off"
+            )
         sharp = _is_sharp(observation) & bool(choices or (inspecting and options.method is None))
-        found = survey(observation, ~sharp & inspecting, each)
-        _note_missing(observation, found.summaries["missing"].sum(1), options.keep_nan)
-        defects = find_defects(observation, found, ~sharp & inspecting, sharp)
+        found = survey(observation, ~sharp & inspecting, each, banded=options.remove_banding)
+        missing = found.summaries["missing"].sum(1)
+        _note_missing(observation, missing, options.keep_nan)
+        is_light = on_own_grid and _is_light(observation, options)
+        defects = find_defects(observation, found, ~sharp & inspecting, sharp, is_light=is_light)
         observation = defects.masked() if defects else observation
         fits = fit_noise(observation) if inspecting else []
         observation = replace(observation, sigma=effective_sigma(observation, fits))
-        analysis = Analysis(observation, defects, fits, choices=choices)
+        analysis = Analysis(observation, defects, fits, choices=choices, has_gaps=bool(missing.any()))
     if request.choice or options.target_fwhm:
         return analysis
-    return replace(analysis, scenes=classify(analysis.observation, request.arranged.source.is_fits))
+    source = request.arranged.source
+    by_range = source.is_plain_floats and not options.linear
+    return replace(
+        analysis, scenes=classify(analysis.observation, astronomical=source.is_fits, by_range=by_range)
+    )
+
+
+def _is_light(observation: Observation, options: RunOptions) -> bool:
+    """Whether the result is to be non-negative where the data are.
+
+    Above a background, noise has both signs. A method or a target that was asked for is left as it is.
+    """
+    asked = options.method not in (None, "auto") or options.target_fwhm
+    return not asked and observation.dims > 1 and observation.background is None
 
 
 def _is_sharp(observation: Observation) -> np.ndarray:
@@ -78,9 +101,9 @@ def _note_missing(observation: Observation, missing: np.ndarray, kept: bool) -> 
     pixels = math.prod(observation.y.shape[len(observation.axes) :])
     for samples in observation.files():
         if count := int(missing[samples].sum()):
-            fate = "kept" if kept else "filled in"
+            fate = "stay so" if kept else "narrow holes are filled in"
             note(
-                f"{count} of {len(samples) * pixels} pixels are missing or saturated, and are {fate}",
+                f"{count} of {len(samples) * pixels} pixels are missing or saturated, and {fate}",
                 "defects",
                 observation.indices(samples[missing[samples] > 0]),
             )

@@ -70,7 +70,7 @@ def stated_choice(options: RunOptions, *, has_psf: bool) -> Choice | None:
 def takes_network(found: SceneClass, options: RunOptions) -> bool:
     """Whether the network is the choice. In linear light, many photographs pass for a dark field."""
     photograph = found.scene == "photograph" or (found.scene == "objects" and bool(options.linear))
-    return photograph and options.iterations == "auto" and not options.measurement
+    return photograph and options.iterations == "auto" and not (options.measurement or found.counts)
 
 
 def best_for(found: SceneClass, options: RunOptions) -> Choice:
@@ -78,7 +78,7 @@ def best_for(found: SceneClass, options: RunOptions) -> Choice:
     poisson = found.poisson if options.noise == "auto" else options.noise == "poisson"
     scene, settings = _SCENES[found.scene], options.settings
     noise: Noise = "poisson" if poisson else "gaussian"
-    if found.scene == "photograph" and options.measurement:
+    if found.scene == "photograph" and (options.measurement or found.counts):
         scene = "it is a measurement"
     if found.scene in ("points", "volume"):
         method, settings = "richardsonlucy", {"acceleration": "auto", **settings}

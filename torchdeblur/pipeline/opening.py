@@ -63,7 +63,8 @@ def open_request(
     source: Source, psf: Any, options: RunOptions, choose: Callable[..., Choice | None] = stated_choice
 ) -> Request:
     """Check a call, and arrange its data. A batch of files passes a `choose` that loads a checkpoint once."""
-    psfs, options = parse_psf(psf, options), with_implied_options(options, source)
+    psfs = parse_psf(psf, options)
+    options = with_implied_options(options, source, blind=not psfs)
     outputs.check_outputs(options.written, [source.path, *inputs_of(psfs, options)], options.overwrite)
     outputs.check_figure(options.report)
     if not psfs:

@@ -96,7 +96,7 @@ class SensorOptions:
     variance: Any = _option(
         to.anything, "FILE", "an image of the noise's variance at each pixel; by default a FITS file's own"
     )
-    keep_nan: bool = _switch("leave missing pixels missing, and do not fill them in")
+    keep_nan: bool = _switch("leave even small holes missing, and do not fill them in")
 
 
 @dataclass(frozen=True)
@@ -114,9 +114,12 @@ class MethodOptions:
         "auto",
     )
     measurement: bool = _switch(
-        "never choose the network, which can invent detail; a file from an instrument implies this"
+        "never choose the network, which can invent detail; this is assumed of all but pictures"
     )
     inspect: bool = _switch("mask bad pixels and fills, fit the noise's spectrum, and check the result", True)
+    remove_banding: bool = _switch(
+        "subtract offsets between rows or columns; a scene's bars can pass for them"
+    )
     start: Any = _option(to.anything, None, "a first estimate, shaped like the result")
 
 

@@ -130,10 +130,11 @@ def _kind(request: Request) -> Hashable:
     alone = options.report or options.tile or options.target_fwhm or options.errors
     if alone or not torch.is_tensor(data.y) or (request.choice and request.choice.solver.estimates_psf):
         return None
+    source = request.arranged.source
     maps = (data.mask, data.background, data.variance, data.transparent)
     return (
         (data.y.shape, data.y.dtype, data.labels, data.channels),
-        (options.measurement, options.linear, request.arranged.source.is_fits),
+        (options.measurement, options.linear, source.is_fits, source.is_plain_floats),
         fingerprint([type(psf), psf.arguments, psf.psfs]),
         tuple((getattr(one, "dtype", one), getattr(one, "shape", None)) for one in maps),
     )
@@ -164,7 +165,7 @@ def _solve_together(batches: Sequence[list[QueuedFile]]) -> None:
         image = analysis.restored(result.image).cpu()
         for index, (file, own) in enumerate(zip(files, requests, strict=True)):
             part = replace(result, image=image[index], iterations=result.iterations[index])
-            file.solved = Analysis(own.observation), plan.of_file(index), part
+            file.solved = Analysis(own.observation, has_gaps=analysis.has_gaps), plan.of_file(index), part
             file.notes += [one for one in together.notes if not one.samples or one.samples[0][0] == index]
 
 

@@ -209,7 +209,8 @@ def choose(
     options = RunOptions.of(settings | named)
     with torch.no_grad(), recorded_notes(quiet=True), Executor(options) as executor:
         source = open_source(y, options)
-        choice = stated_choice(with_implied_options(options, source), has_psf=psf is not None)
+        implied = with_implied_options(options, source, blind=psf is None)
+        choice = stated_choice(implied, has_psf=psf is not None)
         if choice is None or options.target_fwhm:
             request = open_request(source, psf, options)
             plan = make_plan(request, analyse(request, executor.map))

@@ -5,8 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._utils.batch import TINY, average, root
+from .._utils.batch import TINY, average, quantile, root
 from ..core.batch import Batch
 from ..core.calibration import measure
 from ..core.problem import build_problem
@@ -34,22 +35,34 @@ _NEGATIVE = 0.01
 _BELOW_SKY = (0.03, 0.25)
 # Three planes are one picture if the differences over _LAG pixels of two of them correlate this well.
 _ALIKE, _LAG = 0.5, 6
+# Floats are a picture's if this quantile lies in this range: about [0, 1], with room for noise and lights.
+_BRIGHT, _UNIT_RANGE = 0.95, (0.01, 2)
 
 
 class SceneClass(NamedTuple):
     """One sample's kind of scene, and whether its noise grows with the intensity.
 
-    `colour` is whether it is the red, green or blue of a picture.
+    `colour` is whether it is the red, green or blue of a picture. `counts` is whether its values are in a
+    unit of their own, as no picture's are.
     """
 
     scene: Scene
     poisson: bool
     colour: bool = False
+    counts: bool = False
+
+
+def in_unit_range(values: Tensor, valid: Tensor) -> Tensor:
+    """Whether each sample lies in about [0, 1], and fills some of that range."""
+    bright = quantile(values, valid, _BRIGHT)
+    return (bright > _UNIT_RANGE[0]) & (bright <= _UNIT_RANGE[1])
 
 
 @torch.no_grad()
-def classify(observation: Observation, astronomical: bool) -> list[SceneClass | None]:
+def classify(observation: Observation, *, astronomical: bool, by_range: bool) -> list[SceneClass | None]:
     """Each sample's class; `None` if it has no valid pixel. In `astronomical` data, a background is a sky.
+
+    With `by_range`, what is not `in_unit_range` is in counts.
 
     The colours of a picture, the planes of a stack and the frames of a series vote for one class. Samples
     along any other axis are independent, so that none depends on what else is in the batch.
@@ -59,7 +72,9 @@ def classify(observation: Observation, astronomical: bool) -> list[SceneClass | 
     found: dict[int, SceneClass] = {}
     everyone = np.sort(np.ravel(voters)).astype(int)
     for samples, _, batch in busiest_windows(observation, everyone, _CLASSIFIED_PIXELS):
-        found |= zip(samples, _classes(batch, astronomical), strict=True)
+        counts = (~in_unit_range(batch.observed, batch.mask > 0)).flatten().tolist() if by_range else None
+        for index, scene in enumerate(_classes(batch, astronomical)):
+            found[samples[index]] = scene._replace(counts=bool(counts and counts[index]))
     classes: dict[int, SceneClass | None] = {}
     for members, voting in zip(series, voters, strict=True):
         classes |= dict.fromkeys(members, commonest([found.get(sample) for sample in voting]))

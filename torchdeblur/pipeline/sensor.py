@@ -37,7 +37,6 @@ class Sensor:
         dtype: The type to compute in.
         white: The value of white in an sRGB image that is to be made linear.
         saturation: The level from which pixels are masked.
-        keep_nan: Whether missing pixels are missing in the result too.
         shift: What is added to each channel so that its noise is nearly Poisson.
         background: The solver's `background`, after the shift. It broadcasts against the arranged pixels.
     """
@@ -45,7 +44,6 @@ class Sensor:
     dtype: torch.dtype
     white: float | None = None
     saturation: float | None = None
-    keep_nan: bool = False
     shift: Tensor | None = None
     background: Any = None
 
@@ -57,7 +55,7 @@ class Sensor:
 
         With a PSF, a constant fill is kept out of those measurements.
         """
-        level, sensor = options.background, Sensor(dtype, None, options.saturation, options.keep_nan)
+        level, sensor = options.background, Sensor(dtype, None, options.saturation)
         if not (level is None or isinstance(level, str | float)):
             if options.linear or options.read_noise:
                 raise InputError("with linear or read_noise, background must be one level, not an array")
@@ -100,7 +98,7 @@ class Sensor:
 
     def undone(self, result: Any, arranged: Arrangement, factors: Sequence[int]) -> Any:
         """A solver's result in the source's units."""
-        if self.saturation is None and self.white is None and not self.keep_nan:
+        if self.saturation is None and self.white is None:
             return result
         return boxwise(partial(self._undo, result, arranged, factors), result, result.shape, self.dtype)
 
@@ -124,9 +122,7 @@ class Sensor:
                     whole = as_tensor("background", level).expand(arranged.raw.shape)
                     recorded = recorded + sign * arranged.under(whole, box, factors).to(values)
             values = torch.where(stored >= self.saturation, torch.fmax(values, recorded), values)
-        if self.white is not None:
-            values = self.white * srgb.encode(values / self.white)
-        return torch.where(stored.isfinite(), values, torch.nan) if self.keep_nan else values
+        return values if self.white is None else self.white * srgb.encode(values / self.white)
 
 
 def _channel_crops(arranged: Arrangement) -> Iterator[Tensor]:

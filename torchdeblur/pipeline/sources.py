@@ -13,10 +13,16 @@ from .. import io
 from .._utils.conversions import as_tensor
 from .._utils.errors import InputError, option, option_name
 from .._utils.messages import emit, note, recorded_notes
+from .._utils.tracing import readable
 from ..io.image import guess_axes
 from ..io.lazy import as_lazy
 from ..io.pictures import is_from_camera
 from .options import InputOptions, RunOptions
+from .scenes import in_unit_range
+from .windows import busiest_window
+
+# Enough pixels to tell the range of floats.
+_JUDGED_PIXELS = 2**18
 
 
 class Source(NamedTuple):
@@ -50,6 +56,20 @@ class Source(NamedTuple):
     def is_fits(self) -> bool:
         """Whether the pixels came with a FITS header."""
         return "fits_header" in self.image.metadata
+
+    @property
+    def is_plain_floats(self) -> bool:
+        """Whether they are floats in an array or its file, so that only their range says what they are."""
+        plain = self.image.format in ("", "npy") or self.image.metadata.get("flavour") == "plain"
+        return plain and "float" in str(self.pixels.dtype)
+
+    @property
+    def may_be_picture(self) -> bool:
+        """Whether the pixels are stored as for viewing, like those that the networks learned from."""
+        if self.image.format in ("", "npy") and str(self.pixels.dtype).endswith("uint8"):
+            return True
+        viewable = self.image.format in ("png", "photo") or self.image.metadata.get("from_camera")
+        return bool(viewable) or self.is_plain_floats
 
     def axes(self, dims: int) -> str:
         """The axes under a PSF of `dims` axes. Only under a 2-D one can a bare array end in colour."""
@@ -96,17 +116,15 @@ def read_lazily(path: Path, **keywords: Any) -> io.Image:
     return image
 
 
-def with_implied_options(options: RunOptions, source: Source) -> RunOptions:
-    """The options, with `measurement` and `linear` set where the source or the other options imply them."""
+def with_implied_options(options: RunOptions, source: Source, *, blind: bool = False) -> RunOptions:
+    """The options, with `measurement` and `linear` set where the source or the other options imply them.
+
+    The range of floats is judged later, for each sample. Only a `blind` call chooses its solver before that.
+    """
     image = source.image
-    from_instrument = (
-        image.format == "dicom"
-        or source.is_fits
-        or "ome_zarr" in image.metadata
-        or image.metadata.get("flavour") in ("imagej", "ome")
-        or image.spacing
-    )
-    if from_instrument or options.measurement or options.read_noise or options.background is not None:
+    from_instrument = source.is_fits or image.spacing or options.read_noise or options.background is not None
+    picture = options.linear or (source.may_be_picture and not (blind and _holds_counts(source)))
+    if options.measurement or from_instrument or not picture:
         return replace(options, measurement=True)
     # A noise level or a variance is in the file's units, and so rules out decoding the file unasked.
     stated = options.linear is not None or options.sigma is not None or options.variance is not None
@@ -118,6 +136,16 @@ def with_implied_options(options: RunOptions, source: Source) -> RunOptions:
         "sensor",
     )
     return replace(options, linear=True)
+
+
+def _holds_counts(source: Source) -> bool:
+    """Whether the pixels are floats that are not `in_unit_range`."""
+    pixels, unreadable = source.pixels, torch.is_tensor(source.pixels) and not readable(source.pixels)
+    if not source.is_plain_floats or unreadable or min(source.shape, default=0) == 0:
+        return False
+    window = busiest_window(pixels, len(source.shape), _JUDGED_PIXELS)
+    values = as_tensor("y", pixels[window]).detach().float().reshape(1, -1)
+    return not in_unit_range(values, values.isfinite())
 
 
 def depth_axis(axes: str) -> int | None:

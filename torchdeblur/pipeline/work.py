@@ -65,7 +65,7 @@ def tile_items(observation: Observation, groups: Groups, tiling: Tiling, each: E
     if blank := sum(len(image[1]) for image, found in zip(images, calibrations, strict=True) if not found):
         if blank == len(observation.samples):
             raise InputError("y has no valid pixel: every one is masked, NaN or infinite")
-        warn(f"{blank} of {len(observation.samples)} samples have no valid pixel, and come back as zeros")
+        warn(f"{blank} of {len(observation.samples)} samples have no valid pixel, and are not restored")
     tasks = [(*image, block) for image, block in zip(images, blocks, strict=True)]
     skews, items = each(spikiness, observation, tasks, solvers), []
     for (index, samples), calibration, skew in zip(images, calibrations, skews, strict=True):

@@ -17,6 +17,7 @@ from ..psf.forms import as_form
 from . import outputs, psf_files
 from .analysis import Analysis
 from .diagnosis import draw
+from .inspection.missing import psf_reach, with_gaps
 from .opening import Request
 from .plan import Plan
 from .result import Restored
@@ -41,7 +42,11 @@ def deliver(
         image = analysis.restored(image)
         if options.oversample > 1:
             image = interpolated(as_tensor("result", image[...]), [options.oversample] * observation.dims)
-        return arranged.restored(request.sensor.undone(image, arranged, factors), factors)
+        image = request.sensor.undone(image, arranged, factors)
+        if options.keep_nan or analysis.has_gaps:
+            reach = [0 if options.keep_nan else options.oversample * n for n in psf_reach(observation)]
+            image = with_gaps(image, arranged, factors, reach)
+        return arranged.restored(image, factors)
 
     pixels, template, uncertainty = for_caller(result.image), request.template, None
     if plan.target and "fits_header" in template.metadata:

@@ -141,6 +141,9 @@ def read(path: Path, part: int | str | None) -> Image:
             spacing, metadata = _plain_calibration(page)
         if page.iccprofile:
             metadata["icc_profile"] = page.iccprofile
+        # A microscope's camera names its maker too, but has no lens of its own.
+        if {"FNumber", "FocalLength"} & set(page.tags.valueof("ExifTag") or ()):
+            metadata["from_camera"] = True
         image = Image(data, axes, spacing, channels, metadata)
         if file.is_imagej:
             image = imagej.calibrated(image, file.imagej_metadata or {})

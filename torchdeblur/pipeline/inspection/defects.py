@@ -23,6 +23,7 @@ _LARGE_OFFSET = 20
 _WHITE = 6
 
 _SENTENCES = {
+    "blank": "{} planes hold one value, as if they were never recorded, and were masked",
     "transparent": "{} transparent pixels were masked, and come back unchanged",
     "filled": "{} pixels in or beside a constant fill were masked, and come back unchanged",
     "clipped": "{} clipped pixels were masked",
@@ -43,7 +44,8 @@ class Defects:
         flags: A flag for each pixel, as in `survey`, or 0 for all.
         banding: The offsets of rows and columns, or 0.
         offset: For each sample, what is taken off its data.
-        ceiling: For each sample, the most that its result may be.
+        floor: For each sample, the least that its result may be.
+        ceiling: For each sample, the most.
         sharp: For each sample, whether it comes back as it was.
         sentences: What was done, for a report.
     """
@@ -52,6 +54,7 @@ class Defects:
     flags: Any
     banding: Any
     offset: Tensor
+    floor: Tensor
     ceiling: Tensor
     sharp: Tensor
     sentences: list[str]
@@ -73,8 +76,8 @@ class Defects:
     def restored(self, result: Any) -> Any:
         """A solver's result, with all that was set aside put back."""
         data = self.original
-        maps = (data.y, data.mask, data.background, self.flags, self.offset, self.ceiling, self.sharp)
-        return pixelwise(_put_back, result, *maps)
+        levels = (self.offset, self.floor, self.ceiling, self.sharp)
+        return pixelwise(_put_back, result, data.y, data.mask, data.background, self.flags, *levels)
 
     def _like_y(self, values: Any) -> Any:
         y = self.original.y
@@ -82,9 +85,12 @@ class Defects:
 
 
 def find_defects(
-    observation: Observation, found: Survey, searched: np.ndarray, sharp: np.ndarray
+    observation: Observation, found: Survey, searched: np.ndarray, sharp: np.ndarray, *, is_light: bool
 ) -> Defects | None:
-    """The defects of the samples that were `searched`, with a note of each kind; `None` if there are none."""
+    """The defects of the samples that were `searched`, with a note of each kind; `None` if there are none.
+
+    If what was measured `is_light`, a sample with no negative pixel gets none in its result.
+    """
     blocks = found.summaries
     count = blocks["good"].sum(1)
     weight = blocks["good"] / count.clip(1)[:, None]
@@ -97,15 +103,18 @@ def find_defects(
 
     counts = {name: blocks[name].sum(1) for name in ("transparent", "filled", "clipped", "outliers")}
     counts |= {name: blocks[name].max(1) for name in ("lines", "banded")}
-    counts |= {"sharp": sharp, "offset": is_offset}
-    if not (sentences := _tell(observation, counts, blocks["mosaic"].max(1))):
+    counts |= {"blank": found.blank, "sharp": sharp, "offset": is_offset}
+    sentences, positive = _tell(observation, counts, blocks["mosaic"].max(1)), is_light & (low >= 0)
+    if not (sentences or positive.any()):
         return None
     axes, frame, dtype = observation.axes, observation.frame, str(observation.dtype).removeprefix("torch.")
     offset = np.subtract(low, extent, where=is_offset, out=np.zeros_like(low))
-    levels = (offset, np.where(is_white, white, np.inf), sharp)
-    offsets, ceilings, kept = (torch.from_numpy(one).reshape(*axes, *[1] * len(frame)) for one in levels)
+    levels = (offset, np.where(positive, 0, -np.inf), np.where(is_white, white, np.inf), sharp)
+    offsets, floors, ceilings, kept = (
+        torch.from_numpy(one).reshape(*axes, *[1] * len(frame)) for one in levels
+    )
     flags, banding = patched(found.flags, axes, frame, np.uint8), patched(found.banding, axes, frame, dtype)
-    return Defects(observation, flags, banding, offsets, ceilings, kept, sentences)
+    return Defects(observation, flags, banding, offsets, floors, ceilings, kept, sentences)
 
 
 def _tell(observation: Observation, counts: dict[str, np.ndarray], mosaic: np.ndarray) -> list[str]:
@@ -153,11 +162,13 @@ def _put_back(
     background: Any,
     flags: Any,
     offset: Tensor,
+    floor: Tensor,
     ceiling: Tensor,
     sharp: Tensor,
 ) -> Tensor:
     y, level, flags = (like_image("y", 0 if one is None else one, x) for one in (y, background, flags))
-    x, light, valid = x + offset.to(x.dtype), y - level, valid_pixels(y, mask)
+    x = (x + offset.to(x.dtype)).clamp_min(floor.to(x.dtype))
+    light, valid = y - level, valid_pixels(y, mask)
     x = torch.minimum(torch.where(flags == CLIPPED, torch.maximum(x, light), x), ceiling.to(x.dtype) - level)
     x = torch.where(sharp if valid is None else sharp & valid, light, x)
     # A fill is no light, so it keeps its own value whatever the background.

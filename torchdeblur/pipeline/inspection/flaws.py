@@ -46,7 +46,13 @@ class Flaws(NamedTuple):
 
 
 def find_flaws(
-    y: Tensor, valid: Tensor, stated: Tensor, kernel: Tensor, fills: Collection[float], white: float | None
+    y: Tensor,
+    valid: Tensor,
+    stated: Tensor,
+    kernel: Tensor,
+    fills: Collection[float],
+    white: float | None,
+    banded: bool,
 ) -> Flaws:
     """The flaws of `(samples, *space)`.
 
@@ -57,6 +63,7 @@ def find_flaws(
         kernel: The PSF.
         fills: The values of fills that other blocks of the sample have shown.
         white: The level at which those were clipped, if any.
+        banded: Whether to look for offsets between rows or columns.
     """
     if y.ndim < 3 or min(y.shape[-2:]) < _LEAST_SIDE:
         return Flaws.none(valid)
@@ -71,7 +78,7 @@ def find_flaws(
     good = good & ~outliers
     planes = torch.where(good, planes, 0)
     mosaic = _is_mosaic(planes, good)
-    banding = [offsets * ~mosaic for offsets in find_banding(planes, good, kernel)]
+    banding = [offsets * ~mosaic for offsets in find_banding(planes, good, kernel)] if banded else []
     filled, clipped, outliers, *banding = (
         one.reshape(*y.shape[:-2], *one.shape[-2:]) for one in (filled, clipped, outliers, *banding)
     )

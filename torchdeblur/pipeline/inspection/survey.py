@@ -1,7 +1,8 @@
 """One pass over the data, a block at a time, that finds their flaws and sums up each sample."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +13,21 @@ from ..._utils.batch import average, highest, total
 from ...core.inputs import like_image, valid_pixels
 from ...io.lazy import Box
 from ...tiling.layout import Tiling, relative
-from ..arrays import window_of
+from ..arrays import pixelwise, whole, window_of
+from ..calibration import Each
 from ..observation import Observation
 from ..windows import batch_length, blocks, in_batches
 from .flaws import Flaws, find_flaws
+from .missing import blank_planes, plane_sums, psf_reach, wide_gaps
 from .neighbourhoods import sample_deviation
 from .patches import Patch
 
 # What a pixel's flag says of it. All three are masked.
-OUTLIER, CLIPPED, UNCHANGED = 1, 2, 3
+FILLED_IN, CLIPPED, UNCHANGED = 1, 2, 3
 # A block is searched with this many more pixels round it, so that its edges are not taken for the frame's.
 _CONTEXT = 32
+# Only rows and columns need that context, so a volume is searched in thin, wide blocks.
+_SLAB = (1, 64, 64)
 
 # Counts of pixels, but for `lines`, `banded` and `mosaic`. Then the moments and range of the `good` pixels,
 # and the level of the clipped ones.
@@ -38,17 +43,49 @@ class Survey(NamedTuple):
         fills: The values of each sample's fills.
         flags: The flags of the flawed pixels.
         banding: The offsets of rows and columns.
+        planes: The `plane_sums` of each sample, if they are volumes.
+        blank: How many planes of each sample were never recorded.
     """
 
     summaries: np.ndarray
     fills: list[set[float]]
     flags: list[Patch]
     banding: list[Patch]
+    planes: np.ndarray
+    blank: np.ndarray
 
 
-def survey(observation: Observation, searched: np.ndarray, each: Callable[..., Iterable[Any]]) -> Survey:
-    """Sum up all samples, and find the flaws of those that are `searched`. `each` is `Executor.map`."""
-    (kernels, owners), parts = observation.kernels(), blocks(observation.frame)
+def survey(observation: Observation, searched: np.ndarray, each: Each, *, banded: bool) -> Survey:
+    """Sum up all samples, and find the flaws of those that are `searched`. `each` is `Executor.map`.
+
+    Offsets between rows or columns are looked for only if the caller says that the data are `banded`.
+    """
+    found = _of_blocks(observation, searched, each, banded)
+    blank = np.array([blank_planes(sums) for sums in found.planes]) & searched[:, None]
+    if not blank.any():
+        return found
+    # The blank planes have spoiled the levels and the noise that the other flaws were judged by.
+    missing = torch.from_numpy(blank)
+    recorded = ~missing.reshape(*observation.axes, -1, 1, 1)
+    mask = (
+        recorded
+        if observation.mask is None
+        else pixelwise(_masked, observation.y, observation.mask, recorded)
+    )
+    found = _of_blocks(replace(observation, mask=mask), searched, each, banded)
+    flags = torch.where(wide_gaps(missing, psf_reach(observation)[:1]), UNCHANGED, FILLED_IN * missing)
+    for sample in np.flatnonzero(blank.any(1)):
+        values = flags[sample, :, None, None].byte().numpy()
+        found.flags.append(Patch.of(int(sample), whole(observation.frame), values))
+    return found._replace(blank=blank.sum(1))
+
+
+def _masked(y: Tensor, mask: Tensor, recorded: Tensor) -> Tensor:
+    return (mask * recorded).to(y).expand_as(y)
+
+
+def _of_blocks(observation: Observation, searched: np.ndarray, each: Each, banded: bool) -> Survey:
+    (kernels, owners), parts = observation.kernels(), blocks(observation.frame, _SLAB[-observation.dims :])
     length = batch_length(math.prod(observation.frame), observation.device)
     groups, samples = np.where(searched, owners, -1), observation.samples
     tasks: list[tuple[Any, ...]] = [
@@ -57,7 +94,7 @@ def survey(observation: Observation, searched: np.ndarray, each: Callable[..., I
         for batch in in_batches(samples[groups == group], length)
         for block in parts
     ]
-    found = _merged(each(_of_block, observation, tasks), len(samples), parts)
+    found = _merged(each(_of_block, observation, tasks, banded), len(samples), parts)
     whites = found.summaries["white"].max(1)
     if len(parts) == 1 or not (any(found.fills) or np.isfinite(whites).any()):
         return found
@@ -67,15 +104,19 @@ def survey(observation: Observation, searched: np.ndarray, each: Callable[..., I
         for fills, white in zip(found.fills, whites, strict=True)
     ]
     tasks = [(batch, block, kernel, *known[batch[0]]) for batch, block, kernel, *_ in tasks]
-    return _merged(each(_of_block, observation, tasks), len(samples), parts)
+    return _merged(each(_of_block, observation, tasks, banded), len(samples), parts)
 
 
 def _merged(found: Iterable[tuple[np.ndarray, Box, Survey]], count: int, parts: list[Box]) -> Survey:
-    merged = Survey(np.zeros((count, len(parts)), _SUMMARY), [set() for _ in range(count)], [], [])
+    depth = parts[-1][0].stop if len(parts[-1]) == 3 else 0
+    summaries, planes = np.zeros((count, len(parts)), _SUMMARY), np.zeros((count, depth, 3))
+    merged = Survey(summaries, [set() for _ in range(count)], [], [], planes, np.zeros(count))
     for samples, block, part in found:
         merged.summaries[samples, parts.index(block)] = part.summaries
         for sample, fills in zip(samples, part.fills, strict=True):
             merged.fills[sample] |= fills
+        if depth:
+            merged.planes[samples, block[0]] += part.planes
         merged.flags.extend(part.flags)
         merged.banding.extend(part.banding)
     return merged
@@ -84,6 +125,7 @@ def _merged(found: Iterable[tuple[np.ndarray, Box, Survey]], count: int, parts: 
 @torch.no_grad()
 def _of_block(
     observation: Observation,
+    banded: bool,
     samples: np.ndarray,
     block: Box,
     kernel: Tensor | None,
@@ -103,16 +145,16 @@ def _of_block(
         if observation.transparent is not None:
             clear = observation.read_map(observation.transparent, samples, window).to(y.device) & valid
         stated = like_image("variance", 0.0 if data["variance"] is None else data["variance"], y).sqrt()
-        flaws = find_flaws(y, valid & ~clear, stated.expand_as(y), kernel.to(y), fills, white)
+        flaws = find_flaws(y, valid & ~clear, stated.expand_as(y), kernel.to(y), fills, white, banded)
 
     y, valid, clear, filled, clipped, outliers = (one[inner] for one in (y, valid, clear, *flaws[:3]))
-    flags = OUTLIER * outliers.byte() + CLIPPED * clipped.byte() + UNCHANGED * (filled | clear).byte()
+    flags = FILLED_IN * outliers.byte() + CLIPPED * clipped.byte() + UNCHANGED * (filled | clear).byte()
     good = valid & (flags == 0)
-    banded = sum((total(offsets != 0) for offsets in flaws.banding), torch.zeros_like(total(good))) > 0
+    has_offsets = sum((total(offsets != 0) for offsets in flaws.banding), torch.zeros_like(total(good))) > 0
     counts = [
         *map(total, (~y.isfinite(), clear, filled, clipped, outliers)),
         flaws.lines,
-        banded,
+        has_offsets,
         flaws.mosaic,
     ]
     levels = [average(torch.where(good, y, 0), good), sample_deviation(y, good)]
@@ -129,4 +171,9 @@ def _of_block(
     flagged = np.any([summaries[name] for name in ("transparent", "filled", "clipped", "outliers")], 0)
     offsets = (window_of(one, data["y"].shape, inner) for one in flaws.banding)
     banding = [patch for one in offsets for patch in patches(one, summaries["banded"] > 0)]
-    return samples, block, Survey(summaries, flaws.fills, patches(flags, flagged), banding)
+    planes = plane_sums(y, valid) if observation.dims == 3 else np.zeros(0)
+    return (
+        samples,
+        block,
+        Survey(summaries, flaws.fills, patches(flags, flagged), banding, planes, np.zeros(0)),
+    )
