@@ -1,6 +1,8 @@
-"""Keeps the C allocator from returning each step's temporaries to the system."""
+"""When the C allocator gives freed memory back to the system: not after each step, but after each tile."""
 
+import ctypes
 import functools
+import platform
 
 import torch
 
@@ -16,3 +18,9 @@ def keep_freed_memory() -> None:
     step, which doubles a step's time. So the first solve on a CPU calls this; importing the package does not.
     """
     torch.empty(_BLOCK_BYTES, dtype=torch.uint8, device="cpu")
+
+
+def release_freed_memory() -> None:
+    """Give back the holes in glibc's heap. Over hundreds of tiles they grow to as much as a tile takes."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from .._utils.allocator import release_freed_memory
 from .._utils.batch import apply
 from .._utils.errors import InputError
 from .._utils.messages import warn
@@ -118,6 +119,8 @@ def restore_item(
     inputs = _fingerprint(solver, data, item.window, item.calibration) if store else ""
     if store and all(store.has(place, inputs) for place in places):
         return result, True
+    if store:
+        release_freed_memory()
     axes = data["y"].shape[: -observation.dims - len(observation.psf.view_shape)]
     calibration = apply(lambda field: field.expand(1, count).reshape(axes), item.calibration)
     image = solver(**data, calibration=calibration, placement=item.placement)
