@@ -39,7 +39,7 @@ def test_a_cameras_file_is_restored_in_linear_light_by_the_colour_network(tmp_pa
 def test_a_stated_noise_holds_in_linear_light(noise):
     y, sigma = td.simulate.photograph(PART[:, :64, :64], SHAKE, seed=0), 0.01
     network = td.load("unrolled-colour", noise="camera" if noise == "auto" else noise)
-    expected = srgb.encode(network(srgb.decode(y), SHAKE, sigma=sigma)).detach()
+    expected = srgb.encode(network(srgb.decode(y), SHAKE, sigma=sigma).relu()).detach()
     found = td.deblur(y, SHAKE, linear=True, noise=noise, sigma=sigma, inspect=False)
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
 

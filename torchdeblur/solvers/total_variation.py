@@ -74,7 +74,7 @@ class TotalVariation(Solver[State]):
         image, threshold = Completion.of(problem).scene(problem), _THRESHOLD * problem.contrast
         ratio = self._weight(problem) / (threshold * _COUPLING)
         # Open borders are not neighbours. To penalise the jump between them would tie each to the other.
-        penalised = None if self.boundary == "periodic" else unwrapped(image)
+        penalised = None if problem.canvas.shape == problem.canvas.frame else unwrapped(image)
         system = System(1 / (blur.power + ratio * laplacian_response(image)), ratio, threshold, penalised)
         data = DataSplit(blur, observed, weight / (weight + _COUPLING), blur.forward(image))
         return State(image, data, Gradient.forward(image), system)
