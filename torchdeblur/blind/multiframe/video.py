@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +18,6 @@ from ..._utils.messages import warn
 from ..._utils.tracing import full_precision
 from ...core.batch import Layout, restore_layout
 from ...core.call import Call, Run, Setup
-from ...core.capabilities import Capabilities
 from ...core.inputs import noise_levels
 from ...core.method import Method
 from ...core.result import Result
@@ -79,14 +79,7 @@ class VideoDeblur(Method):
         True
     """
 
-    capabilities = Capabilities(
-        psf_use="never",
-        multi_frame=True,
-        estimates_psf=True,
-        ties_channels=True,
-        weighs_pixels=False,
-        takes_start=False,
-    )
+    capabilities = replace(MultiFrameBlind.capabilities, psf_use="never")
 
     def __init__(
         self,
