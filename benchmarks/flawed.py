@@ -1,4 +1,4 @@
-"""`td.deblur` with no setting on data with one everyday flaw each, and on clean data of every class."""
+"""`td.restore` with no setting on odd scenes and flawed data, and the solvers as layers on some of those."""
 
 import re
 import warnings
@@ -6,104 +6,132 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 import torchdeblur as td
 
-from . import cases, flaws
+from . import flaws
 from .measure import seconds, table, threads
+from .odd_scenes import SCENES
 
-SIDE = 180
-# The constants were tuned on train_natural and on the four classes.
-SETS = {
-    "Photographs": "bsd68",
-    "Text": "class_text",
-    "Micrographs": "class_fluorescence",
-    "Sky": "class_astronomy",
-    "MRI": "class_mri",
-}
+# Draw 0 was looked at while the rule was designed.
+REPORTED = 1
+_LAYER_FLAWS = ("White noise", "JPEG at 75 to 95", "Enlarged", "Shifted by half a pixel")
 
 
 class Outcome(NamedTuple):
     gain: float
-    warned: bool
+    expected: float
     masked: float
-    image: np.ndarray
+    unchanged: bool
     notes: list
 
 
+def gain(y, image, truth):
+    return float(10 * np.log10(np.mean(np.square(y - truth)) / np.mean(np.square(np.asarray(image) - truth))))
+
+
 def outcome(y, truth, psf, **keywords):
-    """The gain in dB over the input, whether there was a warning, and the share of pixels that were masked."""
+    """The gain in dB over the input, what was expected of it, and the fraction of the pixels that were masked."""
     with warnings.catch_warnings(action="ignore"):
         done = td.restore(y.astype(np.float32), psf, **keywords)
-    errors = [np.mean((image - truth) ** 2) for image in (y, done.image.data)]
     masked = sum(int(count) for note in done.notes for count in re.findall(r"^(\d+) .* masked", note))
-    warned = any(note.startswith("Warning") for note in done.notes)
-    return Outcome(10 * np.log10(errors[0] / errors[1]), warned, masked / y.size, done.image.data, done.notes)
+    found = gain(y, done.image.data, truth)
+    return Outcome(found, done.expected_gain, masked / y.size, done.reason == "unchanged", done.notes)
 
 
-def scenes(name, count, first=0):
-    """The middles of evenly spaced images of a set."""
-    found = cases.images(name)
-    chosen = [found[(first + i * len(found) // count) % len(found)] for i in range(count)]
-    return [
-        image[(len(image) - SIDE) // 2 :, (image.shape[1] - SIDE) // 2 :][:SIDE, :SIDE] for image in chosen
-    ]
+def attainable(y, truth, psf):
+    """The best gain of the default solver or of total variation, over noise levels that the truth chooses."""
+    levels = y.std() * np.geomspace(0.01, 1, 6)
+    return max(
+        outcome(y, truth, psf, method=method, sigma=float(level)).gain
+        for method in (None, "tv")
+        for level in levels
+    )
 
 
-def suite(images, kinds):
-    return {
-        name: [outcome(*flaw(flaws.Case(image, i))) for i, image in enumerate(images)]
-        for name, flaw in kinds.items()
-    }
+def row(name, outcomes):
+    gains = np.array([one.gain for one in outcomes])
+    error = np.median([abs(one.expected - one.gain) for one in outcomes])
+    counts = ((gains < -1).sum(), sum(one.unchanged for one in outcomes))
+    return name, len(gains), f"{gains.mean():.1f}", f"{gains.min():.1f}", *counts, f"{error:.1f}"
 
 
-def cell(outcomes):
-    gains = [one.gain for one in outcomes]
-    return f"{np.mean(gains):.1f} ({min(gains):.1f})"
+def layers(cases):
+    solvers = {"`Wiener(5)`": td.Wiener(5), "`BOA()`": td.BOA(), "`unrolled`": td.load("unrolled")}
+    rows = []
+    for flaw in _LAYER_FLAWS:
+        own = [
+            case[2:]
+            for case in cases
+            if case[1] == flaw and case[0] in ("Photographs", "Specimens", "Signed")
+        ]
+        cells = []
+        for solver in solvers.values():
+            scores = [
+                [
+                    gain(y, solver(torch.tensor(y), psf, sigma=sigma), truth)
+                    for sigma in (None, td.noise.estimate_sigma(y))
+                ]
+                for y, truth, psf in own
+            ]
+            (ruled, measured), worst = np.mean(scores, 0), np.min(scores, 0)[0]
+            cells.append(f"{ruled:.1f} ({worst:.1f}) / {measured:.1f}")
+        rows.append([flaw, *cells])
+    return table(["", *solvers], rows)
 
 
-def gains(kinds, count):
-    found = [suite(scenes(name, count, 1), kinds) for name in SETS.values()]
-    whole = [[one for row in results.values() for one in row] for results in found]
-    rows = [[name, *(cell(results[name]) for results in found)] for name in kinds]
-    rows.append(["**All**", *map(cell, whole)])
-    for label, counted in {
-        "Cases that lose over 0.5 dB": lambda one: one.gain < -0.5,
-        "Over 2 dB, with no warning": lambda one: one.gain < -2 and not one.warned,
-    }.items():
-        rows.append([label, *(f"{sum(map(counted, column))} of {len(column)}" for column in whole)])
-    return table(["Flaw", *SETS], rows)
+def costs(device):
+    """The times with the rule over those without it: of a layer, and of a whole call on a megapixel."""
+    case = flaws.Case("Photographs", 0)
+    y, psf = (torch.tensor(one, dtype=torch.float32, device=device) for one in (case.noisy(), case.psf))
+    small, large = y.tile(2, 2)[:128, :128], torch.cat([y, y.flip(0)]).tile(5, 10)[:1024, :1024]
+    ruled, plain = td.Wiener(5), td.Wiener(5)
+    plain.uses_rule = False
+    with threads(1), warnings.catch_warnings(action="ignore"):
+        layer = seconds(partial(ruled, small, psf), partial(plain, small, psf), repeats=40)
+        call = seconds(
+            *(partial(td.deblur, large, psf, method="boa", inspect=on) for on in (True, False)), repeats=1
+        )
+    return layer[0] / layer[1], call[0] / call[1]
 
 
-def false_alarms(count=24):
-    clean = {"": flaws.USUAL["None"]}
-    found = [one for name in SETS.values() for one in suite(scenes(name, count, 2), clean)[""]]
-    return sum(one.warned or one.masked > 0.001 for one in found), len(found)
-
-
-def cost(device):
-    case = flaws.Case(np.tile(scenes("bsd68", 1)[0], (6, 6))[:1042, :1042], 0)
-    y = case.noisy().astype(np.float32)
-    jobs = [partial(td.deblur, y, case.psf, inspect=on, device=device) for on in (True, False)]
-    with threads(1):
-        inspected, plain = seconds(*jobs, repeats=3)
-    return inspected / plain
-
-
+@torch.no_grad()
 def run(device):
-    alarms, clean = false_alarms()
+    cases = list(flaws.suite(REPORTED))
+    found = [outcome(*case[2:]) for case in cases]
+
+    def having(names, column=1):
+        return [one for case, one in zip(cases, found, strict=True) if case[column] in names]
+
+    groups = {
+        "Clean": flaws.CLEAN,
+        "Flaws like those in training": flaws.TRAINED,
+        "Flaws kept out of it": flaws.UNTRAINED,
+    }
+    by_flaw = []
+    for name, group in groups.items():
+        by_flaw += [row(f"**{name}**", having(group)), *(row(flaw, having([flaw])) for flaw in group)]
+    header = ["", "Cases", "Mean", "Worst", "Lose over 1 dB", "Handed back", "Error of `expected_gain`"]
+    by_scene = [*(row(kind, having([kind], 0)) for kind in SCENES), row("**All**", found)]
+    clean = having(flaws.CLEAN)
+    missed = sum(attainable(*case[2:]) > 3 for case, one in zip(cases, found, strict=True) if one.unchanged)
+    layer, call = costs(device)
     return f"""
-`td.deblur(y, psf)` with no setting. Each scene is {SIDE}² and is blurred by a Gaussian, a disk or a camera shake,
-with noise of {flaws.NOISE} unless the flaw says otherwise. A cell gives the gain over the input in dB: the mean of six
-scenes, and the worst. The photographs are from BSD68. No constant was tuned on them, though their skewness was in view when the
-threshold for a field of points was set. For the other classes, the tuning and this table drew on the same small sets.
+The gain in dB of `td.restore(y, psf)` over its input, with no setting; the error is a median. `benchmarks/flaws.py` makes the
+cases with NumPy, SciPy and Pillow, from BSD68, Kodak, Set12, scikit-image's pictures and formulas. The noise rule was trained on none
+of those. Images are about 100², and the noise is 1.5 to 15% of the blurred scene's standard deviation. The rule was designed with
+another draw of the same scenes in view.
 
-{gains(flaws.USUAL, 6)}
+{table(header, by_flaw)}
 
-Ten flaws that no constant was tuned on, on three scenes each:
+{table(header, by_scene)}
 
-{gains(flaws.OTHER, 3)}
+Of the {len(clean)} clean cases, {sum(one.masked > 0 for one in clean)} had a pixel masked. Of the cases that were handed back, {missed} could have
+gained 3 dB at the best noise level. The inspection and the rule make `method="boa"` on a megapixel take {call:.2f} times as long.
 
-Of {clean} clean images of the five classes, {alarms} had a warning or over 0.1% of their pixels masked. A photograph of
-1024² takes {cost(device):.2f} times as long as with `inspect=False`.
+Solvers that are called directly, on the photographs, specimens and signed scenes: the mean gain with their own noise level (the
+worst), and after the stroke with only the high-pass estimate. The rule makes `Wiener(5)` at 128² take {layer:.2f} times as long.
+
+{layers(cases)}
 """

@@ -1,54 +1,46 @@
-"""Everyday flaws, each applied to a blurred scene. A flaw gives the data, the truth with the same fill, and a PSF."""
+"""Flaws, written with NumPy, SciPy and Pillow. Each takes a `Case`, and gives the data, their truth and a PSF."""
 
 import io
 
 import numpy as np
-import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy import ndimage, signal
+from skimage import transform
 
-import torchdeblur as td
-
-from . import cases
-
-NOISE = 0.005
-
-
-def blurs(index, size=1.0):
-    """In turn a Gaussian, a disk and a shake, scaled by `size`."""
-    if index % 3 == 0:
-        return td.psf.gaussian((1.3 + index % 4 * 0.23) * size, 19).double().numpy()
-    if index % 3 == 1:
-        return td.psf.disk((2.5 + index % 4 * 0.5) * size, 19).double().numpy()
-    shake = np.pad(cases.shake([0, 1, 2, 4][index % 4]).double().numpy(), 2)
-    middle = np.array(shake.shape) // 2
-    shake = ndimage.affine_transform(shake, [1 / size] * 2, middle - middle / size, order=1)
-    return shake / shake.sum()
+from .odd_scenes import SCENES, psf_for
 
 
 class Case:
-    """A scene under one of the blurs, with a seeded generator."""
+    """A scene of one kind under a blur, with a seeded generator and a level of noise."""
 
-    def __init__(self, scene, index):
-        self.scene, self.index, self.rng = np.asarray(scene, float), index, np.random.default_rng(index)
-        self.psf = blurs(index)
-        self.truth = td.simulate.visible(torch.from_numpy(self.scene), self.psf).numpy()
+    def __init__(self, kind, seed, *, asymmetric=False):
+        (make, frame), self.rng = SCENES[kind], np.random.default_rng(seed)
+        self.sized = psf_for(len(frame), self.rng, asymmetric=asymmetric)
+        self.psf = self.sized(1)
+        self.scene = make(tuple(np.add(frame, self.psf.shape) - 1), self.rng)
+        self.truth = self.scene[
+            tuple(slice(k // 2, k // 2 + n) for k, n in zip(self.psf.shape, frame, strict=True))
+        ]
         self.blurred = self.blur(self.scene)
+        self.sigma = self.blurred.std() * np.exp(self.rng.uniform(np.log(0.015), np.log(0.15)))
 
-    def blur(self, scene):
-        return signal.fftconvolve(scene, self.psf, "valid").clip(0)
+    def blur(self, scene, psf=None):
+        return signal.fftconvolve(scene, self.psf if psf is None else psf, "valid").clip(0)
 
-    def noise(self, sigma=NOISE):
-        return self.rng.normal(0, sigma, self.truth.shape)
+    def noise(self, factor=1):
+        return self.rng.normal(0, factor * self.sigma, self.truth.shape)
 
-    def noisy(self, sigma=NOISE):
-        return self.blurred + self.noise(sigma)
+    def noisy(self, factor=1):
+        return self.blurred + self.noise(factor)
 
     def both(self, change):
         return change(self.noisy()), change(self.truth), self.psf
 
     def data(self, y):
         return y, self.truth, self.psf
+
+    def under(self, psf):
+        return self.data(self.blur(self.scene, psf) + self.noise())
 
     def spoiled(self, where, value):
         y = self.noisy()
@@ -57,9 +49,14 @@ class Case:
 
 
 def coded(image, kind="JPEG", **options):
-    file = io.BytesIO()
-    Image.fromarray((255 * image.clip(0, 1)).round().astype(np.uint8)).save(file, kind, **options)
-    return np.asarray(Image.open(file).convert("L")) / 255
+    file, peak = io.BytesIO(), image.max()
+    Image.fromarray((255 / peak * image.clip(0)).round().astype(np.uint8)).save(file, kind, **options)
+    return np.asarray(Image.open(file).convert("L")) * (peak / 255)
+
+
+def photons(case):
+    gain = case.blurred.mean() / case.sigma**2
+    return case.data(case.rng.poisson(gain * case.blurred) / gain)
 
 
 def camera(case):
@@ -67,76 +64,103 @@ def camera(case):
     return case.data(coded(light ** (1 / 2.2), quality=90))
 
 
-def letterbox(image):
-    return np.pad(image[14:-14], ((14, 14), (0, 0)))
-
-
-def cosmic_rays(case):
-    y = case.noisy()
-    for row, column, angle in case.rng.uniform((10, 10, 0), (*np.subtract(y.shape, 10), np.pi), (8, 3)):
-        along = np.arange(6)
-        y[
-            (row + along * np.sin(angle)).astype(int).clip(0, len(y) - 1),
-            (column + along * np.cos(angle)).astype(int),
-        ] += 0.8
-    return case.data(y)
-
-
-def stamped(image):
-    image = image.copy()
-    for start in range(10, 70, 8):
-        image[-24:-12, start : start + 2] = image[-24:-22, start : start + 6] = 1
-    return image
-
-
 def enlarged(case):
-    small = case.noisy(0.01)[::2, ::2]
-    rows, columns = np.indices(case.truth.shape) / 2
-    return case.data(ndimage.map_coordinates(small, [rows, columns], order=3, mode="nearest"))
+    factor, order = case.rng.choice([1.5, 2]), case.rng.choice([1, 3])
+    y = case.blur(case.scene, case.sized(1 / factor)) + case.noise()
+    frame = tuple(map(slice, y.shape))
+    y, truth = (
+        ndimage.zoom(one, factor, order=order, grid_mode=True, mode="reflect") for one in (y, case.truth)
+    )
+    return y[frame], truth[frame], case.psf
 
 
 def sharpened(case):
     y = case.noisy()
-    return case.data(y + 0.7 * (y - ndimage.gaussian_filter(y, 1.0)))
+    return case.data(y + case.rng.uniform(0.5, 1.5) * (y - ndimage.gaussian_filter(y, 1.5)))
 
 
-USUAL = {
-    "None": lambda c: c.data(c.noisy()),
-    "Noise of 0.01, then JPEG at 85": lambda c: c.data(coded(c.noisy(0.01), quality=85)),
-    "A camera: linear light, 4000 photons, gamma, JPEG at 90": camera,
-    "Noise of 0.02, shifted by half a pixel": lambda c: c.data(
-        c.blurred + ndimage.shift(c.noise(0.02), 0.5, order=1, mode="reflect")
-    ),
-    "Noise of 0.03, then a 3×3 median": lambda c: c.data(ndimage.median_filter(c.noisy(0.03), 3)),
-    "An offset of 0.01 for each row": lambda c: c.data(c.noisy() + c.noise(0.01)[:, :1]),
-    "0.2% of the pixels hot": lambda c: c.spoiled(c.rng.random(c.truth.shape) < 0.002, 1),
-    "A dead column": lambda c: c.spoiled(np.s_[:, 60], 0),
-    "A letterbox": lambda c: c.both(letterbox),
-    "Turned by 4°, with black corners": lambda c: c.both(
-        lambda image: image * (ndimage.rotate(np.ones_like(image), 4, reshape=False, order=1))
-    ),
-    "Exposed 1.5× and clipped": lambda c: (
-        (1.5 * c.blurred + c.noise()).clip(None, 1),
-        (1.5 * c.truth).clip(None, 1),
-        c.psf,
-    ),
-    "The PSF 15% too large": lambda c: (c.noisy(), c.truth, blurs(c.index, 1.15)),
+def hum(case):
+    phase = np.tensordot(case.rng.uniform(0.3, 1.2, case.truth.ndim), np.indices(case.truth.shape), 1)
+    return case.data(case.noisy() + 0.1 * case.blurred.std() * np.sin(phase))
+
+
+def captioned(image):
+    page = Image.new("L", image.shape[::-1])
+    ImageDraw.Draw(page).text((8, len(image) - 20), "t = 4.5 s  10 µm", 255)
+    return image + np.asarray(page) / 255 * (1 - image)
+
+
+def overexposed(case):
+    white = np.quantile(case.blurred, case.rng.choice([0.9, 0.995]))
+    return case.both(lambda image: image.clip(None, white))
+
+
+def demosaiced(case):
+    """The green plane of a Bayer mosaic, interpolated."""
+    y = case.noisy(2)
+    between = ndimage.convolve(y, np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]) / 4, mode="mirror")
+    return case.data(np.where(np.indices(y.shape).sum(0) % 2, between, y))
+
+
+def back_projected(case):
+    """The noise of a tomogram: that of its projections, after filtered back-projection."""
+    side = case.truth.shape[-1]
+    planes = [
+        transform.iradon(
+            case.rng.normal(size=(2 * side, 90)), output_size=side, filter_name="hann", circle=False
+        )
+        for _ in range(case.truth.size // side**2)
+    ]
+    noise = np.reshape(planes, case.truth.shape)
+    return case.data(case.blurred + case.sigma * noise / noise.std())
+
+
+# Each with the numbers of axes that it applies to.
+CLEAN = {
+    "White noise": (lambda c: c.data(c.noisy()), (1, 2, 3)),
+    "Photon noise": (photons, (1, 2, 3)),
 }
-OTHER = {
-    "WebP at 75": lambda c: c.data(coded(c.noisy(), "WEBP", quality=75)),
-    "Rounded to 16 levels": lambda c: c.data((15 * c.noisy()).round() / 15),
-    "Cosmic rays": cosmic_rays,
-    "3% salt and pepper": lambda c: c.spoiled(
-        where := c.rng.random(c.truth.shape) < 0.03, c.rng.integers(0, 2, where.sum())
+TRAINED = {
+    "JPEG at 75 to 95": (lambda c: c.data(coded(c.noisy(), quality=int(c.rng.integers(75, 96)))), (2,)),
+    "A camera's gamma and JPEG": (camera, (2,)),
+    "Shifted by half a pixel": (
+        lambda c: c.both(lambda x: ndimage.shift(x, 0.5, order=1, mode="reflect")),
+        (1, 2, 3),
     ),
-    "A patch of −9999": lambda c: c.both(
-        lambda image: np.where(np.hypot(*(np.indices(image.shape) - 50)) < 12, -9999, image)
+    "Enlarged": (enlarged, (1, 2, 3)),
+    "Smoothed noise": (lambda c: c.data(c.blurred + ndimage.gaussian_filter(c.noise(3), 0.9)), (1, 2, 3)),
+    "A median filter": (lambda c: c.data(ndimage.median_filter(c.noisy(2), 3)), (1, 2, 3)),
+    "Sharpened": (sharpened, (1, 2, 3)),
+    "Hum": (hum, (1, 2, 3)),
+    "Banding": (lambda c: c.data(c.noisy() + c.noise()[..., :1]), (2, 3)),
+    "Hot pixels": (lambda c: c.spoiled(c.rng.random(c.truth.shape) < 0.002, 1), (1, 2, 3)),
+    "A dead column": (lambda c: c.spoiled(np.s_[..., 20], 0), (2, 3)),
+    "Black corners": (
+        lambda c: c.both(lambda x: x * ndimage.rotate(np.ones_like(x), 6, reshape=False, order=1)),
+        (2,),
     ),
-    "A caption burned in": lambda c: c.both(stamped),
-    "Enlarged twofold": enlarged,
-    "Sharpened in the camera": sharpened,
-    "Mains hum": lambda c: c.data(
-        c.noisy() + 0.02 * np.sin(np.tensordot([0.9, 0.5], np.indices(c.truth.shape), 1))
-    ),
-    "The PSF turned by 90°": lambda c: (c.noisy(), c.truth, np.rot90(c.psf).copy()),
+    "Clipped highlights": (overexposed, (1, 2, 3)),
+    "A caption": (lambda c: c.both(captioned), (2,)),
+    "A PSF 15 to 60% too wide": (lambda c: c.under(c.sized(1 / c.rng.uniform(1.15, 1.6))), (1, 2, 3)),
+    "A sharp image": (lambda c: c.data(c.truth + c.noise()), (1, 2, 3)),
+    "A turned PSF": (lambda c: c.under(np.rot90(c.psf, c.rng.integers(1, 3))), (2,)),
 }
+UNTRAINED = {
+    "WebP at 75": (lambda c: c.data(coded(c.noisy(), "WEBP", quality=75)), (2,)),
+    "Demosaiced": (demosaiced, (2,)),
+    "Filtered back-projection": (back_projected, (2, 3)),
+}
+
+
+def suite(draw=0):
+    """Each case's kind of scene, flaw, data, truth and PSF. Another draw has other crops, blurs and noise."""
+    for row, (flaw, (apply, axes)) in enumerate((CLEAN | TRAINED | UNTRAINED).items()):
+        for column, (kind, (_, frame)) in enumerate(SCENES.items()):
+            count = (12 if flaw in CLEAN else 3) * (len(frame) in axes)
+            for index in range(count):
+                y, truth, psf = apply(
+                    Case(kind, [draw, row, column, index], asymmetric=flaw == "A turned PSF")
+                )
+                # A third are in counts, and so are measurements, which never get the network.
+                scale, offset = 3000 if index % 3 == 2 else 1, truth.mean() * (kind == "Signed")
+                yield kind, flaw, *((scale * (one - offset)).astype(np.float32) for one in (y, truth)), psf

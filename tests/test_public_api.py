@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from torchdeblur._utils import shipped
 from torchdeblur.cli import main
-from torchdeblur.serialization import shipped
 
 LINES = re.sub(r"\n +", " ", (Path(__file__).parent / "public_api.txt").read_text("utf-8")).splitlines()
 

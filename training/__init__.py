@@ -3,6 +3,8 @@
 from .callbacks import Curves, KeepBest, SamplePictures
 from .data import ImageData
 from .restoration import Restoration
+from .rule import RuleFit
+from .rule_data import RuleData
 from .self_supervised import SelfSupervised
 from .sparsifiers import QMLFit, SparsifierFit
 
@@ -12,6 +14,8 @@ __all__ = [
     "KeepBest",
     "QMLFit",
     "Restoration",
+    "RuleData",
+    "RuleFit",
     "SamplePictures",
     "SelfSupervised",
     "SparsifierFit",

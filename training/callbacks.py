@@ -131,11 +131,11 @@ class SamplePictures(pl.Callback):
         Args:
             trainer: The running trainer, whose step names the file.
             task: The task; unused.
-            images: The restored frames, `(B, C, *space)`, which are clipped to [0, 1].
+            images: The restored frames, `(B, C, *space)`, which are clipped to [0, 1]; or `None`.
             batch: The batch that they were restored from.
             number: The index of the batch.
         """
-        if number == 0 and trainer.is_global_zero:
+        if images is not None and number == 0 and trainer.is_global_zero:
             parts = [part[:8].float().movedim(1, -1) for part in (batch.observed, images, batch.truth)]
             parts = [part[:, part.shape[1] // 2] if part.ndim == 5 else part for part in parts]
             rows = [torch.cat(list(part), 1).squeeze(-1) for part in parts]

@@ -7,23 +7,18 @@ from torch import Tensor
 
 from torchdeblur import UnrolledNet
 from torchdeblur._utils import srgb
-from torchdeblur.noise import estimate_sigma
-from torchdeblur.noise.spectrum import coloured_sigma, fit_spectrum
 
 
 def restored_picture(solver: Any, picture: Tensor, psf: Tensor, *, linear: bool) -> Tensor:
-    """A solver's result with clipped pixels masked and the noise level fitted, in the picture's encoding."""
+    """A solver's result with clipped pixels masked, in the picture's encoding."""
     y, valid = srgb.decode(picture) if linear else picture, picture < 1
     # A channel that is nearly all white has nothing else to be restored from.
     valid = valid | (valid.float().mean((-2, -1), keepdim=True) < 0.25)
-    kernels = psf.expand(-1, y.shape[1], -1, -1).flatten(0, 1)
-    spectrum = fit_spectrum((y * valid).flatten(0, 1), valid.flatten(0, 1).to(y), kernels)
-    sigma = coloured_sigma(spectrum, estimate_sigma(y, valid).flatten())
     own = getattr(solver, "noise", None)
     if linear and isinstance(solver, UnrolledNet):
         solver.noise = "camera"
     try:
-        image = solver(y, psf, sigma=sigma.reshape(y.shape[:2]), mask=valid)
+        image = solver(y, psf, mask=valid)
     finally:
         if own is not None:
             solver.noise = own

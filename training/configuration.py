@@ -17,11 +17,10 @@ from torchdeblur.serialization.checkpoint import untrained
 _LEVELS = {"--data.sigma": "gaussian", "--data.photons": "poisson"}
 
 
-def parser_arguments(config: Path, options: Sequence[str]) -> list[str]:
-    """The config, its section `fine_tuning` if there is a `--from`, and then the options."""
-    content = config.read_bytes()
+def read_config(config: Path) -> tuple[str, dict[str, Any]]:
+    """A config file's text, and its settings."""
     try:
-        text = decode(content)
+        text = decode(config.read_bytes())
         described = None if text is None else yaml.safe_load(text)
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{config} is not valid YAML: {error}") from error
@@ -29,8 +28,20 @@ def parser_arguments(config: Path, options: Sequence[str]) -> list[str]:
         raise InputError(f"{config} is empty; torchdeblur train NAME --print_config gives one to start from")
     if text is None or not isinstance(described, dict):
         raise InputError(f"{config} is not a YAML file of settings")
+    return text, described
+
+
+def trains_rule(config: Path) -> bool:
+    """Whether a config's task is `RuleFit`, which has data of its own kind."""
+    model = read_config(config)[1].get("model")
+    return str(model.get("class_path") if isinstance(model, dict) else model).rpartition(".")[2] == "RuleFit"
+
+
+def parser_arguments(config: Path, options: Sequence[str]) -> list[str]:
+    """The config, its section `fine_tuning` if there is a `--from`, and then the options."""
+    text, described = read_config(config)
     # The parser reads only plain UTF-8 from a path.
-    arguments = ["--config", str(config) if text.encode() == content else text]
+    arguments = ["--config", str(config) if text.encode() == config.read_bytes() else text]
     if "--from" in _names(options) and described.get("fine_tuning"):
         arguments += ["--config", yaml.safe_dump(described["fine_tuning"])]
     return [*arguments, *map(_folder_option, options)]

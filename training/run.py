@@ -17,18 +17,26 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
 
 from torchdeblur import io
+from torchdeblur._utils import shipped
 from torchdeblur._utils.errors import InputError
 from torchdeblur.io import runs
 from torchdeblur.io.locks import locked_folder
-from torchdeblur.serialization import shipped
 
 from .callbacks import Curves, KeepBest, SamplePictures
-from .configuration import parser_arguments, require_used_levels, require_validation, starting_point
+from .configuration import (
+    parser_arguments,
+    require_used_levels,
+    require_validation,
+    starting_point,
+    trains_rule,
+)
 from .data import ImageData
 from .errors import construction_errors, trainer_errors
 from .folder import RunFolder
 from .metrics_log import MetricsLog
 from .resume import SafeCheckpoints
+from .rule import RuleFit
+from .rule_data import RuleData
 from .self_supervised import SelfSupervised
 from .tasks import SolverTask, Task
 
@@ -54,7 +62,7 @@ def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
             warnings.filterwarnings("ignore", advice)
         with construction_errors():
             run = _Run(path, options)
-        if run.datamodule.psf is None:
+        if getattr(run.datamodule, "psf", None) is None:
             # A generated shake may dwell at one end of its path, and the truth is moved with it.
             warnings.filterwarnings("ignore", "the PSF's light lies")
         # Of a run's processes, only the first writes to its folder.
@@ -89,9 +97,10 @@ class _Run(LightningCLI):
 
     def __init__(self, config: Path, options: Sequence[str]) -> None:
         self.name, self.options, self.source = config.stem, options, config
+        self.is_for_rule = trains_rule(config)
         super().__init__(
             Task,
-            ImageData,
+            RuleData if self.is_for_rule else ImageData,
             subclass_mode_model=True,
             run=False,
             args=parser_arguments(config, options),
@@ -120,9 +129,9 @@ class _Run(LightningCLI):
         self.settings["overwrite"] = False
         # They have been applied, and must not override the options when this file is used as a config.
         self.settings.pop("fine_tuning", None)
-        if not self.settings.get("data", {}).get("noise"):
+        if not self.settings.get("data", {}).get("batch_size"):
             raise InputError(f"the section data of {self.source} is empty; fill it in, or leave it out")
-        require_used_levels(self.options, self.settings["data"]["noise"])
+        require_used_levels(self.options, self.settings["data"].get("noise"))
         require_validation(self.settings["trainer"])
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
@@ -156,9 +165,9 @@ class _Run(LightningCLI):
                 yield config
         if self.config["from"] and not folder.resuming:
             yield Path(self.config["from"])
-        if data.psf is not None:
+        if getattr(data, "psf", None) is not None:
             yield Path(data.psf)
-        for images in filter(None, (data.folder, data.blurred)):
+        for images in filter(None, (data.folder, getattr(data, "blurred", None))):
             if Path(images).is_dir():
                 yield from io.list_images(images, recursive=True)
 
@@ -169,7 +178,11 @@ class _Run(LightningCLI):
         if type(self.model) in (Task, SolverTask):
             raise InputError(f"{type(self.model).__name__} is a base class; name a task such as Restoration")
         self.model.require_saveable()
-        if not (self.datamodule.sharp or isinstance(self.model, SelfSupervised)):
+        if isinstance(self.model, RuleFit) != self.is_for_rule:
+            raise InputError(
+                "RuleFit has data of its own; start from the config noise-rule for it, and for no other task"
+            )
+        if not (self.is_for_rule or self.datamodule.sharp or isinstance(self.model, SelfSupervised)):
             raise InputError("only the config self-supervised trains without sharp images")
         self.datamodule.setup("fit")
 

@@ -11,6 +11,7 @@ from torchdeblur._utils.checks import positive
 from torchdeblur._utils.errors import InputError
 from torchdeblur.blind.qml.family import fitted_blur
 from torchdeblur.blind.qml.solver import FAMILY_SMOOTHING
+from torchdeblur.pipeline.plan import variant
 
 from .data import Example
 from .tasks import SolverTask, Task
@@ -134,7 +135,7 @@ class SparsifierFit(Task):
         return sparsifier.loss(images)
 
     def assess(self, batch: Example) -> tuple[Tensor, Tensor]:
-        result, score = _scored(td.QML(20, sparsifier=self.product), batch)
+        result, score = _scored(variant(td.QML(20, sparsifier=self.product), uses_rule=False), batch)
         return result.image, score
 
     def _kernel(self) -> Tensor:

@@ -11,6 +11,7 @@ import torchdeblur as td
 from torchdeblur._utils.checks import positive
 from torchdeblur._utils.conversions import as_module
 from torchdeblur._utils.errors import InputError
+from torchdeblur.pipeline.plan import variant
 from torchdeblur.serialization.checkpoint import description
 
 from .data import Example
@@ -67,7 +68,7 @@ class Task(pl.LightningModule):
                 "least 3 iterations"
             )
         self._require_finite("loss", loss)
-        self.log("loss", loss, prog_bar=True, batch_size=len(batch.truth))
+        self.log("loss", loss, prog_bar=True, batch_size=len(batch[0]))
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -86,12 +87,16 @@ class Task(pl.LightningModule):
         self._scores.clear()
         self.log("score", self.score, prog_bar=True, sync_dist=True)
 
+    def optimiser(self) -> torch.optim.Optimizer:
+        """The optimiser, before its schedule."""
+        return optimiser(self, self.learning_rate, self.network_rate)
+
     def configure_optimizers(self) -> Any:
         steps = self.trainer.estimated_stepping_batches
         if not math.isfinite(steps):
             raise InputError("the learning rate needs an end to fall to: set max_steps or max_epochs")
         rise = max(1, min(100, steps / 20))
-        chosen = optimiser(self, self.learning_rate, self.network_rate)
+        chosen = self.optimiser()
         schedule = torch.optim.lr_scheduler.LambdaLR(
             chosen, lambda step: min((step + 1) / rise, max(0, 1 - step / max(steps, 1)))
         )
@@ -126,6 +131,11 @@ class SolverTask(Task):
             raise InputError(
                 f"a {type(module).__name__} is no solver, and no part of a {type(self.solver).__name__}"
             )
+
+    def setup(self, stage: str) -> None:
+        # An image that the noise rule hands back would pass no gradient, and hide how good the search is.
+        if getattr(self.solver, "estimates_psf", False):
+            self.solver = variant(self.solver, uses_rule=False)
 
     def forward(self, observed: Tensor, psf: Tensor) -> Tensor:
         """The solver's result. One that refines its PSF is given one that is too wide."""

@@ -81,7 +81,7 @@ def test_capabilities_are_also_set_by_name_in_a_subclass_and_on_one_instance():
     solver(torch.rand(2, 4, 16, 16), G)
     assert seen == [(4, True), (1, True)]
     assert Tied.capabilities == Capabilities(
-        ties_channels=True, margin=12, reads_noise=False, short_margins=True
+        ties_channels=True, margin=12, reads_noise=False, short_margins=True, family="poisson"
     )
     assert (Tied.margin, Tied(1).ties_channels, td.AALR.ties_channels) == (12, True, False)
 
@@ -145,7 +145,9 @@ def test_progress_moves_in_a_pilot_run_and_in_a_blind_solvers_last_stage():
 
 def test_the_registry_holds_every_public_module():
     public = {
-        name: getattr(module, name) for module in (td, td.priors, td.ultrasound) for name in module.__all__
+        name: getattr(module, name)
+        for module in (td, td.noise, td.priors, td.ultrasound)
+        for name in module.__all__
     }
     modules = {
         name: kind for name, kind in public.items() if isinstance(kind, type) and issubclass(kind, nn.Module)

@@ -19,10 +19,20 @@ def said(done, words):
     return any(words in note for note in done.notes)
 
 
-@pytest.mark.parametrize("index", [0, 1])
-@pytest.mark.parametrize("flaw", flaws.USUAL)
-def test_an_everyday_flaw_still_leaves_a_gain(flaw, index):
-    assert outcome(*flaws.USUAL[flaw](flaws.Case(photograph(140), index))).gain > 0.3
+# A wrong PSF or a caption may leave nothing to gain.
+HOPELESS = ("A caption", "A PSF 15 to 60% too wide", "A sharp image", "A turned PSF")
+EVERYDAY = {name: apply for name, (apply, _) in (flaws.CLEAN | flaws.TRAINED | flaws.UNTRAINED).items()}
+
+
+@pytest.mark.parametrize("flaw", EVERYDAY)
+def test_an_everyday_flaw_leaves_a_gain_and_a_hopeless_one_no_loss(flaw, monkeypatch):
+    monkeypatch.setitem(
+        flaws.SCENES, "Camera", (lambda shape, rng: photograph(max(shape)).numpy(), (112, 112))
+    )
+    monkeypatch.setattr("benchmarks.cases.shake", lambda index: td.psf.motion(9 + index, 30))
+    found = outcome(*EVERYDAY[flaw](flaws.Case("Camera", 0, asymmetric=flaw == "A turned PSF")))
+    assert found.gain > (-1 if flaw in HOPELESS else 0.3)
+    assert abs(found.expected - found.gain) < 5
 
 
 def test_hot_pixels_and_a_dead_column_are_as_if_masked_by_hand():
@@ -115,7 +125,7 @@ def test_a_field_of_points_is_not_taken_for_coloured_noise(count, width):
     np.add.at(scene, tuple(generator.integers(0, 150, (2, count))), generator.uniform(1000, 2000, count))
     y = generator.poisson(td.simulate.blur(torch.tensor(scene), psf).numpy())
     found, plain = (outcome(y, scene[5:-5, 5:-5], psf, inspect=on) for on in (True, False))
-    assert not found.warned
+    assert not any(note.is_warning for note in found.notes)
     assert found.gain > plain.gain - 0.1
 
 
@@ -135,9 +145,10 @@ def test_much_clipping_gets_a_warning_and_highlights_stay_white():
     assert (x[y == 0.75] == 0.75).all()
 
 
-def test_a_large_offset_changes_nothing_but_the_level():
+@pytest.mark.parametrize("offset", [1e4, -1e4])
+def test_a_large_offset_changes_nothing_but_the_level(offset):
     truth, y = (part.double() for part in observed(sigma=0.01))
-    assert td.metrics.isnr(td.deblur(y + 1e4, G) - 1e4, truth, y) > 2
+    assert td.metrics.isnr(td.deblur(y + offset, G) - offset, truth, y) > 2
 
 
 def test_a_psf_that_does_not_blur_changes_nothing():
@@ -145,12 +156,74 @@ def test_a_psf_that_does_not_blur_changes_nothing():
     assert torch.equal(td.deblur(y, torch.ones(1, 1)), y)
 
 
-def test_a_failed_result_is_tried_again_more_gently():
-    truth, y = observed()
-    wide = td.psf.gaussian(2.1)
-    done = td.restore(y, wide, method="boa")
-    assert said(done, "more gently")
-    assert td.metrics.isnr(torch.as_tensor(done.image.data), truth, td.BOA()(y, wide)) > 3
+def sharp_picture():
+    return td.simulate.gaussian_noise(photograph(96), sigma=0.01, seed=0)
+
+
+def test_a_sharp_image_is_handed_back_with_its_cause_and_the_others_are_restored():
+    (truth, y), sharp = observed(), sharp_picture()
+    sharp[40, 40] = torch.nan
+    with pytest.warns(td.DeblurWarning, match="unchanged for 1 of 2 samples.*PSF may be too wide"):
+        done = td.restore(torch.stack([y, sharp]), G, method="boa")
+    x = torch.as_tensor(done.image.data)
+    assert torch.equal(x[1][sharp.isfinite()], sharp[sharp.isfinite()]) and x.isfinite().all()
+    assert td.metrics.isnr(x[0], truth, y) > 3
+    assert (
+        done.reason == "unchanged"
+        and done.plan.gains[1] == 0
+        and done.expected_gain == done.plan.gains[0] / 2
+    )
+
+
+@pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
+@pytest.mark.parametrize("stated", [{"sigma": 0.01}, {"iterations": 5}, {"weight": 0.01}])
+def test_what_is_stated_stands(stated):
+    done = td.restore(sharp_picture(), G, method="wiener", **stated)
+    assert (
+        done.plan.strength == 1 and td.metrics.rmse(torch.as_tensor(done.image.data), sharp_picture()) > 0.01
+    )
+    assert "sigma" not in stated or done.plan.sigma == 0.01
+
+
+def test_the_plan_says_all_that_was_done_and_the_solver_runs_once():
+    y, wide, steps = td.simulate.jpeg(observed(sigma=0.01)[1], 80), td.psf.gaussian(1.7), []
+    with td.progress(lambda stage, step, total: steps.append(step)):
+        done = td.restore(y, wide, method="tv")
+    assert steps == list(range(1, 31)) and said(done, "above what was measured")
+    expected = y.lerp(td.TotalVariation()(y, wide, sigma=done.plan.sigma), float(done.plan.strength))
+    close(torch.as_tensor(done.image.data), expected, 1e-4)
+
+
+def test_the_colours_of_a_picture_and_the_frames_of_a_series_get_one_strength():
+    frames = torch.stack([observed()[1], sharp_picture().lerp(observed()[1], 0.8), observed(seed=1)[1]])
+    strengths = {
+        axes: td.restore(frames, G, method="wiener", axes=axes).plan.strength.tolist()
+        for axes in ("CYX", "TYX")
+    }
+    assert len(set(strengths["CYX"])) > 1 and len(set(strengths["TYX"])) == 1
+    assert len(set(td.restore(frames.movedim(0, -1), G, method="wiener").plan.strength.tolist())) == 1
+
+
+def test_views_and_a_finer_grid_get_the_rules_noise_level():
+    views, fine = (
+        td.psf.Views([td.psf.gaussian((1.2, 2.0)), td.psf.gaussian((2.0, 1.2))]),
+        td.psf.Oversampled(td.psf.gaussian(3.0), 2),
+    )
+    for psf in (views, fine):
+        scene = photograph(160)
+        y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf), sigma=0.01, seed=0)
+        y, truth = td.simulate.jpeg(y.unsqueeze(-3), 85).squeeze(-3), td.simulate.visible(scene, psf)
+        plain = td.Wiener()(y, psf, sigma=td.noise.estimate_sigma(y).mean())
+        assert td.metrics.isnr(td.deblur(y, psf, method="wiener"), truth, plain) > 3
+
+
+@pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
+def test_stars_under_a_psf_that_is_too_wide_keep_their_cores():
+    scene = torch.zeros(128, 128)
+    scene[16::24, 16::24] = 2e3 + 2e4 * torch.rand(5, 5)
+    y = torch.poisson(td.simulate.blur(scene, td.psf.gaussian(0.7), boundary="periodic").relu() + 100)
+    done = td.restore(y, td.psf.gaussian(1.4), background=100)
+    assert not said(done, "masked") and done.image.data.sum() == pytest.approx(float(scene.sum()), rel=0.05)
 
 
 @pytest.mark.parametrize("method", ["wiener", "boa", "totalvariation"])

@@ -110,12 +110,11 @@ def test_blocks_find_the_flaws_that_the_whole_image_shows(monkeypatch):
     assert agreement(blocks.image, whole.image) > 50
 
 
-def test_errors_are_those_of_the_run_that_was_kept():
-    y, wide = observed()[1].numpy(), td.psf.gaussian(2.1)
-    done = td.restore(y, wide, method="boa", errors=True, error_draws=10)
-    assert any(one.kind == "check" for one in done.notes)
+def test_errors_are_those_of_the_plan_that_ran():
+    y = td.simulate.jpeg(observed(sigma=0.01)[1], 80).numpy()
+    done = td.restore(y, G, method="boa", errors=True, error_draws=10)
     sigma = float(done.plan.sigma)
-    kept = td.restore(y, wide, method="boa", errors=True, error_draws=10, inspect=False, sigma=sigma)
+    kept = td.restore(y, G, method="boa", errors=True, error_draws=10, inspect=False, sigma=sigma)
     np.testing.assert_allclose(done.image.data, kept.image.data, atol=1e-4)
     np.testing.assert_allclose(done.errors.data, kept.errors.data, rtol=0.01)
 

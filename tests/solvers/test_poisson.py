@@ -123,3 +123,10 @@ def test_a_widefield_volume(data, acceleration):
     )
     result = td.RichardsonLucy(100, acceleration=acceleration)(y, psf)
     assert np.corrcoef(result.ravel(), truth.ravel())[0, 1] > (0.69 if acceleration == "auto" else 0.6)
+
+
+@pytest.mark.parametrize("solver", [td.AALR(10), td.RichardsonLucy(acceleration="auto"), td.WaveletWiener()])
+def test_a_signed_scene_is_restored_and_noise_below_a_sky_is_not_taken_for_one(solver):
+    truth, y = observed(64, sigma=0.01)
+    assert td.metrics.isnr(solver(y - y.mean(), G) + y.mean(), truth, y) > 2
+    assert solver.calibrate(torch.randn(64, 64), G).lift == 0

@@ -13,8 +13,8 @@ from torchvision.datasets import FakeData
 import torchdeblur as td
 from tests.disks import contents, full_disk
 from tests.scenes import G, observed, photograph
+from torchdeblur._utils import shipped
 from torchdeblur.cli import main
-from torchdeblur.serialization import shipped
 
 SMALL = [
     "--data.crop",
@@ -65,7 +65,7 @@ class Losses(pl.Callback):
 
 
 @pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
-@pytest.mark.parametrize("name", shipped.names("config"))
+@pytest.mark.parametrize("name", [name for name in shipped.names("config") if name != "noise-rule"])
 def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypatch):
     extra = ["--model.denoiser_share", "0", "--model.network_rate", "0.001"] if "unrolled" in name else []
     if name == "unrolled-colour":

@@ -11,7 +11,7 @@ from .errors import InputError, option
 from .tracing import has_values
 
 # The constants that are kept, over all devices and types.
-_KEPT = 32
+_KEPT = 96
 
 
 def pick_device(name: Any) -> torch.device:

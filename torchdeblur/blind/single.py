@@ -1,13 +1,13 @@
 """The base class of the solvers that find one PSF for each image, from that image alone."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._utils.conversions import as_float
 from .._utils.errors import InputError
-from .._utils.messages import warn
 from .._utils.tracing import readable
 from ..core.batch import Layout, restore_layout
 from ..core.call import Call, Run, Setup
@@ -15,13 +15,17 @@ from ..core.capabilities import Capabilities
 from ..core.inputs import like_image
 from ..core.result import Result
 from ..core.stacks import Stack, prepare_stack
+from ..core.trust import judge_found, warn_declined
 from ..core.unrolled import P, S, Unrolled, on_axes
+from ..noise.advice import Advice
+from ..noise.choices import Family
 
 
 class Outcome(NamedTuple):
     """The normalised image `(B, C, H, W)`, the PSFs, which images stay as they were, and any filters.
 
-    `counts` holds each image's steps, if they stopped on converging.
+    `counts` holds each image's steps, if they stopped on converging, and `advice` the noise rule's for each
+    plane.
     """
 
     image: Tensor
@@ -29,6 +33,7 @@ class Outcome(NamedTuple):
     unchanged: Tensor
     filter: Tensor | None = None
     counts: Tensor | None = None
+    advice: Advice | None = None
 
 
 class SingleImageBlind(Unrolled[P, S]):
@@ -71,7 +76,14 @@ class SingleImageBlind(Unrolled[P, S]):
         """The restored images and their PSFs. An image in which no blur was found stays as it is."""
         call, (images, layout) = setup.call, setup.context
         found = self._outcome(images, setup.problem, run.state)
-        image, given = _in_units(found.image, images, layout), as_float("y", call.y)
+        image, gain = found.image, None
+        if found.advice is not None:
+            strength = found.advice.strength.reshape(*image.shape[:2], 1, 1)
+            image = image.lerp(images.observed, (1 - strength) * images.mask)
+            gain = (found.advice.gain.reshape(len(image), -1) * ~found.unchanged.reshape(-1, 1)).reshape(
+                layout.axes
+            )
+        image, given = _in_units(image, images, layout), as_float("y", call.y)
         if call.background is not None:
             given = given - like_image("background", call.background, given)
         # An unchanged image keeps the caller's own valid pixels, to the last bit.
@@ -84,7 +96,7 @@ class SingleImageBlind(Unrolled[P, S]):
             )
         if readable(image) and found.unchanged.any():
             run = run._replace(reason="unchanged")
-        return _result(run, image, found, layout)
+        return replace(_result(run, image, found, layout), expected_gain=gain)
 
     def _image(self, setup: Setup, state: S) -> Tensor:
         return _in_units(self.estimate(setup.problem, state), *setup.context)
@@ -107,14 +119,20 @@ def prepare_images(call: Call) -> tuple[Stack, Layout]:
     return prepare_stack(call, (1, 1, *shape[:-2])[-2:])
 
 
+def judge_images(images: Stack, psf: Tensor, family: Family, **stated: Any) -> Advice:
+    """`judge_found` for each plane of some images, under their kernels `(B, h, w)`."""
+    planes, mask = (one.expand_as(images.observed).flatten(0, 1) for one in (images.observed, images.mask))
+    channels = images.observed.shape[1]
+    return judge_found(planes, mask, psf.repeat_interleave(channels, 0), family, channels, **stated)
+
+
+def is_declined(advice: Advice, unchanged: Tensor) -> Tensor:
+    """Which images the rule hands back, with a warning, of those that are not `unchanged` anyway."""
+    declined = (advice.strength.reshape(len(unchanged), -1)[:, 0] == 0).reshape(unchanged.shape) & ~unchanged
+    warn_declined(declined)
+    return declined
+
+
 def for_caller(psf: Tensor, layout: Layout) -> Tensor:
     """Kernels `(B, h, w)` in the shape that goes with the caller's `y`."""
     return psf[:, None] if len(layout.axes) == 2 else psf[0]
-
-
-def warn_unchanged(affected: Tensor, reason: str) -> None:
-    """Say why the images where `affected` holds come back as they were, if there are any."""
-    if readable(affected) and affected.any():
-        count = affected.numel()
-        which = "the image is" if count == 1 else f"{int(affected.sum())} of {count} images are"
-        warn(f"{which} returned unchanged: {reason}")

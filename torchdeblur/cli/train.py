@@ -2,8 +2,8 @@
 
 import argparse
 
+from .._utils import shipped
 from .._utils.errors import InputError
-from ..serialization import shipped
 
 _USAGE = """usage: torchdeblur train NAME-OR-CONFIG [--data FOLDER] [--from CHECKPOINT] [-o FOLDER]
                          [--overwrite] [any Lightning option]

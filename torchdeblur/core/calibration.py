@@ -5,16 +5,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.batch import average, largest, root
+from .._utils.batch import TINY, average, largest, ramp, root, total
 from .._utils.limits import MOST_NOISE
 from ..noise.estimation import noise_level, scale_of
 from .batch import Batch
 
 # No noise level is taken to be below this, so that weights which divide by it stay finite.
 LEAST_SIGMA = 1e-4
+# The least ratio of noise to contrast that a solver works at. Below it, conjugate gradients need hundreds of
+# steps to complete an open border, and the denoisers were not trained.
+LEAST_NOISE = 0.004
 # A pixel counts fully in the scale and the variance down to this weight. Bright pixels have low weights under
 # photon noise and must count; a wild value with a huge variance must not.
 _COUNTED = 0.01
+# The negative parts of white noise have a `_coherence` of 1/π, and those of a blurred scene one near 1. Over
+# this range a sample comes to count as signed. It is then lifted by more than its depth, which sharpening
+# adds to.
+_SIGNED, _HEADROOM = (0.6, 0.8), 1.5
 
 
 class Calibration(NamedTuple):
@@ -28,6 +35,7 @@ class Calibration(NamedTuple):
         variance: The variance of the valid pixels, less their background.
         pedestal: What must be added to make negative pixels fit a Poisson model.
         iterations: The number of steps.
+        lift: What a Poisson solver adds to a signed scene while it works, since it can only restore light.
 
     Shape:
         `Solver.calibrate` returns each field shaped like the batch axes.
@@ -45,6 +53,7 @@ class Calibration(NamedTuple):
     variance: Tensor
     pedestal: Tensor
     iterations: Tensor
+    lift: Tensor
 
 
 def counted(batch: Batch) -> Tensor:
@@ -52,13 +61,14 @@ def counted(batch: Batch) -> Tensor:
     return batch.mask if batch.weight is None else (batch.weight / _COUNTED).clamp_max(1)
 
 
-def measure(batch: Batch, steps: int, *, noise: bool = True) -> Calibration:
+def measure(batch: Batch, steps: int, *, noise: bool = True, lift: bool = False) -> Calibration:
     """Calibrate a batch.
 
     Args:
         batch: What `prepare_inputs` gave.
         steps: The count to record for every sample.
         noise: False leaves `sigma` at its floor, for a solver that will not read it.
+        lift: False leaves `lift` at zero, for a solver whose scene may be negative anyway.
 
     Returns:
         The calibration.
@@ -86,4 +96,23 @@ def measure(batch: Batch, steps: int, *, noise: bool = True) -> Calibration:
     below = below if batch.weight is None else below * batch.weight.clamp_max(1)
     pedestal = torch.minimum(largest(below), 15 * root(average(below.square(), batch.mask)))
     iterations = torch.full_like(scale, steps, dtype=torch.int64)
-    return Calibration(scale, sigma.clamp(LEAST_SIGMA, MOST_NOISE), variance, pedestal, iterations)
+    raised = _HEADROOM * pedestal * ramp(_coherence(below), *_SIGNED) if lift else torch.zeros_like(scale)
+    return Calibration(scale, sigma.clamp(LEAST_SIGMA, MOST_NOISE), variance, pedestal, iterations, raised)
+
+
+def lifted(batch: Batch, calibration: Calibration) -> tuple[Batch, Calibration]:
+    """The batch with its `lift` added to the scene, and the calibration with as much less of a pedestal."""
+    amount = calibration.lift * calibration.scale
+    start = None if batch.start is None else batch.start + amount
+    batch = batch._replace(observed=torch.addcmul(batch.observed, amount, batch.mask), start=start)
+    return batch, calibration._replace(pedestal=(calibration.pedestal - calibration.lift).relu())
+
+
+def in_units(image: Tensor, calibration: Calibration) -> Tensor:
+    """A solver's scene in the units of the data."""
+    return torch.addcmul(-calibration.lift * calibration.scale, image, calibration.scale)
+
+
+def _coherence(values: Tensor) -> Tensor:
+    """The correlation, about zero, of values that are two pixels apart."""
+    return total(values * values.roll(2, -1)) / (total(values.square()) + TINY)

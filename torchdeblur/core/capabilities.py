@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Literal, TypeVar
 
+from ..noise.choices import Family
+
 T = TypeVar("T")
 PsfUse = Literal["required", "optional", "never"]
 
@@ -24,6 +26,7 @@ class Capabilities:
         margin: Extra pixels on each side of an open canvas, so that a prior does not tie opposite borders.
         short_margins: Whether a volume under a wide PSF may get short margins, with the data on the frame
             alone. That suits a solver that needs only the blur, its adjoint and the boosted adjoint.
+        family: The solvers that it is most like in how it responds to `sigma`; see `td.noise.NoiseRule`.
 
     Examples:
         >>> import torchdeblur as td
@@ -42,6 +45,7 @@ class Capabilities:
     reads_noise: bool = True
     margin: int = 0
     short_margins: bool = False
+    family: Family = "variational"
 
 
 class Capability(Generic[T]):

@@ -32,9 +32,8 @@ _PROBE_SIZE = 0.1
 _PATIENCE = 0.05
 # A device is asked whether samples are finished once in this many steps.
 _STRIDE = 4
-# Under white noise, σ stays below this many times its high-pass estimate, and σ² below the second figure
-# times the residual's mean square.
-_COLOURED, _WHITE_RESIDUAL = 1.3, 1.5
+# White noise may be this many times its high-pass estimate, which weighs down the brightest photon noise.
+_WHITE = 1.3
 
 
 class ProbedProblem(NamedTuple):
@@ -46,7 +45,7 @@ class ProbedProblem(NamedTuple):
         weight: Each pixel's weight in the misfit.
         gauge: Its inner product with the difference of the two scenes is the degrees of freedom spent.
         noise: The weighted sum of the pixels' relative variances, which is the most that can be spent.
-        coloured: Whether a σ that the caller gave indicates coloured noise; `None` if none was given.
+        excess: The part of σ² that a high-pass filter does not see, and which lies in the PSF's pass band.
     """
 
     problem: Problem
@@ -54,7 +53,7 @@ class ProbedProblem(NamedTuple):
     weight: Tensor
     gauge: Tensor
     noise: Tensor
-    coloured: Tensor | None
+    excess: Tensor
 
 
 def add_probe(problem: Problem, importance: Tensor, group: int) -> ProbedProblem:
@@ -67,12 +66,12 @@ def add_probe(problem: Problem, importance: Tensor, group: int) -> ProbedProblem
     variance = counts / (mean.unflatten(0, (-1, group)).mean(1).repeat_interleave(group, 0) + TINY)
     signs, size = probe(mask, signs=True) * mask * root(variance), _PROBE_SIZE * problem.sigma
     probed = problem._replace(observed=problem.observed + size * signs)
-    coloured = None
-    if problem.sigma_given:  # Otherwise σ is the high-pass estimate itself.
-        coloured = problem.sigma > _COLOURED * robust_sigma(details(problem.observed, mask))
+    excess = (
+        problem.sigma.square() - (_WHITE * robust_sigma(details(problem.observed, mask))).square()
+    ).relu()
     # With the probe back-projected once, the probed scene need not be blurred at every step.
     gauge = problem.blur.adjoint(weight * signs / size)
-    return ProbedProblem(problem, probed, weight, gauge, total(weight * variance), coloured)
+    return ProbedProblem(problem, probed, weight, gauge, total(weight * variance), excess)
 
 
 class State(NamedTuple):
@@ -165,17 +164,12 @@ def _score(pair: ProbedProblem, blurred: Tensor, difference: Tensor, group: int)
     return score[:, None].expand(-1, group).flatten()
 
 
-def _noise_excess(pair: ProbedProblem, square: Tensor) -> Tensor | float:
+def _noise_excess(pair: ProbedProblem, square: Tensor) -> Tensor:
     """The variance of the noise that the steps fit, against the residual's. It is 1 for white noise.
 
-    The score takes the one from the other, and so stops late on noise that lies in the PSF's pass band. A
-    σ well above the high-pass estimate indicates such noise.
+    The score takes the one from the other, and so would stop late on noise that lies in the PSF's pass band.
     """
-    if pair.coloured is None:
-        return 1.0
-    residual = average(square, pair.problem.mask)
-    excess = pair.problem.sigma.square() / (_WHITE_RESIDUAL * residual + TINY)
-    return torch.where(pair.coloured, excess.clamp_min(1), 1)
+    return 1 + pair.excess / (average(square, pair.problem.mask) + TINY)
 
 
 class _CachedBlur:

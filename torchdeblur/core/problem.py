@@ -139,13 +139,14 @@ class Problem(NamedTuple):
         return found
 
     def noise_model(self) -> NoiseModel:
-        """How the variance at a pixel of full weight follows `observed`, at the caller's level if given."""
+        """How the variance at a pixel of full weight follows `observed`, at the level of `sigma`."""
         even = self.sigma.square()
         if self.variance_given:
             return NoiseModel(torch.zeros_like(even), even)
         found = details(self.observed, self.mask * (self.weight > 0.5))
         model = fit_model(found)
-        if self.sigma_given:
+        # A tile's own noise may differ from the level that was measured on its whole image.
+        if self.sigma_given or self.data_in_whole is None:
             # Where the image shows far less noise than it is said to have, the rest is taken to be even.
             seen = robust_sigma(found).square()
             factor = (even / seen).clamp_max(4)

@@ -29,6 +29,7 @@ _HOMES = {
     "LocalLaplaceDenoiser": "priors.local_laplace",
     "MAPE": "solvers.mape",
     "MultiFrameBlind": "blind.multiframe",
+    "NoiseRule": "noise.rule",
     "PSFMatching": "solvers.matching",
     "PSFModel": "psf.parametric",
     "PlugAndPlay": "solvers.plug_and_play",

@@ -26,6 +26,7 @@ class Result:
             It is `"cap"` if any
             sample was still improving at the solver's limit, and `"unchanged"` if a blind solver gave any
             image back as it was.
+        expected_gain: For a blind solver, the dB that the noise rule expects each sample to have gained.
 
     Shape:
         `iterations` is shaped like the batch axes, and each curve has the iteration before those.
@@ -43,3 +44,4 @@ class Result:
     history: dict[str, Tensor] = field(default_factory=dict)
     filter: Tensor | None = None
     reason: Reason = "iterations"
+    expected_gain: Tensor | None = None

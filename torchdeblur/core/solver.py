@@ -13,7 +13,7 @@ from .._utils.errors import InputError
 from .._utils.tracing import full_precision, readable, untracked
 from ..operators.canvas import Boundary, fill
 from .batch import Batch, Layout, Placement, restore_layout
-from .calibration import Calibration, measure
+from .calibration import Calibration, in_units, lifted, measure
 from .call import Call, Callback, Run, Setup
 from .inputs import require_pixels
 from .problem import Problem, build_problem
@@ -21,6 +21,7 @@ from .progress import within
 from .reading import read_call
 from .result import Result
 from .stopping import Stop
+from .trust import excess_noise
 from .unrolled import Iterations, S, Unrolled, on_axes
 
 # On a CPU, a batch is solved in pieces of about this many pixels, which stay in the cache.
@@ -94,6 +95,16 @@ class Solver(Unrolled[Problem, S]):
         """When each sample should stop under `iterations="auto"`; `None` for the usual count."""
         return None
 
+    @property
+    def restores_light(self) -> bool:
+        """Whether the steps keep the scene above zero, so that a signed one has to be lifted for them."""
+        return hasattr(getattr(self, "solver", self), "cap")
+
+    def asks_rule(self, batch: Batch) -> bool:
+        """Whether the noise rule adds to the noise that is measured: it is read, and none is stated."""
+        reads = self.capabilities.reads_noise or (self.iterations == "auto" and self.restores_light)
+        return self.uses_rule and reads and batch.sigma is None and batch.weight is None
+
     def warm_start(self, problem: Problem, state: S, image: Tensor) -> S:
         """The state of `init`, changed to start from the scene `image`.
 
@@ -117,6 +128,8 @@ class Solver(Unrolled[Problem, S]):
     def build_problem(self, batch: Batch, calibration: Calibration, boundary: str | None = None) -> Problem:
         """A batch on this solver's canvas."""
         margin, short_margins = self.capabilities.margin, self.capabilities.short_margins
+        if self.restores_light:
+            batch, calibration = lifted(batch, calibration)
         return build_problem(batch, calibration, boundary or self.boundary, margin, short_margins)
 
     def forward(  # type: ignore[override]
@@ -139,7 +152,8 @@ class Solver(Unrolled[Problem, S]):
             psf: Kernels; a list with a kernel of any size for each image; or a `td.psf.Grid`, `Views` or
                 `Oversampled`. A kernel's centre is index `size // 2`, and it is normalised to sum 1.
             sigma: The standard deviation of the noise in the units of `y`, as a number or one for each
-                image `(B,)`, channel `(B or 1, C)` or view; estimated when left out.
+                image `(B,)`, channel `(B or 1, C)` or view. When it is left out it is measured, and raised
+                by `td.noise.NoiseRule` if the data are flawed, as after a JPEG.
             mask: True where a pixel is valid, or weights, relative to each sample's largest. NaN and infinite
                 pixels are invalid without it.
             background: An offset or sky level that was added after the blur; it is not in the result.
@@ -218,7 +232,7 @@ class Solver(Unrolled[Problem, S]):
     def _image(self, setup: Setup, state: S) -> Tensor:
         inputs: _Inputs = setup.context
         image = setup.problem.canvas.crop(self.estimate(setup.problem, state))
-        return restore_layout(image * inputs.calibration.scale, inputs.layout)
+        return restore_layout(in_units(image, inputs.calibration), inputs.layout)
 
     def _execute(self, setup: Setup) -> Result:
         """One run for the whole batch, or on a CPU one for each piece of it that fits the cache."""
@@ -259,14 +273,26 @@ class Solver(Unrolled[Problem, S]):
         observed, automatic = batch.observed, self.iterations == "auto"
         if given is not None:
             shape = (-1, *[1] * (observed.ndim - 1))
-            *levels, steps = (
-                moved(field, observed.device).expand(layout.axes).reshape(shape) for field in given
+            calibration = apply(
+                lambda field: moved(field, observed.device).expand(layout.axes).reshape(shape), given
             )
-            steps = steps if automatic else torch.full_like(steps, self.steps)
-            calibration = Calibration._make([*(level.to(observed.dtype) for level in levels), steps])
+            steps = (
+                calibration.iterations if automatic else torch.full_like(calibration.iterations, self.steps)
+            )
+            calibration = apply(lambda field: field.to(observed.dtype), calibration)._replace(
+                iterations=steps
+            )
             return calibration, Stop(steps.flatten(), None, "calibration") if automatic else None
         require_pixels(batch.mask)
-        calibration = measure(batch, self.steps, noise=self.capabilities.reads_noise or automatic)
+        calibration = measure(
+            batch, self.steps, noise=self.capabilities.reads_noise or automatic, lift=self.restores_light
+        )
+        if self.asks_rule(batch):
+            sigma = calibration.sigma
+            calibration = calibration._replace(
+                sigma=sigma
+                * (1 + excess_noise(batch, calibration, self.capabilities.family) / sigma.square()).sqrt()
+            )
         stop = self.stop(batch, calibration) if automatic else None
         if stop is None:
             return calibration, None

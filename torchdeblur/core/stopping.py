@@ -11,7 +11,7 @@ from .._utils.messages import warn
 from .._utils.tracing import readable
 from . import driver
 from .batch import Batch
-from .calibration import Calibration
+from .calibration import Calibration, in_units
 from .crops import draw_crops
 from .pilot import Pilot, add_probe
 from .problem import Problem
@@ -98,7 +98,7 @@ def cross_validate(
             counts,
             scores.gather(0, torch.minimum(steps, counts - 1)),
             "cap" if capped else "cross-validation",
-            PilotImage(solver, counts, problem.canvas.crop(images) * calibration.scale) if whole else None,
+            PilotImage(solver, counts, in_units(problem.canvas.crop(images), calibration)) if whole else None,
         )
 
 

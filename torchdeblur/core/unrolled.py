@@ -63,6 +63,8 @@ class Unrolled(Method, Generic[P, S]):
         self.boundary = one_of("boundary", boundary, BOUNDARIES)
         self.learnable = flag("learnable", learnable)
         self.recompute = flag("recompute", recompute)
+        # False for a caller that asks the noise rule itself, or that trains a search for the PSF.
+        self.uses_rule = True
 
     @property
     def steps(self) -> int:

@@ -1,5 +1,7 @@
 """Estimates of the noise in a blurred image."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -52,13 +54,32 @@ def estimate_sigma(image: Tensor, mask: Tensor | None = None, *, spatial_dims: i
     image = as_float("image", image)
     if image.ndim < one_of("spatial_dims", spatial_dims, (1, 2, 3)):
         raise InputError(f"image needs at least {spatial_dims} axes, got shape {tuple(image.shape)}")
-    valid = image.isfinite()
-    if mask is not None:
-        valid = valid & (as_tensor("mask", mask).to(image.device) != 0)
+    valid = _valid(image, mask)
     flat = (-1, *image.shape[-spatial_dims:])
     values, weight = torch.where(valid, image, 0).reshape(flat), valid.to(image.dtype).reshape(flat)
     scale = scale_of(values, weight)
     return (noise_level(values / scale, weight) * scale).reshape(image.shape[:-spatial_dims])
+
+
+def flat_inputs(image: Any, psf: Any, mask: Any) -> tuple[Tensor, Tensor, Tensor, torch.Size]:
+    """Images under one kernel as a batch with no invalid value, its mask, that kernel and the batch axes."""
+    image, kernel = as_float("image", image), as_tensor("psf", psf)
+    if not 1 <= kernel.ndim <= min(3, image.ndim):
+        raise InputError(
+            f"a PSF of shape {tuple(kernel.shape)} does not suit an image of {tuple(image.shape)}"
+        )
+    valid, kernel = _valid(image, mask), kernel.to(image)
+    flat = (-1, *image.shape[-kernel.ndim :])
+    values, weight = torch.where(valid, image, 0).reshape(flat), valid.to(image).reshape(flat)
+    return values, weight, (kernel / kernel.sum())[None], image.shape[: -kernel.ndim]
+
+
+def _valid(image: Tensor, mask: Any) -> Tensor:
+    return (
+        image.isfinite()
+        if mask is None
+        else image.isfinite() & (as_tensor("mask", mask).to(image.device) != 0)
+    )
 
 
 def scale_of(image: Tensor, mask: Tensor) -> Tensor:
@@ -67,8 +88,11 @@ def scale_of(image: Tensor, mask: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1)
 
 
-def noise_level(image: Tensor, mask: Tensor, weight: Tensor | None = None) -> Tensor:
-    """The σ of a pixel of full weight in a normalised batch, whatever the pattern of its holes."""
+def noise_level(image: Tensor, mask: Tensor, weight: Tensor | None = None, *, strict: bool = True) -> Tensor:
+    """The σ of a pixel of full weight in a normalised batch, whatever the pattern of its holes.
+
+    Holes that leave nothing to measure are an error if it is `strict`, and otherwise give a poor estimate.
+    """
     factor: Tensor | float = 1.0
     if weight is not None:
         # Pixels far below the typical weight may be far noisier, and are left out like missing ones.
@@ -89,9 +113,9 @@ def noise_level(image: Tensor, mask: Tensor, weight: Tensor | None = None) -> Te
         estimate, count = robust_sigma(other), total(other.weight)
         upper = torch.where(count >= needed, estimate * (1 + _UNCERTAINTY / root(count)), torch.inf)
         best, bound = torch.where(upper < bound, estimate, best), torch.minimum(upper, bound)
-    if (lacking & best.isinf()).any():
+    if strict and (lacking & best.isinf()).any():
         raise InputError("too few valid pixels lie side by side to measure the noise; give sigma")
-    return torch.where(lacking, best, sigma) * factor
+    return torch.where(lacking & best.isfinite(), best, sigma) * factor
 
 
 def robust_sigma(found: Details) -> Tensor:

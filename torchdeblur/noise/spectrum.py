@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import TINY, average, total
-from .._utils.conversions import as_float, as_tensor
-from .._utils.errors import InputError
 from .._utils.tracing import readable
 from ..operators.canvas import fill
 from ..operators.fourier import power, transfer_function
+from .estimation import flat_inputs
 from .robust import robust_std
 
 # log N is piecewise linear between these frequencies, in cycles a pixel.
@@ -32,10 +31,6 @@ _RINGS, _LEVELS, _LEAST_FREQUENCY = 24, 36, 0.02
 _FITTING_STEPS = 25
 # The relative error of the power law in a bin.
 _SCENE_ERROR = 0.3
-# White noise, fitted, stays within this ratio of its two levels.
-_COLOURED = 1.3
-# Nonlinear solvers do best at this many times the level that suits a Wiener filter.
-_MARGIN = 1.2
 # Added to the periodogram of an image of variance 1: the rounding errors of noise-free data.
 _ROUNDING = 1e-9
 
@@ -96,34 +91,9 @@ def estimate_spectrum(image: Tensor, psf: Any, mask: Tensor | None = None) -> Sp
         >>> bool(td.noise.estimate_spectrum(y, psf).sigma > 5 * td.noise.estimate_sigma(y))
         True
     """
-    image, kernel = as_float("image", image).detach(), as_tensor("psf", psf).detach()
-    if not 1 <= kernel.ndim <= min(3, image.ndim):
-        raise InputError(
-            f"a PSF of shape {tuple(kernel.shape)} does not suit an image of {tuple(image.shape)}"
-        )
-    valid = (
-        image.isfinite()
-        if mask is None
-        else image.isfinite() & (as_tensor("mask", mask).to(image.device) != 0)
-    )
-    axes, flat = image.shape[: -kernel.ndim], (-1, *image.shape[-kernel.ndim :])
-    kernel = kernel.to(image)
-    found = fit_spectrum(
-        torch.where(valid, image, 0).reshape(flat),
-        valid.to(image).reshape(flat),
-        (kernel / kernel.sum())[None],
-    )
+    *batch, axes = flat_inputs(image, psf, mask)
+    found = _fit_spectrum(*(part.detach() for part in batch))
     return found._replace(sigma=found.sigma.reshape(axes), white=found.white.reshape(axes))
-
-
-def is_coloured(spectrum: Spectrum) -> Tensor:
-    """Whether each sample's noise is so far from white that a high-pass estimate would mislead a solver."""
-    return spectrum.sigma > _COLOURED * spectrum.white
-
-
-def coloured_sigma(spectrum: Spectrum, otherwise: Tensor | float) -> Tensor:
-    """The σ to give a solver where the noise is coloured, and `otherwise` where it is white."""
-    return torch.where(is_coloured(spectrum), _MARGIN * spectrum.sigma, otherwise)
 
 
 def frequencies(like: Tensor) -> Tensor:
@@ -163,7 +133,7 @@ def _skewness(tapered: Tensor, window: Tensor) -> Tensor:
     return third / (second**1.5 + TINY)
 
 
-def fit_spectrum(image: Tensor, mask: Tensor, psf: Tensor) -> Spectrum:
+def _fit_spectrum(image: Tensor, mask: Tensor, psf: Tensor) -> Spectrum:
     """`estimate_spectrum`, for a batch `(samples, *space)` and kernels `(samples or 1, *kernel)` of sum 1."""
     size = average((image - average(image, mask)).abs(), mask)
     unit = torch.where(size > 0, size, 1)

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._utils.errors import InputError, option, option_name
-from .._utils.messages import note
+from .._utils.messages import note, warn
+from ..noise.rule import NoiseRule
 from .blind import searches_for_psf, with_found_psf
 from .choice import Choice
-from .inspection.defects import Defects, find_defects
-from .inspection.survey import survey
-from .noise_levels import NoiseFit, effective_sigma, fit_noise
+from .inspection.defects import Defects, find_defects, mended
+from .inspection.patches import patched
+from .inspection.survey import Survey, survey
+from .judgement import Judged, chosen_rule, false_alarms, judge
 from .observation import Observation
 from .opening import Request
 from .options import RunOptions
@@ -28,33 +30,37 @@ class Analysis:
     """The data as a solver is to get them, and what was learned of them.
 
     Attributes:
-        observation: The data with their defects masked, any PSF that was found, and any fitted noise level.
+        observation: The data with their defects masked, and any PSF that was found with its noise level.
         defects: What is to be put back into the result.
-        fits: The fits of the noise's spectrum.
+        judged: What the noise rule has been shown of the data, if they came with a PSF.
         scenes: Each sample's class, if the method is to be chosen by it.
         choices: Each sample's solver, if a search for the PSF has decided it.
+        gains: What each sample is expected to gain from a PSF that was found.
         has_gaps: Whether any pixel is missing.
     """
 
     observation: Observation
     defects: Defects | None = None
-    fits: list[NoiseFit] = field(default_factory=list)
+    judged: Judged | None = None
     scenes: list[SceneClass | None] = field(default_factory=list)
     choices: list[Choice] = field(default_factory=list)
+    gains: np.ndarray | None = None
     has_gaps: bool = False
 
-    def restored(self, result: Any) -> Any:
-        """A solver's result, with what was set aside put back."""
-        return result if self.defects is None else self.defects.restored(result)
+    def restored(self, result: Any, strength: np.ndarray) -> Any:
+        """A solver's result, with what was set aside put back, given each sample's `Plan.strength`."""
+        return result if self.defects is None else self.defects.restored(result, strength == 0)
 
 
 def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
     """Analyse the request's observation. `each` is `Executor.map`."""
     observation, options, analysis = request.observation, request.options, Analysis(request.observation)
+    negative = False
     if observation.is_readable and len(observation.samples):
         choices: list[Choice] = []
+        gains = judged = None
         if request.choice and searches_for_psf(request.choice.solver):
-            observation, choices = with_found_psf(observation, request.choice)
+            observation, choices, gains = with_found_psf(observation, request.choice)
         # Flaws are told from the scene by the PSF, which must be given and act on the data's own grid.
         on_own_grid = observation.result_shape == observation.y.shape
         inspecting = options.inspect and bool(request.psfs) and on_own_grid
@@ -63,23 +69,56 @@ def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
                 f"{option_name('remove_banding')} needs an image or a volume, a PSF on its own grid, and "
                 f"the inspection, which {option('inspect', False)} turns off"
             )
-        sharp = _is_sharp(observation) & bool(choices or (inspecting and options.method is None))
+        sharp = _is_sharp(observation) & (inspecting and options.method is None)
         found = survey(observation, ~sharp & inspecting, each, banded=options.remove_banding)
+        if options.inspect and request.psfs:
+            found, judged = _judged(observation, found, ~sharp, chosen_rule(options.rule))
         missing = found.summaries["missing"].sum(1)
+        negative = bool((found.summaries["low"] < 0).any())
         _note_missing(observation, missing, options.keep_nan)
         is_light = on_own_grid and _is_light(observation, options)
         defects = find_defects(observation, found, ~sharp & inspecting, sharp, is_light=is_light)
         observation = defects.masked() if defects else observation
-        fits = fit_noise(observation) if inspecting else []
-        observation = replace(observation, sigma=effective_sigma(observation, fits))
-        analysis = Analysis(observation, defects, fits, choices=choices, has_gaps=bool(missing.any()))
-    if request.choice or options.target_fwhm:
+        if sharp.any():
+            observation, gains = replace(observation, strength=1.0 * ~sharp), np.zeros(observation.axes)
+        analysis = Analysis(
+            observation, defects, judged, choices=choices, gains=gains, has_gaps=bool(missing.any())
+        )
+    source, choice = request.arranged.source, None if options.target_fwhm else request.choice
+    if choice or options.target_fwhm:
+        if choice and analysis.judged and negative and choice.solver.capabilities.family == "poisson":
+            _warn_of_clipped_noise(analysis.observation, source.is_fits)
         return analysis
-    source = request.arranged.source
     by_range = source.is_plain_floats and not options.linear
     return replace(
         analysis, scenes=classify(analysis.observation, astronomical=source.is_fits, by_range=by_range)
     )
+
+
+def _judged(
+    observation: Observation, found: Survey, wanted: np.ndarray, rule: NoiseRule | None
+) -> tuple[Survey, Judged | None]:
+    """The survey without the masks that the noise rule turns down, and its evidence for what is left."""
+    data = mended(observation, found.flags, found.banding)
+    judged = judge(data, wanted, patched(found.suspects, data.axes, data.frame, np.uint8), rule)
+    suspected = np.isin(data.samples, [patch.sample for patch in found.suspects])
+    if judged is None or not suspected.any() or not (dropped := false_alarms(judged, suspected)).any():
+        return found, judged
+    again = np.isin(judged.series, judged.series[dropped])
+    return found.without_suspects(dropped), judged.without(judge(data, wanted & again, 0, rule), again)
+
+
+def _warn_of_clipped_noise(observation: Observation, astronomical: bool) -> None:
+    """On a subtracted sky, a Poisson solver keeps the noise above zero and drops that below."""
+    scenes = classify(observation, astronomical=astronomical, by_range=False)
+    for samples in observation.files():
+        if len(sky := samples[[bool(scenes[one] and scenes[one].scene == "sky") for one in samples]]):  # type: ignore[union-attr]
+            warn(
+                "on a subtracted sky, this method gives more flux than the data hold; to measure it, give "
+                f"{option('target_fwhm', 'auto')}, or {option('method', 'cleanbeam')}",
+                "method",
+                observation.indices(sky),
+            )
 
 
 def _is_light(observation: Observation, options: RunOptions) -> bool:

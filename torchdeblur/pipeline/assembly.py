@@ -44,9 +44,8 @@ class Assembly:
     Args:
         observation: The data.
         tiling: Their tiles.
-        total: The number of those, over all samples that are restored.
+        total: The number of those, over all samples.
         image: The array to fill, or the store that the items fill; by default a new tensor.
-        counts: The counts of any samples that are not restored again.
         callback: Called after each tile.
     """
 
@@ -56,29 +55,31 @@ class Assembly:
         tiling: Tiling,
         total: int,
         image: Any,
-        counts: Tensor | None,
         callback: Callable[[Progress], object] | None,
     ) -> None:
         self.observation, self.image, self.callback = observation, image, callback
         self.progress = Progress(0, total, 0, tiling.tile, tiling.overlap, 0)
         samples, psf = math.prod(observation.axes), observation.psf
-        self.counts = torch.zeros(samples, dtype=torch.int64) if counts is None else counts.flatten()
+        self.counts = torch.zeros(samples, dtype=torch.int64)
         self.psf = psf.replace(normalised_psf(psf.psfs.to(observation.dtype), psf.spatial_dims)).for_caller()
         self.history: dict[str, Tensor] = {}
         self.reasons: list[Reason] = []
+        self.gains: Tensor | None = None
 
     def add(self, item: Item, result: Result, reused: bool) -> None:
         """Take an item's result, whose image is `None` if it is in the store."""
         observation = self.observation
-        self.counts = self.counts.index_put(
-            (torch.from_numpy(item.samples.ravel()),), result.iterations.cpu()
-        )
+        samples = torch.from_numpy(item.samples.ravel())
+        self.counts = self.counts.index_put((samples,), result.iterations.cpu())
         self.reasons.append(result.reason)
         self.history = {
             name: curve.reshape(len(curve), *observation.axes) for name, curve in result.history.items()
         }
         if result.psf is not None:
             self.psf = observation.for_each_image(result.psf)
+        if result.expected_gain is not None:
+            gains = torch.zeros(len(self.counts)) if self.gains is None else self.gains
+            self.gains = gains.index_put((samples,), result.expected_gain.detach().flatten().to(gains))
         if result.image is not None:
             self._place(item, result.image)
         for index, steps in zip(
@@ -98,7 +99,9 @@ class Assembly:
             )
         reason: Reason = "cap" if "cap" in self.reasons else next(iter(self.reasons), "iterations")
         counts = self.counts.reshape(self.observation.axes)
-        return Result(self._allocated(), self.psf, counts, self.history, reason=reason)
+        return Result(
+            self._allocated(), self.psf, counts, self.history, reason=reason, expected_gain=self.gains
+        )
 
     def _allocated(self) -> Any:
         if self.image is None:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,15 +29,15 @@ def searches_for_psf(solver: Any) -> bool:
     return isinstance(solver, BlindMotion) and all(isinstance(solver.solver_for(n), Solver) for n in (1, 3))
 
 
-def with_found_psf(observation: Observation, choice: Choice) -> tuple[Observation, list[Choice]]:
-    """The observation with each image's kernel and noise level, and the solver for each sample."""
+def with_found_psf(observation: Observation, choice: Choice) -> tuple[Observation, list[Choice], np.ndarray]:
+    """The observation with each image's kernel and advice; and each sample's solver and expected gain."""
     if observation.variance is not None:
         raise InputError(
             f"the search for a PSF takes no variance; give {option_name('sigma')}, and mask the worst pixels"
         )
     search, channels, size = choice.solver, observation.channels, math.prod(observation.frame)
     length = batch_length(size * channels, observation.device) if size <= _SEARCHED_PIXELS else 1
-    kernels, sigmas, choices = [], [], []
+    kernels, advised, choices = [], [], []
     for images in in_batches(observation.samples.reshape(-1, channels), length):
         window = busiest_window(
             observation.y, 2, _SEARCHED_PIXELS, observation.indices(images)[channels // 2]
@@ -44,16 +45,20 @@ def with_found_psf(observation: Observation, choice: Choice) -> tuple[Observatio
         data = observation.read(images, window)
         y, valid = data["y"], valid_pixels(data["y"], data["mask"])
         y = y if data["background"] is None else y - like_image("background", data["background"], y)
-        found, sigma = search.to(y.device).find_blur(y, sigma=data["sigma"], mask=data["mask"])
+        found, advice = search.to(y.device).judge_blur(y, sigma=data["sigma"], mask=data["mask"])
         kernels += list(found)
-        sigmas.append(sigma.cpu().double())
+        advised.append(torch.stack([advice.sigma, advice.strength, advice.gain]).flatten(1).cpu().double())
         valid = torch.ones_like(y, dtype=torch.bool) if valid is None else valid
         solvers = _solvers(search, torch.where(valid, y, 0).detach(), valid, found)
         choices += [choice._replace(solver=solver) for solver in solvers for _ in range(channels)]
     side = max(kernel.shape[-1] for kernel in kernels)
     psfs = torch.cat([resized(kernel, (side, side)) for kernel in kernels])
     psf = Plain(observation.for_each_image(psfs[:, None]), 2)
-    return replace(observation, psf=psf, sigma=torch.cat(sigmas).reshape(observation.axes)), choices
+    sigma, strength, gains = torch.cat(advised, 1)
+    observation = replace(
+        observation, psf=psf, sigma=sigma.reshape(observation.axes), strength=strength.detach().numpy()
+    )
+    return observation, choices, gains.detach().numpy().reshape(observation.axes)
 
 
 def _solvers(search: BlindMotion, y: Tensor, valid: Tensor, kernels: Tensor) -> list[Any]:

@@ -15,6 +15,8 @@ from .._utils.batch import average, total
 from ..core.calibration import LEAST_SIGMA, Calibration, counted, measure
 from ..core.inputs import valid_pixels
 from ..core.problem import build_problem
+from ..core.solver import Solver
+from ..core.trust import excess_noise
 from ..io.lazy import Box
 from ..noise.weights import FULL_WEIGHT
 from ..solvers.poisson import Likelihood
@@ -58,10 +60,10 @@ def calibrate(
     moments = list(each(_moments, observation, tasks))
     tables = [np.stack(moments[start : start + len(parts)], -1) for start in range(0, len(tasks), len(parts))]
     pilots = [(*image, parts[_typical_block(table)]) for image, table in zip(images, tables, strict=True)]
-    counts = each(_count, observation, pilots, solvers)
+    found = each(_of_typical_block, observation, pilots, solvers)
     return [
-        _pooled(table, count, observation.variance is not None) if table[0].any() else None
-        for table, count in zip(tables, counts, strict=True)
+        _pooled(table, observation.variance is not None, *own) if table[0].any() else None
+        for table, own in zip(tables, found, strict=True)
     ], [block for *_, block in pilots]
 
 
@@ -90,24 +92,31 @@ def _by_solver(
 
 
 @torch.no_grad()
-def _count(
+def _of_typical_block(
     observation: Observation, solvers: Sequence[Any], index: int, samples: np.ndarray, block: Box
-) -> int:
-    if solvers[index].iterations != "auto":
-        return solvers[index].iterations
+) -> tuple[int, np.ndarray, bool]:
+    """The count, the variance that the solver adds to each measured noise, and whether it lifts a scene."""
+    solver, batch, excess = solvers[index], observation.batch(samples, block), np.zeros(len(samples))
+    lifts = getattr(solver, "restores_light", False)
+    if isinstance(solver, Solver) and solver.asks_rule(batch):
+        levels = measure(batch, 1)
+        added = excess_noise(batch, levels, solver.capabilities.family).cpu().double()
+        excess = (added * levels.scale.cpu().double().square()).flatten().numpy()
+    if solver.iterations != "auto":
+        return solver.iterations, excess, lifts
     found = _by_solver(observation, solvers, index, samples, block)
-    return int(found.iterations.max()) if found else 1
+    return int(found.iterations.max()) if found else 1, excess, lifts
 
 
 @torch.no_grad()
 def _moments(observation: Observation, samples: np.ndarray, block: Box) -> np.ndarray:
-    """For each sample: the valid pixels, their mean size, mean and variance, σ and the pedestal."""
+    """For each sample: the valid pixels, their mean size, mean and variance, σ, the pedestal and the lift."""
     batch = observation.batch(samples, block)
-    found, weight = measure(batch, 1), counted(batch).expand_as(batch.observed)
+    found, weight = measure(batch, 1, lift=True), counted(batch).expand_as(batch.observed)
     rows = [total(weight), average(batch.observed.abs(), weight), average(batch.signal, weight)]
-    table = torch.stack([one.flatten() for one in (*rows, *found[:4])]).cpu().double().numpy()
-    scale, sigma, variance, pedestal = table[3:]
-    return np.stack([*table[:3], variance * scale**2, sigma * scale, pedestal * scale])
+    table = torch.stack([one.flatten() for one in (*rows, *found[:4], found.lift)]).cpu().double().numpy()
+    scale, sigma, variance, pedestal, lift = table[3:]
+    return np.stack([*table[:3], variance * scale**2, sigma * scale, pedestal * scale, lift * scale])
 
 
 def _weighted_quantile(values: np.ndarray, weights: np.ndarray, fraction: float) -> int:
@@ -123,9 +132,11 @@ def _typical_block(table: np.ndarray) -> int:
     return _weighted_quantile(variance, pixels * (variance + 1e-300), 0.5)
 
 
-def _pooled(table: np.ndarray, count: int, has_variance: bool) -> Calibration:
+def _pooled(
+    table: np.ndarray, has_variance: bool, count: int, excess: np.ndarray, lifts: bool
+) -> Calibration:
     """One calibration from the `_moments` of each channel and block."""
-    pixels, size, mean, variance, sigma, pedestal = table
+    pixels, size, mean, variance, sigma, pedestal, lift = table
 
     def over_blocks(values: np.ndarray, weights: np.ndarray = pixels) -> np.ndarray:
         return np.average(values, 1, weights + 1e-300)
@@ -135,7 +146,13 @@ def _pooled(table: np.ndarray, count: int, has_variance: bool) -> Calibration:
         noise = [one[_weighted_quantile(one, n, FULL_WEIGHT)] for one, n in zip(sigma, pixels, strict=True)]
     else:
         # A black surround has no noise, and must not drag the estimate down.
-        noise = np.sqrt(over_blocks(sigma**2, pixels * (variance > 0)))
+        noise = np.sqrt(over_blocks(sigma**2, pixels * (variance > 0)) + excess)
     variance = over_blocks(variance + (mean - over_blocks(mean)[:, None]) ** 2)
     levels = [scale, np.maximum(noise / scale, LEAST_SIGMA), variance / scale**2, pedestal.max(1) / scale]
-    return Calibration._make([*torch.tensor(np.array(levels))[:, None], torch.tensor([[count]])])
+    return Calibration._make(
+        [
+            *torch.tensor(np.array(levels))[:, None],
+            torch.tensor([[count]]),
+            torch.tensor(lift.max(1) / scale * lifts)[None],
+        ]
+    )

@@ -135,6 +135,8 @@ def named_choice(method: Any, options: RunOptions) -> Choice:
             settings["solver"] = _network(CAMERA_GREY, shared, options)
             if settings.get("colour_solver") is None:
                 settings["colour_solver"] = _network(COLOUR, shared, options)
+    if key == "qml" and settings.get("sparsifier", "corner") is not None:
+        settings.setdefault("family", "auto")
     if kind := _solver_class(key):
         if options.noise != "auto" and "noise" in keywords(kind):
             settings["noise"] = options.noise
@@ -144,7 +146,12 @@ def named_choice(method: Any, options: RunOptions) -> Choice:
     elif method in pretrained() or os.path.isfile(method):
         key, solver = str(method), _saved(method, settings).requires_grad_(False)
     else:
-        names = ", ".join([*filter(_solver_class, map(_key, registry.names())), *pretrained()])
+        names = ", ".join(
+            [
+                *filter(_solver_class, map(_key, registry.names())),
+                *(name for name in pretrained() if name != "noise-rule"),
+            ]
+        )
         raise InputError(f"method must be one of {names}, or a checkpoint file, got {str(method)!r}")
     return Choice(solver, key, "it was asked for")
 

@@ -11,7 +11,6 @@ from shutil import rmtree
 from tempfile import TemporaryDirectory
 from typing import Any, Self
 
-import numpy as np
 import torch
 
 from .._utils.devices import moved
@@ -77,15 +76,10 @@ class Executor(ExitStack):
             observation = replace(observation, device=self.options.device)
         return each(function, observation, tasks, self.client, *shared)
 
-    def run(
-        self, observation: Observation, plan: Plan, redo: tuple[Result, np.ndarray] | None = None
-    ) -> Result:
-        """The plan's result. To `redo` some samples of an earlier result leaves the others as they are."""
-        observation, groups = replace(observation, sigma=plan.sigma), plan.groups(observation.channels)
-        earlier = redo[0] if redo and torch.is_tensor(redo[0].image) else None
-        if redo and earlier:
-            groups = [(solver, rows[np.isin(rows, redo[1]).any(1)]) for solver, rows in groups]
-        groups = [(solver, rows) for solver, rows in groups if len(rows)]
+    def run(self, observation: Observation, plan: Plan) -> Result:
+        """The plan's result."""
+        observation = replace(observation, sigma=plan.sigma, strength=plan.strength.ravel())
+        groups = plan.groups(observation.channels)
         whole = Tiling.of_one(observation.frame)
         if not groups:
             return self.run_tiles(observation, groups, whole)
@@ -96,7 +90,7 @@ class Executor(ExitStack):
             if at_once < max(len(rows) for _, rows in groups):
                 self.out = self.out or self._store_path(observation)
             try:
-                return self.run_tiles(observation, groups, tiling, at_once, earlier)
+                return self.run_tiles(observation, groups, tiling, at_once)
             except Exception as error:
                 # The finished tiles in a store are kept for another run, which smaller ones could not use.
                 can_shrink = at_once or (halvings and not self.out)
@@ -110,14 +104,7 @@ class Executor(ExitStack):
                 limit, halvings, how = limit // 2, halvings - 1, "in smaller tiles"
             note(f"Out of memory, so the work goes on {how}", "resources")
 
-    def run_tiles(
-        self,
-        observation: Observation,
-        groups: Groups,
-        tiling: Tiling,
-        at_once: int = 0,
-        earlier: Result | None = None,
-    ) -> Result:
+    def run_tiles(self, observation: Observation, groups: Groups, tiling: Tiling, at_once: int = 0) -> Result:
         """Restore the groups in these tiles; or, with `at_once`, so many whole images at a time."""
         store, solvers = None, [solver for solver, _ in groups]
         if isinstance(self.out, str | os.PathLike):
@@ -138,10 +125,7 @@ class Executor(ExitStack):
         if items and not at_once:
             side, overlap = ("×".join(map(str, sides)) for sides in (tiling.tile, tiling.overlap))
             note(f"Tiles: {count} of {side}, overlapping by {overlap}", "resources")
-        image = store.array() if store else earlier.image.clone() if earlier else self.out
-        assembly = Assembly(
-            observation, tiling, count, image, earlier.iterations if earlier else None, self.on_tile
-        )
+        assembly = Assembly(observation, tiling, count, store.array() if store else self.out, self.on_tile)
         history = self.options.report is not None and len(items) == 1
         results = self._results(observation, items, solvers, store, history)
         for item, (result, reused) in zip(items, results, strict=True):

@@ -38,6 +38,7 @@ class Observation:
         labels: A letter for each batch axis, as in `td.io.Image`.
         channels: How many samples in a row are the channels of one image.
         sigma: `None`, or the noise of each sample and view, which is NaN where the solver is to measure it.
+        strength: `None`, or the fraction of a solver's change that each sample gets, `(samples,)`.
         mask: As for a solver, and so are `background`, `variance` and `start`.
         transparent: True where a picture's alpha is zero, if it has one.
         largest_weight: For each sample, what the weights in `mask` are divided by as they are read.
@@ -50,6 +51,7 @@ class Observation:
     labels: str = ""
     channels: int = 1
     sigma: Tensor | None = None
+    strength: np.ndarray | None = None
     mask: Any = None
     background: Any = None
     variance: Any = None

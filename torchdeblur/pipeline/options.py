@@ -116,7 +116,10 @@ class MethodOptions:
     measurement: bool = _switch(
         "never choose the network, which can invent detail; this is assumed of all but pictures"
     )
-    inspect: bool = _switch("mask bad pixels and fills, fit the noise's spectrum, and check the result", True)
+    inspect: bool = _switch("mask bad pixels and fills, and let the noise rule judge the data", True)
+    rule: Any = _option(
+        to.anything, "FILE", "a noise rule that you have trained, in place of the shipped one"
+    )
     remove_banding: bool = _switch(
         "subtract offsets between rows or columns; a scene's bars can pass for them"
     )

@@ -4,13 +4,16 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from .._utils.errors import option, option_name
 from .._utils.messages import note, warn
+from ..core.method import Method
+from ..core.solver import Options
+from ..solvers.wiener import Wiener
 from .analysis import Analysis
 from .calibration import Each, calibrate
 from .choice import Choice, best_for, takes_network
+from .judgement import advised
 from .observation import Observation
 from .opening import Request
 from .options import RunOptions
@@ -24,19 +27,64 @@ _PILOTS = 3
 
 
 def make_plan(request: Request, analysis: Analysis) -> Plan:
-    """Each sample's solver and noise level."""
-    observation, options, target = analysis.observation, request.options, None
+    """Each sample's solver, noise level and strength."""
+    observation, options, judged = analysis.observation, request.options, analysis.judged
     if options.target_fwhm:
-        spacing = request.arranged.source.image.spacing
-        choice, target = choice_for_target(observation, request.choice, options, spacing)
-        choices = [choice]
-    else:
-        choices = analysis.choices or ([request.choice] if request.choice else _by_scene(analysis, options))
-    distinct = {choice: index for index, choice in enumerate(dict.fromkeys(choices))}
+        return _plan_for_target(request, analysis)
+    plan = _plan_of(
+        analysis.choices or ([request.choice] if request.choice else _by_scene(analysis, options)), analysis
+    )
+    if judged is None or plan.choices[0].solver.estimates_psf:
+        return plan
+    return advised(plan, observation, judged, whole=_sets_strength(options, observation, plan))
+
+
+def _plan_of(choices: list[Choice], analysis: Analysis, target: tuple[float, ...] | None = None) -> Plan:
+    observation, distinct = (
+        analysis.observation,
+        {one: index for index, one in enumerate(dict.fromkeys(choices))},
+    )
     assignment = np.resize([distinct[choice] for choice in choices], observation.axes)
-    plan = Plan(tuple(distinct), assignment, np.zeros_like(assignment), observation.sigma, target)
+    strength = np.resize(1.0 if observation.strength is None else observation.strength, observation.axes)
+    plan = Plan(
+        tuple(distinct),
+        assignment,
+        np.zeros_like(assignment),
+        strength,
+        observation.sigma,
+        target,
+        analysis.gains,
+    )
     _note_methods(plan, observation)
-    return with_tied_sigma(plan, observation)
+    return plan
+
+
+def _plan_for_target(request: Request, analysis: Analysis) -> Plan:
+    """A target is no sharp scene, so no gain is predicted. The rule's noise level bears on its width."""
+    observation, options = analysis.observation, request.options
+    if analysis.judged is not None:
+        zeros = np.zeros(observation.axes, int)
+        linear = Plan((Choice(Wiener(), "", ""),), zeros, zeros, zeros + 1.0, observation.sigma)
+        observation = replace(
+            observation, sigma=advised(linear, observation, analysis.judged, whole=True, warns=False).sigma
+        )
+    choice, target = choice_for_target(
+        observation, request.choice, options, request.arranged.source.image.spacing
+    )
+    return _plan_of([choice], replace(analysis, observation=observation), target)
+
+
+def _sets_strength(options: RunOptions, observation: Observation, plan: Plan) -> bool:
+    """Whether a solver's result has to stand as it is: it was tuned, or lies on another grid."""
+    return bool(
+        observation.sigma is not None
+        or observation.is_weighted
+        or observation.start is not None
+        or observation.result_shape != observation.y.shape
+        or options.iterations != "auto"
+        or options.settings.keys() - Options.__annotations__.keys()
+        or isinstance(options.method, Method)
+    )
 
 
 def _by_scene(analysis: Analysis, options: RunOptions) -> list[Choice]:
@@ -74,25 +122,19 @@ def _note_methods(plan: Plan, observation: Observation) -> None:
             )
 
 
-def with_tied_sigma(plan: Plan, observation: Observation) -> Plan:
-    """The plan in which channels that are restored together all have a noise level, or all have none."""
-    if plan.sigma is None or replace(observation, sigma=plan.sigma).has_sigma().all():
-        return plan
-    sigma = plan.sigma.flatten().clone()
-    for _, images in plan.groups(observation.channels):
-        levels = sigma[images]
-        sigma[images] = torch.where(levels.isnan(), levels.nanmean(1, keepdim=True), levels)
-    return replace(plan, sigma=sigma.reshape(observation.axes))
-
-
 def with_series_counts(plan: Plan, observation: Observation, each: Each) -> Plan:
     """The plan with one count for all planes and time points of a channel, so that they can be compared."""
     observation, counts = replace(observation, sigma=plan.sigma), plan.counts.flatten()
     stopping = plan.stops_itself()
     for members in observation.series("TZ"):
-        if len(members) < 2 or not stopping[members[0]] or counts[members[0]]:
+        if (
+            len(members) < 2
+            or not stopping[members[0]]
+            or counts[members[0]]
+            or not plan.strength.flat[members[0]]
+        ):
             continue
-        solver = plan.choices[plan.assignment.flat[members[0]]].solver
+        solver = plan.solver(plan.assignment.flat[members[0]])
         size = solver.channel_count((1, observation.channels))
         pilots = [(0, first + np.arange(size)) for first in evenly_spaced(members, _PILOTS)]
         found = [

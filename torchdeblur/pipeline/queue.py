@@ -162,7 +162,7 @@ def _solve_together(batches: Sequence[list[QueuedFile]]) -> None:
             analysis, plan, result = solve(request, Executor(together.options))
         if together.error or any(one.is_warning and not one.samples for one in together.notes):
             continue
-        image = analysis.restored(result.image).cpu()
+        image = analysis.restored(result.image, plan.strength).cpu()
         for index, (file, own) in enumerate(zip(files, requests, strict=True)):
             part = replace(result, image=image[index], iterations=result.iterations[index])
             file.solved = Analysis(own.observation, has_gaps=analysis.has_gaps), plan.of_file(index), part

@@ -11,11 +11,11 @@ from torch import Tensor
 from .._utils.conversions import as_tensor, result_dtype
 from .._utils.errors import InputError
 from .._utils.messages import recorded_notes
+from .._utils.tracing import readable
 from ..core.batch import Layout, restore_layout
 from ..core.result import Result
 from ..core.unrolled import Iterations
 from .analysis import Analysis, analyse
-from .checking import run_checked
 from .choice import Choice, stated_choice
 from .execution import Executor
 from .opening import Request, open_request
@@ -31,7 +31,13 @@ def solve(request: Request, executor: Executor) -> tuple[Analysis, Plan, Result]
     """The stages between opening and writing: analyse, plan and execute. It returns the plan that ran."""
     analysis = analyse(request, executor.map)
     plan = with_series_counts(make_plan(request, analysis), analysis.observation, executor.map)
-    return analysis, *run_checked(executor, analysis, plan)
+    result = executor.run(analysis.observation, plan)
+    reason = (
+        "unchanged" if (plan.strength == 0).any() else "calibration" if plan.counts.any() else result.reason
+    )
+    if result.expected_gain is not None and readable(result.expected_gain):
+        plan = replace(plan, gains=result.expected_gain.double().numpy().reshape(plan.counts.shape))
+    return analysis, plan.with_counts(result.iterations), replace(result, reason=reason)
 
 
 def finish(request: Request) -> tuple[Any, Restored]:

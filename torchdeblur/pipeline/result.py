@@ -27,6 +27,9 @@ class Restored:
         notes: What was chosen, masked or warned of. Each is a `Note`, and reads as a sentence.
         reason: Why the run ended; see `Result`.
         counts: The steps of each sample.
+        expected_gain: The dB over the input that the noise rule predicts, as a mean over the samples. It is 0
+            where the input is handed back, and `None` if the rule was not asked. `plan.gains` has each
+            sample's.
         target_fwhm: The width of the target PSF in pixels of the input, or one for each axis if they differ.
         errors: With `errors=True`, each pixel's standard deviation. That is the noise, and not the bias.
         noise_draws: The draws of the result's noise that it comes from, `(draws, *image.shape)`, if they fit
@@ -51,6 +54,7 @@ class Restored:
     errors: io.Image | None = None
     noise_draws: np.ndarray | None = field(default=None, repr=False)
     plan: Plan | None = field(default=None, repr=False)
+    expected_gain: float | None = None
 
     def aperture_error(self, aperture: Any) -> float:
         """The standard deviation of `(aperture * image).sum()`, with the correlation between pixels.

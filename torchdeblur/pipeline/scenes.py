@@ -73,7 +73,7 @@ def classify(observation: Observation, *, astronomical: bool, by_range: bool) ->
     everyone = np.sort(np.ravel(voters)).astype(int)
     for samples, _, batch in busiest_windows(observation, everyone, _CLASSIFIED_PIXELS):
         counts = (~in_unit_range(batch.observed, batch.mask > 0)).flatten().tolist() if by_range else None
-        for index, scene in enumerate(_classes(batch, astronomical)):
+        for index, scene in enumerate(scene_classes(batch, astronomical=astronomical)):
             found[samples[index]] = scene._replace(counts=bool(counts and counts[index]))
     classes: dict[int, SceneClass | None] = {}
     for members, voting in zip(series, voters, strict=True):
@@ -86,7 +86,8 @@ def commonest(classes: list[SceneClass | None]) -> SceneClass | None:
     return next((one for one, _ in Counter(filter(None, classes)).most_common(1)), None)
 
 
-def _classes(batch: Batch, astronomical: bool) -> list[SceneClass]:
+def scene_classes(batch: Batch, *, astronomical: bool) -> list[SceneClass]:
+    """The class of each sample of a batch."""
     problem = build_problem(batch, measure(batch, 1), "open")
     found = details(problem.observed, problem.mask * (problem.weight > 0.5))
     deviation = root(average((found.level - average(found.level, found.weight)).square(), found.weight))

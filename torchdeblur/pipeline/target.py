@@ -63,14 +63,17 @@ class _Sample(NamedTuple):
         masks = canvas.crop(weight > 0).expand_as(images)
         kernels = blur.spread(blur.forward(point)).expand(len(images), *canvas.shape)
         coarse = (slice(None), *(slice(None, None, factor) for factor in batch.form.factors))
-        sigmas = (
-            estimate_sigma(images[coarse], masks[coarse], spatial_dims=len(canvas.shape)).flatten().tolist()
-        )
+        sigmas = estimate_sigma(images[coarse], masks[coarse], spatial_dims=len(canvas.shape)).flatten()
+        if batch.sigma is not None and batch.weight is None:
+            # The noise rule's level, or the caller's, covers noise that a high-pass filter misses.
+            sigmas = torch.maximum(
+                sigmas, (problem.sigma / blur.gain).flatten() / math.prod(batch.form.factors)
+            )
         return [
             _Sample(
                 image[None], mask[None].to(image), kernel[None], sigma * math.prod(batch.form.factors) ** 0.5
             )
-            for image, mask, kernel, sigma in zip(images, masks, kernels, sigmas, strict=True)
+            for image, mask, kernel, sigma in zip(images, masks, kernels, sigmas.tolist(), strict=True)
         ]
 
     def filter(self, widths: list[float], like: Tensor) -> tuple[Design, Tensor]:

@@ -98,7 +98,7 @@ def tiled(
     # The caller's solver stays where it is.
     choice = Choice(copy.deepcopy(solver) if device else solver, "", "")
     zeros = np.zeros(observation.axes, int)
-    groups = Plan((choice,), zeros, zeros).groups(observation.channels)
+    groups = Plan((choice,), zeros, zeros, zeros + 1).groups(observation.channels)
     differentiable = torch.is_tensor(y if out is None else out) and torch.is_grad_enabled()
     with Executor(options, client, out, callback) as executor, torch.set_grad_enabled(differentiable):
         if isinstance(out, str | os.PathLike):

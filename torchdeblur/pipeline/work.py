@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._utils.allocator import release_freed_memory
 from .._utils.batch import apply
+from .._utils.devices import moved
 from .._utils.errors import InputError
 from .._utils.messages import warn
 from ..core.batch import Placement
 from ..core.calibration import Calibration
+from ..core.inputs import like_image, valid_pixels
 from ..core.result import Result
 from ..io.lazy import Box
 from ..psf.placement import warn_if_off_centre
@@ -104,7 +107,8 @@ def restore_item(
     if item.calibration is None:
         psf = None if solver.psf_use == "never" else data["psf"]
         result = solver.solve(**data | {"psf": psf}, history=history)
-        image = result.image.reshape(count, *result.image.shape[-observation.dims :])
+        image = _moderated(observation, item, data, result.image)
+        image = image.reshape(count, *image.shape[-observation.dims :])
         psf = result.psf if solver.estimates_psf else None
         return replace(result, image=image, psf=psf, iterations=result.iterations.reshape(count)), False
 
@@ -116,7 +120,11 @@ def restore_item(
     places = [
         (*index, *observation.psf.scene_window(item.tile)) for index in observation.indices(item.samples)
     ]
-    inputs = _fingerprint(solver, data, item.window, item.calibration) if store else ""
+    inputs = (
+        _fingerprint(solver, data, item.window, item.calibration, _strength(observation, item))
+        if store
+        else ""
+    )
     if store and all(store.has(place, inputs) for place in places):
         return result, True
     if store:
@@ -124,7 +132,9 @@ def restore_item(
     axes = data["y"].shape[: -observation.dims - len(observation.psf.view_shape)]
     calibration = apply(lambda field: field.expand(1, count).reshape(axes), item.calibration)
     image = solver(**data, calibration=calibration, placement=item.placement)
-    image = image[(..., *observation.psf.scene_window(relative(item.tile, item.window)))]
+    image = _moderated(observation, item, data, image)
+    kept: Any = (..., *observation.psf.scene_window(relative(item.tile, item.window)))
+    image = image[kept]
     image = image.reshape(count, *image.shape[-observation.dims :])
     if store is None:
         return replace(result, image=image), False
@@ -133,9 +143,30 @@ def restore_item(
     return result, False
 
 
-def _fingerprint(solver: Any, data: dict[str, Any], window: Box, calibration: Calibration) -> str:
+def _strength(observation: Observation, item: Item) -> np.ndarray:
+    return (
+        np.ones(item.samples.size)
+        if observation.strength is None
+        else observation.strength[item.samples.ravel()]
+    )
+
+
+def _moderated(observation: Observation, item: Item, data: dict[str, Any], image: Tensor) -> Tensor:
+    """A solver's image with only each sample's `strength` of its change, wherever there are data."""
+    if (strength := _strength(observation, item)).min() == 1:
+        return image
+    y, valid = data["y"], valid_pixels(data["y"], data["mask"])
+    light = y if data["background"] is None else y - like_image("background", data["background"], y)
+    weight = moved(torch.from_numpy(strength), y.device).to(image.dtype)
+    weight = weight.reshape(*y.shape[: -observation.dims], *[1] * observation.dims)
+    return (light if valid is None else torch.where(valid, light, image)).to(image.dtype).lerp(image, weight)
+
+
+def _fingerprint(
+    solver: Any, data: dict[str, Any], window: Box, calibration: Calibration, strength: np.ndarray
+) -> str:
     # Rounded, since a sum's last digits depend on the number of threads.
-    levels = [f"{value:.3g}" for field in calibration for value in field.flatten().tolist()]
+    levels = [f"{value:.3g}" for field in (*calibration, strength) for value in field.flatten().tolist()]
     steps, psf = int(calibration.iterations.max()), data["psf"]
     values = [*(data | {"psf": psf.psfs}).values(), type(psf).__name__, psf.arguments]
     return fingerprint([solver_fingerprint(solver), *values, window, levels, steps])

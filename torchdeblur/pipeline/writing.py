@@ -39,7 +39,7 @@ def deliver(
     factors = [factor * options.oversample for factor in observation.psf.factors]
 
     def for_caller(image: Any) -> Any:
-        image = analysis.restored(image)
+        image = analysis.restored(image, plan.strength)
         if options.oversample > 1:
             image = interpolated(as_tensor("result", image[...]), [options.oversample] * observation.dims)
         image = request.sensor.undone(image, arranged, factors)
@@ -69,6 +69,8 @@ def deliver(
         counts=result.iterations,
         plan=plan,
     )
+    if plan.gains is not None and np.isfinite(plan.gains).any():
+        done = replace(done, expected_gain=float(np.nanmean(plan.gains)))
     if plan.target:
         done = replace(done, target_fwhm=plan.target[0] if np.ptp(plan.target) < 1e-3 else plan.target)
     if uncertainty:

@@ -71,6 +71,10 @@ class Form:
         """The blur alone, with the data as fine as the scene."""
         return self
 
+    def plain_kernels(self, kernels: Tensor) -> Tensor:
+        """A batch's kernels as `(samples or 1, views, *footprint)`, on the grid of the data."""
+        return kernels.reshape(len(kernels), -1, *self.kernel)
+
     def local(self, frame: Sequence[int], window: Sequence[slice]) -> Self:
         """The PSF for a window of the frame, as if that were a whole image."""
         return self

@@ -60,6 +60,11 @@ class Grid(Form):
         """The blur that blends the kernels."""
         return VaryingBlur.of(kernels, scene)
 
+    def plain_kernels(self, kernels: Tensor) -> Tensor:
+        """The sharpest kernel, since the data hold no detail that is finer than it allows."""
+        cells = kernels.reshape(-1, *self.kernel)
+        return cells.index_select(0, cells.flatten(1).square().sum(1).argmax()[None])[None]
+
     def local(self, frame: Sequence[int], window: Sequence[slice]) -> Self:
         """The same field of PSFs, on nodes laid out for a window as if it were a whole frame."""
         if [span.stop - span.start for span in window] == list(frame):

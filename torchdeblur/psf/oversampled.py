@@ -11,6 +11,7 @@ from .._utils.conversions import as_tensor
 from .._utils.errors import InputTypeError
 from ..operators import Canvas
 from ..operators.binned import BinnedBlur
+from ..operators.centred import resized
 from .forms import Form, Plain, as_form, is_kernel_list
 
 
@@ -67,6 +68,13 @@ class Oversampled(Form):
     def unbinned(self) -> Plain:
         """The convolution on the fine grid."""
         return Plain(self.psfs, self.spatial_dims)
+
+    def plain_kernels(self, kernels: Tensor) -> Tensor:
+        """The kernels, binned."""
+        kernels = resized(kernels, self.scene_shape(self.footprint))
+        for axis, factor in enumerate(self.factors, start=1):
+            kernels = kernels.unflatten(axis, (-1, factor)).sum(axis + 1)
+        return kernels[:, None]
 
     def operator(self, kernels: Tensor, scene: Canvas, data: Canvas) -> BinnedBlur:
         """The blur, followed by binning."""

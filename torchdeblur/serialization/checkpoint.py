@@ -18,6 +18,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from .._utils import shipped
 from .._utils.checks import flag, whole_number
 from .._utils.errors import InputError, InputTypeError
 from .._utils.limits import MOST_ITERATIONS
@@ -25,7 +26,6 @@ from ..core import registry
 from ..core.settings import Constant, keywords, settings
 from ..io.atomic import atomic_output
 from ..psf import Grid, Oversampled, Views
-from . import shipped
 from .budget import Budget
 
 FORMAT = 1

@@ -76,7 +76,7 @@ class BOA(Solver[State]):
     """
 
     usual_iterations = 30
-    capabilities = Capabilities(margin=4)
+    capabilities = Capabilities(margin=4, family="wavelet")
 
     def __init__(
         self,

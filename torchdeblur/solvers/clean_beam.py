@@ -64,7 +64,9 @@ class CleanBeam(PostFilter[Any]):
         super().__init__(solver, iterations, **options)
         self.fwhm, self.widening = checked_widths(fwhm), self.constant(1.0)
         # The beam is a filter on the whole canvas, which short margins would wrap round.
-        self.capabilities = replace(self.solver.capabilities, reads_noise=True, short_margins=False)
+        self.capabilities = replace(
+            self.solver.capabilities, reads_noise=True, short_margins=False, family="beam"
+        )
 
     def init(self, problem: Problem) -> Any:
         return self.solver.initial_state(problem)

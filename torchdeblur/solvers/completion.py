@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._utils.batch import largest, root
 from .._utils.tracing import readable
+from ..core.calibration import LEAST_NOISE
 from ..core.problem import Problem
 from ..operators import linear
 from ..operators.fourier import laplacian_response
@@ -19,15 +20,13 @@ from ..operators.fourier import laplacian_response
 _ROUGHNESS = 0.4
 # The scene's spectrum levels off below this squared frequency.
 _KNEE = 0.01
-# Below this ratio of noise to contrast, the search would need hundreds of steps.
-_LEAST_NOISE = 0.004
 # Enough for another solver's start. Twice as many would blow rounding errors up a thousandfold.
 _START_STEPS = 8
 
 
 def relative_noise(problem: Problem) -> Tensor:
     """σ as a fraction of the contrast, but no less than a linear filter can bear at an open border."""
-    return (problem.sigma / problem.contrast).clamp_min(_LEAST_NOISE)
+    return (problem.sigma / problem.contrast).clamp_min(LEAST_NOISE)
 
 
 def smoothness(problem: Problem) -> Tensor:

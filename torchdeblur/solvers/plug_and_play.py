@@ -1,6 +1,7 @@
 """Deconvolution with any denoiser as the prior."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal, NamedTuple, Unpack
 
 import torch
@@ -10,7 +11,7 @@ from .._utils.batch import TINY, average, largest, root
 from .._utils.checks import flag, one_of, positive
 from .._utils.errors import InputError, InputTypeError
 from ..core.batch import Batch
-from ..core.calibration import Calibration
+from ..core.calibration import LEAST_NOISE, Calibration
 from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.proximal import data_prox
@@ -23,10 +24,9 @@ from ..priors.white_noise import WhiteNoiseDenoiser
 from .poisson import Likelihood
 from .splitting import INNER_STEPS, denoised, span_of
 
-# Under Gaussian noise: the prior's weight, the fraction of ADMM's multiplier that is carried over, and the
-# floor on σ as a fraction of the contrast. The first two suit networks and convex penalties alike, within 0.3
-# dB.
-_WEIGHT, _MEMORY, _LEAST_NOISE = 0.35, 0.5, 0.004
+# Under Gaussian noise: the prior's weight, and the fraction of ADMM's multiplier that is carried over. They
+# suit networks and convex penalties alike, within 0.3 dB.
+_WEIGHT, _MEMORY = 0.35, 0.5
 # Under Poisson noise: the first level as a multiple of the noise, its factor at each step, and the momentum.
 _FIRST_LEVEL, _DECAY, _MOMENTUM = 1.0, 0.92, 0.85
 # The root of a pixel stays above this fraction of the mean's, from where it can grow again.
@@ -116,7 +116,8 @@ class PlugAndPlay(Solver[State]):
         self.ties_channels = not apart
         if noise == "poisson":
             # By then the level is a millionth of the noise.
-            self.cap, self.short_margins = 160, True
+            self.cap = 160
+            self.capabilities = replace(self.capabilities, short_margins=True, family="filtered")
         else:
             self.level = self.constant(1.0, each_step=True)
 
@@ -129,7 +130,7 @@ class PlugAndPlay(Solver[State]):
     def init(self, problem: Problem) -> State:
         if self.noise == "gaussian":
             image = problem.filled()
-            sigma = torch.maximum(problem.sigma, _LEAST_NOISE * span_of(problem, image))
+            sigma = torch.maximum(problem.sigma, LEAST_NOISE * span_of(problem, image))
             black = -_peak(problem, -image)
             return State(image, torch.zeros_like(image), sigma, black, _peak(problem, image) - black)
         likelihood = Likelihood.of(problem)

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import TINY, at_least, average, total
-from .._utils.messages import warn
-from .._utils.tracing import readable
 from ..core.batch import Batch
 from ..core.calibration import Calibration
 from ..core.capabilities import Capabilities
@@ -104,24 +102,11 @@ class Likelihood(NamedTuple):
 class PoissonSolver(Solver[S]):
     """A solver that sharpens and then fits the noise, so that `"auto"` stops it by cross-validation."""
 
-    capabilities = Capabilities(reads_noise=False, short_margins=True)
+    capabilities = Capabilities(reads_noise=False, short_margins=True, family="poisson")
     # The most steps that `"auto"` takes.
     cap: int = 500
     # The steps that the pilot run takes beyond its patience, in case its score falls again.
     spare: int = 1
-    _warned_of_sign = False
-
-    def initial_state(self, problem: Problem) -> S:
-        observed = problem.observed
-        training = observed.requires_grad and torch.is_grad_enabled()
-        if training and not self._warned_of_sign and readable(observed) and (total(observed) < 0).any():
-            self._warned_of_sign = True
-            warn(
-                f"{type(self).__name__} restores light, so channels that are negative come back as zeros "
-                "and pass "
-                "no gradient; put a softplus before it, or use td.Wiener"
-            )
-        return super().initial_state(problem)
 
     def warm_start(self, problem: Problem, state: S, image: Tensor) -> S:
         return super().warm_start(problem, state, state.likelihood.positive(image))  # type: ignore[attr-defined]

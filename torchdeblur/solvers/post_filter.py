@@ -34,7 +34,9 @@ class PostFilter(Solver[S]):
             solver = copy.copy(solver)  # It shares its parameters with the caller's.
             solver.iterations, solver.boundary = self.iterations, self.boundary
         self.solver, self.usual_iterations = solver, solver.usual_iterations
-        self.capabilities = replace(solver.capabilities, reads_noise=True, ties_channels=False)
+        self.capabilities = replace(
+            solver.capabilities, reads_noise=True, ties_channels=False, family="filtered"
+        )
 
     @property
     def longer(self) -> int:

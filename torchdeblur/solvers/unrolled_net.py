@@ -1,5 +1,6 @@
 """Plug-and-play by half-quadratic splitting, unrolled and trained end to end."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, Unpack
 
@@ -10,6 +11,7 @@ from .._utils.batch import root
 from .._utils.checks import one_of, whole_number
 from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
+from ..core.calibration import LEAST_NOISE
 from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.proximal import data_prox, scaled_data_prox
@@ -23,9 +25,6 @@ from .square_root import SquareRoot
 
 # The shipped checkpoints that are chosen by default. The second is for grey pictures in linear light.
 GREY, CAMERA_GREY, COLOUR = "unrolled", "unrolled-grey", "unrolled-colour"
-# σ is at least this fraction of the contrast, below which the network was not trained. An estimate gets a
-# higher floor: it misses noise that the camera has smoothed, and the errors of a measured PSF.
-_LEAST_NOISE = {True: 0.004, False: 0.015}
 # Keeps the darkest pixels of a photon-limited image from being fitted exactly.
 _LEAST_VARIANCE = 0.2
 
@@ -80,7 +79,7 @@ class UnrolledNet(Solver[State]):
     """
 
     usual_iterations = 8
-    capabilities = Capabilities(margin=4, ties_only_rgb=True)
+    capabilities = Capabilities(margin=4, ties_only_rgb=True, family="network")
 
     def __init__(
         self,
@@ -107,6 +106,10 @@ class UnrolledNet(Solver[State]):
         super().__setattr__(name, value)
         if name == "denoiser":  # Training may put a colour denoiser in the place of a grey one.
             self.ties_channels = getattr(value, "channels", 1) == 3
+        elif name == "noise":
+            self.capabilities = replace(
+                self.capabilities, family="camera" if value == "camera" else "network"
+            )
 
     def init(self, problem: Problem) -> State:
         if len(problem.canvas.shape) != 2:
@@ -128,7 +131,7 @@ class UnrolledNet(Solver[State]):
                 sigma / curve.variance_gain(own).sqrt(),
             )
             contrast, span = curve.rise(contrast), curve.rise(span)
-        sigma = torch.maximum(sigma, _LEAST_NOISE[problem.sigma_given] * span)
+        sigma = torch.maximum(sigma, LEAST_NOISE * span)
         return State(image, image, mean, sigma, model, contrast, curve)
 
     def warm_start(self, problem: Problem, state: State, image: Tensor) -> State:

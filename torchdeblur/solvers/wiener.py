@@ -54,7 +54,7 @@ class Wiener(Solver[Completion]):
     """
 
     usual_iterations = 40
-    capabilities = Capabilities(margin=2, takes_start=False)
+    capabilities = Capabilities(margin=2, takes_start=False, family="linear")
 
     def __init__(
         self, iterations: Iterations = "auto", *, weight: float | None = None, **options: Unpack[Options]

@@ -29,7 +29,7 @@ def plain_calibration(
 ) -> Calibration:
     """A calibration from numbers. The defaults suit a sample with no valid pixel."""
     levels = torch.tensor([scale, sigma, variance, 0], dtype=torch.float64)
-    return Calibration._make([*levels, torch.tensor(iterations)])
+    return Calibration._make([*levels, torch.tensor(iterations), levels[-1]])
 
 
 def working_memory(limit: int) -> float:

@@ -22,7 +22,7 @@ def test_the_patch_products_are_a_dense_matrixs_whole_or_in_strips(monkeypatch):
 
 def test_the_grey_level_is_found_in_any_units():
     image = (255 * photograph(40)).round()[None, None] / 255
-    assert reweighted.rounding_step(3 * image, torch.ones_like(image)) == pytest.approx(3 / 255, rel=1e-3)
+    assert reweighted._rounding_step(3 * image, torch.ones_like(image)) == pytest.approx(3 / 255, rel=1e-3)
 
 
 @pytest.mark.parametrize("width", [0.3, 0.6, 0.9])

@@ -6,23 +6,24 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._utils.batch import average, root
 from ..._utils.checks import odd_size, one_of, positive
 from ..._utils.conversions import as_module
 from ..._utils.errors import InputError
 from ..._utils.tracing import full_precision, readable
 from ...core import driver
 from ...core.call import Call
+from ...core.capabilities import Capabilities
 from ...core.stacks import Stack
+from ...core.trust import warn_unchanged
 from ...core.unrolled import Iterations
-from ...noise.spectrum import coloured_sigma, fit_spectrum
+from ...noise.advice import Advice
 from ...operators.canvas import Boundary
 from ...operators.centred import identity, resized
 from ...operators.morphology import dilated
 from ...psf import gaussian
 from ...serialization.checkpoint import load
 from ...solvers.unrolled_net import COLOUR, GREY
-from ..single import Outcome, SingleImageBlind, for_caller, prepare_images, warn_unchanged
+from ..single import Outcome, SingleImageBlind, for_caller, is_declined, judge_images, prepare_images
 from . import trials
 from .crops import SIDE, best_crops
 from .kernel_fit import refining_fit, searching_fit, spectra
@@ -43,6 +44,8 @@ _FIRST_WIDTH = 0.8
 _WIDEST_GAP = 3
 # The search keeps this many pixels away from a saturated light, whose rim looks sharp however it moved.
 _GLARE = 10
+# The error that a kernel from the search usually leaves, in standard deviations of the image.
+MISMATCH = 0.035
 # The weights of red, green and blue in the luma, which a JPEG keeps at full resolution.
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -78,8 +81,9 @@ class BlindMotion(SingleImageBlind[Problem, State]):
     after Cho and Lee (2009), and Xu, Zheng and Jia (2013). Three trials, of two sizes, run on the coarse
     scales, and the kernel that best explains the picture's spectrum goes on. `solver` then restores the
     image. One kernel serves all channels and the whole frame; on a large photograph it is found on the crops
-    with the most edges. An image that is sharp already, has too few edges or yields a kernel that cannot be
-    trusted comes back unchanged, with δ for its `.psf` and a `DeblurWarning`.
+    with the most edges. `td.noise.NoiseRule` judges the kernel, and sets the noise level and the fraction of
+    the change that is applied. An image that is sharp already, has too few edges or yields a kernel that
+    cannot be trusted comes back unchanged, with δ for its `.psf` and a `DeblurWarning`.
 
     `solve` gives the history of the kernel's `"peak"`. There is no restored image until the kernel is
     found, so its callback gets the input in all calls but the last.
@@ -89,7 +93,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             fine one.
         psf_size: The kernel's side, which must be odd. By default the search allows a fifth of the
             image's shorter side, at most 151, and the kernel is cut to what it needs.
-        mismatch: The error that the kernel is expected to leave, as a fraction of the image's standard
+        mismatch: The least error that the kernel is taken to leave, as a fraction of the image's standard
             deviation. It is added to the noise: raise it against ringing, lower it for more detail.
         solver: The solver that restores the image; the shipped grey network, frozen, by default.
         colour_solver: The one for three channels: `solver` if that is given, or else the colour network.
@@ -103,7 +107,8 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         `(B, 1, h, w)` for a batch.
 
     References:
-        - [Xu, Zheng and Jia (2013)](https://openaccess.thecvf.com/content_cvpr_2013/html/Xu_Unnatural_L0_Sparse_2013_CVPR_paper.html)
+        - [Xu, Zheng and Jia
+        (2013)](https://openaccess.thecvf.com/content_cvpr_2013/html/Xu_Unnatural_L0_Sparse_2013_CVPR_paper.html)
 
     Examples:
         >>> import pywt.data, torch, torchdeblur as td
@@ -119,7 +124,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         iterations: Iterations = "auto",
         *,
         psf_size: int | None = None,
-        mismatch: float = 0.035,
+        mismatch: float = MISMATCH,
         solver: nn.Module | None = None,
         colour_solver: nn.Module | None = None,
         search: Literal["trials", "single"] = "trials",
@@ -190,41 +195,58 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
     ) -> Tensor:
         """`solve(y).psf` without the restoration, which on a large photograph is most of the work."""
-        with full_precision(y):
-            images, layout = prepare_images(self._arranged(Call(y, None, sigma, mask)))
-            if not len(images.observed):
-                return for_caller(self._empty_outcome(images.observed).psf, layout)
-            return for_caller(self._trimmed(self._kernels(images)), layout)
+        return self.judge_blur(y, sigma=sigma, mask=mask)[0]
 
     def find_blur(
         self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """`find_psf`, and for each plane the `sigma` to restore it with, which allows for `mismatch`."""
+        psf, advice = self.judge_blur(y, sigma=sigma, mask=mask)
+        return psf, advice.sigma
+
+    def judge_blur(
+        self, y: Tensor, *, sigma: float | Tensor | None = None, mask: Tensor | None = None
+    ) -> tuple[Tensor, Advice]:
+        """`find_psf`, and the noise rule's advice for each plane."""
         with full_precision(y):
             images, layout = prepare_images(self._arranged(Call(y, None, sigma, mask)))
             if not len(images.observed):
                 psf = self._empty_outcome(images.observed).psf
-                return for_caller(psf, layout), psf.new_zeros(layout.axes)
-            psf = self._kernels(images)
-            noise = self._noise(images, psf) * images.scale
-            return for_caller(self._trimmed(psf), layout), noise.reshape(layout.axes)
+                return for_caller(psf, layout), Advice._make(
+                    [psf.new_zeros(layout.axes)] * len(Advice._fields)
+                )
+            problem, rounds = self._build_problem(images)
+            psf, _, advice = self._judged(images, problem, driver.run(self, problem, rounds))
+            scale = images.scale.expand_as(images.sigma).flatten()
+            advice = advice._replace(sigma=advice.sigma * scale, excess=advice.excess * scale)
+            return for_caller(self._trimmed(psf), layout), Advice._make(
+                one.reshape(layout.axes) for one in advice
+            )
 
     def solver_for(self, channels: int) -> nn.Module:
         """The solver that restores an image of this many channels."""
         return self.solver if self.colour_solver is None or channels != 3 else self.colour_solver
 
-    def _kernels(self, images: Stack) -> Tensor:
-        problem, rounds = self._build_problem(images)
-        return self._assessed(problem, driver.run(self, problem, rounds))[0]
-
     def _outcome(self, images: Stack, problem: Problem, state: State) -> Outcome:
-        psf, unchanged = self._assessed(problem, state)
+        psf, unchanged, advice = self._judged(images, problem, state)
         if readable(unchanged) and unchanged.all() and images.mask.all():
             image = images.observed
         else:
-            solver = self.solver_for(images.observed.shape[1])
-            image = restore_round(solver, images, problem.lights, psf, self._noise(images, psf))
-        return Outcome(image, self._trimmed(psf), unchanged)
+            solver, sigma = self.solver_for(images.observed.shape[1]), advice.sigma.view_as(images.sigma)
+            image = restore_round(solver, images, problem.lights, psf, sigma)
+        return Outcome(image, self._trimmed(psf), unchanged, advice=advice)
+
+    def _judged(self, images: Stack, problem: Problem, state: State) -> tuple[Tensor, Tensor, Advice]:
+        """The kernels, which images are to stay as they are, and how far to trust the others."""
+        psf, unchanged = self._assessed(problem, state)
+        channels, mismatch = images.observed.shape[1], self.mismatch(psf)
+        family = getattr(self.solver_for(channels), "capabilities", Capabilities()).family
+        stated = images.sigma.flatten() if images.sigma_given or not self.uses_rule else None
+        advice = judge_images(images, psf, family, sigma=stated, least=mismatch, whole=not self.uses_rule)
+        unchanged = unchanged | is_declined(advice, unchanged)
+        restored = ~unchanged.repeat_interleave(channels)
+        advice = advice._replace(strength=advice.strength * restored, gain=advice.gain * restored)
+        return torch.where(unchanged[:, None, None], identity(psf.shape[-1], psf), psf), unchanged, advice
 
     def _empty_outcome(self, observed: Tensor) -> Outcome:
         psf = observed.new_zeros(0, *(self.psf_size or 1,) * 2)
@@ -266,18 +288,6 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         plan = tuple(usual[left * len(usual) // rounds] for left in reversed(range(rounds)))
         levels = tuple(trials.for_trials(level, len(self._trials)) for level in levels)
         return Problem(images.observed, lights, levels, plan), rounds
-
-    def _noise(self, images: Stack, psf: Tensor) -> Tensor:
-        """The noise that the solver is told of: the image's own, and the kernel's error."""
-        observed, mask, sigma = images.observed.flatten(0, 1), images.mask.flatten(0, 1), images.sigma
-        variance = average((observed - average(observed, mask)).square(), mask).reshape(sigma.shape)
-        if not images.sigma_given:
-            side = max(SIDE, 4 * psf.shape[-1])
-            rows, columns = (slice(max(0, n - side) // 2, (n + side) // 2) for n in observed.shape[1:])
-            kernels = psf.repeat_interleave(images.observed.shape[1], 0)
-            spectrum = fit_spectrum(observed[:, rows, columns], mask[:, rows, columns], kernels)
-            sigma = torch.maximum(sigma, coloured_sigma(spectrum, 0).reshape(sigma.shape))
-        return root(sigma.square() + self.mismatch(variance).square() * variance)
 
     def _trimmed(self, psf: Tensor) -> Tensor:
         """Without the rim that is empty in every kernel, unless a size was asked for."""

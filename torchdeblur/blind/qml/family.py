@@ -42,12 +42,21 @@ FAMILIES = {
 
 
 def fitted_blur(kernel: Tensor, family: str, size: int, support: int | None = None) -> Tensor:
-    """The blur of a family that each restoration kernel `(samples, k, k)` undoes best, by the SIR.
+    """The blur of a family, or of any for `"auto"`, that each restoration kernel undoes best, by the SIR.
 
     A kernel of a small `support` cannot undo a wide blur, which would bias the fit towards narrow ones. It is
     judged against the best that its support allows for each width.
     """
-    model = FAMILIES[family]
+    if family != "auto":
+        return _best_of(FAMILIES[family], kernel, size, support)[0]
+    blurs, scores = map(
+        torch.stack, zip(*(_best_of(one, kernel, size, support) for one in FAMILIES.values()), strict=True)
+    )
+    return blurs[scores.argmax(0), torch.arange(len(kernel), device=kernel.device)]
+
+
+def _best_of(model: _Model, kernel: Tensor, size: int, support: int | None) -> tuple[Tensor, Tensor]:
+    """One family's blur for each kernel, and how well the kernel undoes it."""
     first, spacing = math.log(model.narrowest), math.log(model.widest / model.narrowest) / (_WIDTHS - 1)
     places = torch.arange(_WIDTHS, dtype=kernel.dtype, device=kernel.device)
     shape = (fast_size(size + kernel.shape[-1]),) * 2
@@ -56,7 +65,7 @@ def fitted_blur(kernel: Tensor, family: str, size: int, support: int | None = No
     concentration = responses[..., 0, 0] / (responses.sum((2, 3)) + TINY)
     if support is not None:
         concentration = concentration / _best_concentration(blurs, shape, support)
-    return model.make((first + spacing * vertex(concentration)).exp(), size=size)
+    return model.make((first + spacing * vertex(concentration)).exp(), size=size), concentration.amax(1)
 
 
 def _best_concentration(blurs: Tensor, shape: tuple[int, ...], support: int) -> Tensor:

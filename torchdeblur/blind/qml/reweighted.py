@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._utils.batch import TINY, total
+from ..._utils.batch import TINY, root, total
 from ...core.stacks import Stack
+from ...noise import details, robust_sigma
 from ...operators.centred import crop_circular, identity
 from ...operators.fourier import from_spectrum, power, transfer_function
 from ...priors.newton import mirrored
@@ -22,6 +23,9 @@ from ...priors.sparsifier_bank import Penalty, SparsifierBank
 
 # Normalised differences below this are rounding errors of floating point.
 _FLAT = 1e-5
+# Under a blur that QML can undo, an image's finest detail has at most this fraction of the power of the
+# detail that is twice as coarse.
+_GRAIN = 0.25
 # The side of the grid on which log|DFT w| is averaged, as a multiple of w's.
 _GRID = 4
 # These keep the logarithm's gradient and the least-squares system bounded.
@@ -50,7 +54,7 @@ class Detail(NamedTuple):
     def of(images: Stack, bank: SparsifierBank, size: int, boundary: str) -> tuple["Detail", Tensor, Tensor]:
         """The detail for a w of this side; and each image's valid pixels and those with detail, counted."""
         observed, mask, reach = images.observed, images.mask, bank.size + size - 1
-        sigma = images.sigma.mean(1) if images.sigma_given else rounding_step(observed, mask) / 12**0.5
+        sigma = images.sigma.mean(1) if images.sigma_given else _noise_after_blur(observed, mask)
         if boundary == "periodic" and min(observed.shape[-2:]) >= reach:
             observed, mask = (functional.pad(one, (0, reach - 1) * 2, "circular") for one in (observed, mask))
         short = (0, max(0, reach - observed.shape[-1]), 0, max(0, reach - observed.shape[-2]))
@@ -68,11 +72,22 @@ class Detail(NamedTuple):
         return Detail(values / level, weight, noise), total(valid)[:, 0], total(useful)[:, 0]
 
 
-def rounding_step(observed: Tensor, mask: Tensor) -> Tensor:
-    """The least difference between neighbours that differ, `(B, 1, 1)`: one grey level, for rounded data.
+def _noise_after_blur(observed: Tensor, mask: Tensor) -> Tensor:
+    """The noise that was added to each blurred image, `(B, 1, 1)`. It is at least that of rounding.
 
-    A high-pass estimate of the noise would count the image's own grain, which the blur has acted on.
+    A high-pass estimate alone would count the image's own grain. But the blur has acted on that, so it is
+    far stronger an octave lower, where noise is just the same.
     """
+    planes, valid = observed.flatten(0, 1), mask.expand_as(observed).flatten(0, 1)
+    finest, coarser = (
+        robust_sigma(details(planes[:, ::step, ::step], valid[:, ::step, ::step])).square() for step in (1, 2)
+    )
+    white = ((finest - _GRAIN * coarser) / (1 - _GRAIN)).unflatten(0, observed.shape[:2]).mean(1)
+    return root(torch.maximum(white, _rounding_step(observed, mask).square() / 12))
+
+
+def _rounding_step(observed: Tensor, mask: Tensor) -> Tensor:
+    """The least difference between neighbours that differ: one grey level, for rounded data."""
     gaps = (observed - observed.roll(1, -1)).abs()
     counted = (gaps > _FLAT) & (mask * mask.roll(1, -1) > 0)
     return torch.where(counted, gaps, torch.inf).amin((1, 2, 3)).nan_to_num(0, 0)[:, None, None]

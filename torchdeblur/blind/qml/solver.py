@@ -12,6 +12,7 @@ from ..._utils.errors import InputError
 from ..._utils.tracing import readable
 from ...core.settings import Constant
 from ...core.stacks import Stack
+from ...core.trust import warn_unchanged
 from ...core.unrolled import Iterations
 from ...operators.canvas import Boundary
 from ...operators.centred import identity, resized
@@ -20,7 +21,7 @@ from ...priors.quasi_likelihood import SOFTNESS, QuasiLikelihood, Signal
 from ...priors.sparsifier import Sparsifier
 from ...priors.sparsifier_bank import STEPS, SparsifierBank
 from ...solvers.total_variation import TotalVariation
-from ..single import Outcome, SingleImageBlind, warn_unchanged
+from ..single import Outcome, SingleImageBlind, is_declined, judge_images
 from . import reweighted
 from .family import FAMILIES, PSF_SIZE, Family, fitted_blur, inverse_blur, unit_sum
 from .problem import Problem
@@ -60,9 +61,10 @@ class QML(SingleImageBlind[Problem, State]):
     images: five smooth steps on a w of side `factor_size`. `td.load("qml-photographs")` is one.
 
     `solve` gives w at a sum of 1 as `.filter`, `(B, 1, k, k)`; the family's blur, or else the inverse of w,
-    as `.psf`; and the history of `"objective"`, `"step"` and `"gradient"`. Its callback gets w ∗ y. The
-    reweighted form takes the noise to be that of rounding, unless `sigma` is given. An image that is constant
-    or too small, or whose kernel's sum vanishes, comes back unchanged with a `DeblurWarning`.
+    as `.psf`; and the history of `"objective"`, `"step"` and `"gradient"`. Its callback gets w ∗ y.
+    `td.noise.NoiseRule` judges the blur that was found, and sets the fraction of the change that is applied.
+    An image that it expects no gain for, that is constant or too small, or whose kernel's sum vanishes, comes
+    back unchanged with a `DeblurWarning`.
 
     Args:
         iterations: The number of steps; `"auto"` runs each image until it has converged. It takes 20
@@ -78,7 +80,8 @@ class QML(SingleImageBlind[Problem, State]):
         symmetric: Hold w point-symmetric, as the inverse of any radial blur is.
         softness: λ. To train through the steps, take 0.3 or more and clip the gradients.
         family: Fit this model's width to w, and restore with that blur and `solver`, which amplifies
-            far less noise than w does. A sparsifier given by name is then smoothed.
+            far less noise than w does. A sparsifier given by name is then smoothed. `"auto"` takes the
+            model that w undoes best.
         psf_size: The side of `Result.psf`.
         solver: The solver that finishes when there is a family; `td.TotalVariation()` by default.
         boundary: `"open"`: the scene goes on outside the frame. `"periodic"`: it wraps round.
@@ -92,7 +95,8 @@ class QML(SingleImageBlind[Problem, State]):
 
     References:
         - Bronstein et al. (2005),
-          [Blind deconvolution of images using optimal sparse representations](https://scholar.google.com/scholar?q=Blind+deconvolution+of+images+using+optimal+sparse+representations)
+          [Blind deconvolution of images using optimal sparse
+          representations](https://scholar.google.com/scholar?q=Blind+deconvolution+of+images+using+optimal+sparse+representations)
 
     Examples:
         >>> import torch, torchdeblur as td
@@ -117,7 +121,7 @@ class QML(SingleImageBlind[Problem, State]):
         sparsifier: Literal["corner", "tv"] | Sparsifier | SparsifierBank | None = "corner",
         symmetric: bool = False,
         softness: float = SOFTNESS,
-        family: Family | None = None,
+        family: Family | Literal["auto"] | None = None,
         psf_size: int = PSF_SIZE,
         solver: nn.Module | None = None,
         boundary: Boundary = "open",
@@ -125,7 +129,7 @@ class QML(SingleImageBlind[Problem, State]):
         recompute: bool = False,
     ) -> None:
         super().__init__(iterations, boundary=boundary, learnable=learnable, recompute=recompute)
-        self.family = one_of("family", family, (None, *FAMILIES))
+        self.family = one_of("family", family, (None, "auto", *FAMILIES))
         self.newton = one_of("newton", newton, (*_DIRECTIONS, "reweighted"))
         if newton == "reweighted" and not isinstance(sparsifier, SparsifierBank):
             if sparsifier != "corner":
@@ -138,6 +142,8 @@ class QML(SingleImageBlind[Problem, State]):
             smoothing = FAMILY_SMOOTHING if family and sparsifier else 0.0
             sparsifier = Sparsifier(kind, smoothing=smoothing, learnable=learnable)
         self.sparsifier = sparsifier
+        # The rule knows pictures, and would take a sparse white source for a sharp one.
+        self.uses_rule = sparsifier.kernel.numel() > 1
         self.kernel_size = odd_size("kernel_size", kernel_size)
         if factor_size is None:
             factor_size = kernel_size if sparsifier.kernel.numel() == 1 else 3
@@ -249,11 +255,20 @@ class QML(SingleImageBlind[Problem, State]):
         if self.family is None or self.solver is None:
             warn_unchanged(~usable, "the sum of the restoration kernel vanished; try family=")
             psf = inverse_blur(kernel, self.psf_size)
-            return Outcome(problem.restored(kernel), psf, ~(problem.detailed & usable), kernel, counts)
+            found = Outcome(problem.restored(kernel), psf, ~(problem.detailed & usable), kernel, counts)
+            return self._judged(images, found, "inverse")
         psf = fitted_blur(state.kernel, self.family, self.psf_size, self.support)
         psf = torch.where(problem.detailed, psf, identity(self.psf_size, psf))
         image = self.solver(images.observed, psf[:, None], sigma=images.sigma, mask=images.mask)
-        return Outcome(image, psf, ~problem.detailed, kernel, counts)
+        return self._judged(images, Outcome(image, psf, ~problem.detailed, kernel, counts), "fitted")
+
+    def _judged(self, images: Stack, found: Outcome, family: Literal["inverse", "fitted"]) -> Outcome:
+        if not self.uses_rule:
+            return found
+        advice = judge_images(images, found.psf, family)
+        declined = is_declined(advice, found.unchanged)
+        psf = torch.where(declined, identity(self.psf_size, found.psf), found.psf)
+        return found._replace(psf=psf, unchanged=found.unchanged | declined, advice=advice)
 
     def _empty_outcome(self, observed: Tensor) -> Outcome:
         psf, kernel = (observed.new_zeros(0, size, size) for size in (self.psf_size, self.kernel_size))

@@ -1,5 +1,6 @@
 """Blind Richardson-Lucy: an approximate PSF, refined together with the image."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..._utils.batch import ramp, total
 from ..._utils.checks import flag, one_of
 from ..._utils.errors import InputError, InputTypeError
+from ..._utils.tracing import readable
 from ...core.batch import Batch, Layout, restore_layout
 from ...core.calibration import measure
 from ...core.call import Call, Run, Setup
@@ -18,6 +20,7 @@ from ...core.reading import read_call
 from ...core.result import Result
 from ...core.solver import empty_result
 from ...core.stopping import Stop
+from ...core.trust import judge_found, warn_declined
 from ...core.unrolled import Iterations, Unrolled
 from ...operators import Blur
 from ...operators.canvas import Boundary
@@ -63,7 +66,8 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
     The last batch axis holds the channels, which share a PSF unless the guess has one for each.
 
     Args:
-        iterations: A number of steps, or `"auto"` to stop each image by `solver`'s rule.
+        iterations: A number of steps, or `"auto"` to stop each image by `solver`'s rule, and to apply
+            only as much of the change as `td.noise.NoiseRule` trusts.
         solver: The image step: a `td.RichardsonLucy`, `td.AALR`, `td.MAPE` or `td.AAMAPE`, of which only
             the step and the stopping rule are used. By default Richardson-Lucy with momentum.
         parametric: Fit only the width of the model that is given as the guess, and keep its shape.
@@ -180,7 +184,22 @@ class BlindRichardsonLucy(Unrolled[Refinement, State]):
         axes, group, guess = setup.axes, setup.problem.group, setup.context.psf
         found = run.state.psf[::group]
         shape = guess.shape if len(axes) < 2 else (*axes[:-1], axes[-1] // group, *found.shape[1:])
-        return run.result(self._image(setup, run.state), found.reshape(shape))
+        result = run.result(self._image(setup, run.state), found.reshape(shape))
+        return (
+            self._judged(setup, run.state, result) if self.uses_rule and self.iterations == "auto" else result
+        )
+
+    def _judged(self, setup: Setup, state: State, result: Result) -> Result:
+        """The result with as much of its change as the noise rule trusts: a soft scene widens the PSF."""
+        refinement: Refinement = setup.problem
+        data, layout = refinement.problem, setup.context
+        signal, mask = data.canvas.crop(data.observed) * refinement.scale, data.canvas.crop(data.mask)
+        advice = judge_found(signal, mask, state.psf, "refined", refinement.group)
+        warn_declined(declined := advice.strength[:: refinement.group] == 0)
+        kept = (1 - advice.strength).reshape(refinement.scale.shape) * mask
+        image = restore_layout(self.estimate(refinement, state).lerp(signal, kept), layout)
+        reason = "unchanged" if readable(declined) and declined.any() else result.reason
+        return replace(result, image=image, reason=reason, expected_gain=advice.gain.reshape(layout.axes))
 
     def _image(self, setup: Setup, state: State) -> Tensor:
         return restore_layout(self.estimate(setup.problem, state), setup.context)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._utils.messages import note, warn
-from ...core.inputs import like_image, valid_pixels
+from ...core.inputs import like_image
 from ..arrays import pixelwise
 from ..observation import Observation
-from .patches import patched
+from .patches import Patch, patched
 from .survey import CLIPPED, UNCHANGED, Survey
 
 # With more than this fraction of the pixels clipped, whole objects are hidden.
@@ -41,47 +41,58 @@ class Defects:
 
     Attributes:
         original: The data as they came.
-        flags: A flag for each pixel, as in `survey`, or 0 for all.
-        banding: The offsets of rows and columns, or 0.
+        flags: The flags of the masked pixels, as in `survey`.
+        banding: The offsets of rows and columns.
         offset: For each sample, what is taken off its data.
         floor: For each sample, the least that its result may be.
         ceiling: For each sample, the most.
-        sharp: For each sample, whether it comes back as it was.
         sentences: What was done, for a report.
     """
 
     original: Observation
-    flags: Any
-    banding: Any
+    flags: list[Patch]
+    banding: list[Patch]
     offset: Tensor
     floor: Tensor
     ceiling: Tensor
-    sharp: Tensor
     sentences: list[str]
 
     def masked(self) -> Observation:
         """The data with their flaws masked or mended."""
         found = self.original
-        if not isinstance(self.banding, int) or self.offset.any():
-            found = replace(found, y=pixelwise(_less, found.y, self.offset, self.banding))
-        if found.start is not None and self.offset.any():
-            found = replace(found, start=pixelwise(_start_less, found.y, found.start, self.offset))
-        if not isinstance(self.flags, int):
-            dtype = found.mask.dtype if found.has_weights else torch.bool
-            found = replace(
-                found, mask=pixelwise(_unflagged, self._like_y(self.flags), found.mask, dtype=dtype)
-            )
-        return found
+        if self.offset.any():
+            found = replace(found, y=pixelwise(_less, found.y, self.offset))
+            if found.start is not None:
+                found = replace(found, start=pixelwise(_start_less, found.y, found.start, self.offset))
+        return mended(found, self.flags, self.banding)
 
-    def restored(self, result: Any) -> Any:
-        """A solver's result, with all that was set aside put back."""
+    def restored(self, result: Any, unchanged: np.ndarray) -> Any:
+        """A solver's result, with all that was set aside put back. An `unchanged` sample keeps its flaws."""
         data = self.original
-        levels = (self.offset, self.floor, self.ceiling, self.sharp)
-        return pixelwise(_put_back, result, data.y, data.mask, data.background, self.flags, *levels)
+        flags = patched(self.flags, data.axes, data.frame, np.uint8)
+        levels = (
+            self.offset,
+            self.floor,
+            self.ceiling,
+            torch.from_numpy(np.array(unchanged)).view_as(self.floor),
+        )
+        return pixelwise(_put_back, result, data.y, data.background, flags, *levels)
 
-    def _like_y(self, values: Any) -> Any:
-        y = self.original.y
-        return torch.from_numpy(values[...]).to(y.device) if torch.is_tensor(y) else values
+
+def mended(observation: Observation, flags: list[Patch], banding: list[Patch]) -> Observation:
+    """The data with the flagged pixels masked, and any offsets of rows and columns taken off."""
+    y, axes, frame = observation.y, observation.axes, observation.frame
+    if banding:
+        offsets = patched(banding, axes, frame, str(observation.dtype).removeprefix("torch."))
+        observation = replace(observation, y=pixelwise(_less, y, offsets))
+    if not flags:
+        return observation
+    values, dtype = (
+        patched(flags, axes, frame, np.uint8),
+        observation.mask.dtype if observation.has_weights else torch.bool,
+    )
+    values = torch.from_numpy(values[...]).to(y.device) if torch.is_tensor(y) else values
+    return replace(observation, mask=pixelwise(_unflagged, values, observation.mask, dtype=dtype))
 
 
 def find_defects(
@@ -99,7 +110,9 @@ def find_defects(
     high, low, white = blocks["high"].max(1), blocks["low"].min(1), blocks["white"].max(1)
     is_white = np.isfinite(white) & (count > 1) & (high < mean + _WHITE * deviation)
     extent = np.where(high > low, high - low, np.inf)
-    is_offset = searched & (low > _LARGE_OFFSET * extent) & (observation.background is None)
+    is_offset = (
+        searched & (np.maximum(low, -high) > _LARGE_OFFSET * extent) & (observation.background is None)
+    )
 
     counts = {name: blocks[name].sum(1) for name in ("transparent", "filled", "clipped", "outliers")}
     counts |= {name: blocks[name].max(1) for name in ("lines", "banded")}
@@ -107,14 +120,13 @@ def find_defects(
     sentences, positive = _tell(observation, counts, blocks["mosaic"].max(1)), is_light & (low >= 0)
     if not (sentences or positive.any()):
         return None
-    axes, frame, dtype = observation.axes, observation.frame, str(observation.dtype).removeprefix("torch.")
     offset = np.subtract(low, extent, where=is_offset, out=np.zeros_like(low))
-    levels = (offset, np.where(positive, 0, -np.inf), np.where(is_white, white, np.inf), sharp)
-    offsets, floors, ceilings, kept = (
-        torch.from_numpy(one).reshape(*axes, *[1] * len(frame)) for one in levels
+    levels = (offset, np.where(positive, 0, -np.inf), np.where(is_white, white, np.inf))
+    shape = (*observation.axes, *[1] * observation.dims)
+    offsets, floors, ceilings = (torch.from_numpy(one).reshape(shape) for one in levels)
+    return Defects(
+        observation, found.flags + found.suspects, found.banding, offsets, floors, ceilings, sentences
     )
-    flags, banding = patched(found.flags, axes, frame, np.uint8), patched(found.banding, axes, frame, dtype)
-    return Defects(observation, flags, banding, offsets, floors, ceilings, kept, sentences)
 
 
 def _tell(observation: Observation, counts: dict[str, np.ndarray], mosaic: np.ndarray) -> list[str]:
@@ -143,8 +155,8 @@ def _tell(observation: Observation, counts: dict[str, np.ndarray], mosaic: np.nd
     return sentences
 
 
-def _less(values: Tensor, offset: Tensor, banding: Any) -> Tensor:
-    return values - offset.to(values.dtype) - banding
+def _less(values: Tensor, offset: Tensor) -> Tensor:
+    return values - offset.to(values.dtype)
 
 
 def _start_less(y: Tensor, start: Tensor, offset: Tensor) -> Tensor:
@@ -158,18 +170,18 @@ def _unflagged(flags: Tensor, mask: Any) -> Tensor:
 def _put_back(
     x: Tensor,
     y: Tensor,
-    mask: Any,
     background: Any,
     flags: Any,
     offset: Tensor,
     floor: Tensor,
     ceiling: Tensor,
-    sharp: Tensor,
+    unchanged: Tensor,
 ) -> Tensor:
     y, level, flags = (like_image("y", 0 if one is None else one, x) for one in (y, background, flags))
     x = (x + offset.to(x.dtype)).clamp_min(floor.to(x.dtype))
-    light, valid = y - level, valid_pixels(y, mask)
-    x = torch.minimum(torch.where(flags == CLIPPED, torch.maximum(x, light), x), ceiling.to(x.dtype) - level)
-    x = torch.where(sharp if valid is None else sharp & valid, light, x)
+    x = torch.minimum(
+        torch.where(flags == CLIPPED, torch.maximum(x, y - level), x), ceiling.to(x.dtype) - level
+    )
+    x = torch.where(unchanged & (flags > 0), y - level, x)
     # A fill is no light, so it keeps its own value whatever the background.
     return torch.where(flags == UNCHANGED, y, x)

@@ -41,7 +41,8 @@ class Survey(NamedTuple):
     Attributes:
         summaries: A record of `_SUMMARY` for each sample and block.
         fills: The values of each sample's fills.
-        flags: The flags of the flawed pixels.
+        flags: The flags of the pixels that hold no data for certain.
+        suspects: Those of the fills, clipped pixels and outliers, which may yet be the scene's own.
         banding: The offsets of rows and columns.
         planes: The `plane_sums` of each sample, if they are volumes.
         blank: How many planes of each sample were never recorded.
@@ -50,9 +51,20 @@ class Survey(NamedTuple):
     summaries: np.ndarray
     fills: list[set[float]]
     flags: list[Patch]
+    suspects: list[Patch]
     banding: list[Patch]
     planes: np.ndarray
     blank: np.ndarray
+
+    def without_suspects(self, dropped: np.ndarray) -> "Survey":
+        """The survey in which nothing is suspected of the `dropped` samples."""
+        summaries = self.summaries.copy()
+        for name in ("filled", "clipped", "outliers", "lines"):
+            summaries[name][dropped] = 0
+        summaries["white"][dropped] = -np.inf
+        return self._replace(
+            summaries=summaries, suspects=[one for one in self.suspects if not dropped[one.sample]]
+        )
 
 
 def survey(observation: Observation, searched: np.ndarray, each: Each, *, banded: bool) -> Survey:
@@ -110,7 +122,7 @@ def _of_blocks(observation: Observation, searched: np.ndarray, each: Each, bande
 def _merged(found: Iterable[tuple[np.ndarray, Box, Survey]], count: int, parts: list[Box]) -> Survey:
     depth = parts[-1][0].stop if len(parts[-1]) == 3 else 0
     summaries, planes = np.zeros((count, len(parts)), _SUMMARY), np.zeros((count, depth, 3))
-    merged = Survey(summaries, [set() for _ in range(count)], [], [], planes, np.zeros(count))
+    merged = Survey(summaries, [set() for _ in range(count)], [], [], [], planes, np.zeros(count))
     for samples, block, part in found:
         merged.summaries[samples, parts.index(block)] = part.summaries
         for sample, fills in zip(samples, part.fills, strict=True):
@@ -118,6 +130,7 @@ def _merged(found: Iterable[tuple[np.ndarray, Box, Survey]], count: int, parts: 
         if depth:
             merged.planes[samples, block[0]] += part.planes
         merged.flags.extend(part.flags)
+        merged.suspects.extend(part.suspects)
         merged.banding.extend(part.banding)
     return merged
 
@@ -148,8 +161,8 @@ def _of_block(
         flaws = find_flaws(y, valid & ~clear, stated.expand_as(y), kernel.to(y), fills, white, banded)
 
     y, valid, clear, filled, clipped, outliers = (one[inner] for one in (y, valid, clear, *flaws[:3]))
-    flags = FILLED_IN * outliers.byte() + CLIPPED * clipped.byte() + UNCHANGED * (filled | clear).byte()
-    good = valid & (flags == 0)
+    flags = FILLED_IN * outliers.byte() + CLIPPED * clipped.byte() + UNCHANGED * filled.byte()
+    good = valid & ~clear & (flags == 0)
     has_offsets = sum((total(offsets != 0) for offsets in flaws.banding), torch.zeros_like(total(good))) > 0
     counts = [
         *map(total, (~y.isfinite(), clear, filled, clipped, outliers)),
@@ -168,12 +181,9 @@ def _of_block(
         rows = values.cpu().numpy()
         return [Patch.of(samples[row], block, rows[row]) for row in np.flatnonzero(present)]
 
-    flagged = np.any([summaries[name] for name in ("transparent", "filled", "clipped", "outliers")], 0)
+    certain = patches(UNCHANGED * clear.byte(), summaries["transparent"] > 0)
+    suspects = patches(flags, np.any([summaries[name] for name in ("filled", "clipped", "outliers")], 0))
     offsets = (window_of(one, data["y"].shape, inner) for one in flaws.banding)
     banding = [patch for one in offsets for patch in patches(one, summaries["banded"] > 0)]
     planes = plane_sums(y, valid) if observation.dims == 3 else np.zeros(0)
-    return (
-        samples,
-        block,
-        Survey(summaries, flaws.fills, patches(flags, flagged), banding, planes, np.zeros(0)),
-    )
+    return samples, block, Survey(summaries, flaws.fills, certain, suspects, banding, planes, np.zeros(0))

@@ -1,0 +1,86 @@
+"""The learned rule for how far to trust blurred data."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._utils.checks import whole_number
+from .advice import OUTPUTS, Advice, Prediction, advise, whole_excess
+from .bands import SPECTRAL_FEATURES, Normalised, spectral_features
+from .choices import EXCESS, Family
+from .estimation import flat_inputs
+from .features import FEATURES, gather_evidence
+from .perceptron import Perceptrons, outputs, shipped_weights
+
+
+class NoiseRule(nn.Module):
+    """Reads the data's frequency bands, and predicts what a solver gains at each level of trust in them.
+
+    With the right PSF and white noise, a high-pass filter measures all that a solver must know. Anything
+    else, from a JPEG to a PSF that is too wide, puts errors where that filter does not look. The rule answers
+    with two
+    numbers: a larger noise level, and the fraction of the solver's change to apply. It never draws a pixel.
+
+    A new one is untrained. `td.load("noise-rule")` is the one that `td.restore` and the solvers use, and
+    `torchdeblur train noise-rule` trains another.
+
+    Args:
+        width: The units in each of the two hidden layers.
+        members: The networks that are averaged.
+
+    Attributes:
+        full: The networks that read all features.
+        quick: A smaller one for a solver that is called as a layer. It reads only the periodogram.
+
+    Shape:
+        `y` is `(..., *space)`, with as many axes of space as `psf` has. Each field of the advice is `(...)`.
+
+    Examples:
+        A JPEG hides most of its errors from a high-pass filter:
+
+        >>> import pywt.data, torch, torchdeblur as td
+        >>> scene, psf = torch.tensor(pywt.data.camera()[100:230, 200:330]) / 255, td.psf.gaussian(1.5)
+        >>> y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf), sigma=0.01, seed=0)
+        >>> y = td.simulate.jpeg(y, 80)
+        >>> advice = td.load("noise-rule")(y, psf, td.BOA())
+        >>> bool(advice.sigma > 5 * td.noise.estimate_sigma(y)), float(advice.strength)
+        (True, 1.0)
+    """
+
+    def __init__(self, width: int = 128, members: int = 4) -> None:
+        super().__init__()
+        self.width, self.members = whole_number("width", width), whole_number("members", members)
+        self.full = Perceptrons(FEATURES, width, sum(OUTPUTS), members)
+        self.quick = Perceptrons(SPECTRAL_FEATURES, width, len(EXCESS), 1)
+
+    def forward(self, y: Tensor, psf: Any, solver: Any = None, *, mask: Tensor | None = None) -> Advice:
+        """Advise on some images.
+
+        Args:
+            y: The blurred images.
+            psf: Their PSF, with 1 to 3 axes.
+            solver: The solver that is to restore them; by default, one like `td.TotalVariation`.
+            mask: True where a pixel is valid. NaN and infinite pixels are left out too.
+
+        Returns:
+            The advice.
+        """
+        image, valid, kernel, axes = flat_inputs(y, psf, mask)
+        evidence = gather_evidence(image, valid, kernel)
+        family: Family = "variational" if solver is None else solver.capabilities.family
+        advice = advise(predict(evidence.features, family, self), evidence)
+        return Advice._make(field.reshape(axes) for field in advice)
+
+
+def predict(features: Tensor, family: Family | Tensor, rule: NoiseRule | None = None) -> Prediction:
+    """The mean prediction of a rule's networks; by default, of the shipped rule's."""
+    weights = shipped_weights("full", features) if rule is None else rule.full.weights(features)
+    return Prediction._make(field.mean(0) for field in Prediction.of(outputs(weights, features, family)))
+
+
+def quick_excess(image: Tensor, mask: Tensor, psf: Tensor, noise: Tensor, family: Family) -> Tensor:
+    """The shipped rule's `Advice.excess` from the periodogram alone, for a batch that is of a size near 1."""
+    data = Normalised.of(image, mask, psf, noise)
+    features = spectral_features(data)
+    rungs = outputs(shipped_weights("quick", image), features, family)[0]
+    return whole_excess(rungs).reshape(data.deviation.shape) * data.deviation

@@ -1,0 +1,161 @@
+"""How the power in a band, or in a trial restoration, lies in space. Edges are sparse, and noise is not."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._utils.batch import average, highest
+from .._utils.devices import resident
+from ..operators.fourier import laplacian_response, power, spectrum
+from .bands import BANDS, Normalised, band_weights
+
+# The noise, in standard deviations of the data, that the trial Wiener filters are made for. Three of them are
+# also tried with the PSF mirrored, and with a narrower one.
+_TRIALS = (0.004, 0.012, 0.036, 0.1, 0.3, 0.9)
+_VARIED = slice(1, 4)
+# The side of the blocks over which local power is taken, by the number of axes.
+_BLOCK = {1: 24, 2: 8, 3: 4}
+SPATIAL_FEATURES = 7 * BANDS + 14 * len(_TRIALS) + 4 * 3 + 17
+
+
+def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor) -> Tensor:
+    """The features of the bands, of the trial restorations, and of the data's extremes.
+
+    Args:
+        data: The batch.
+        kernel: The PSF's shape.
+        suspects: The values that the inspection has masked, in the batch's units; 0 at all other pixels.
+    """
+    frame, transfer, laplacian = data.values.shape[1:], data.transfer, laplacian_response(data.values)
+    gain = power(transfer) + 1e-9
+    values = data.values
+    transformed = _periodic_spectrum(values, laplacian)[:, None]
+    # Near the border, every filter rings.
+    margins = [min(size // 2 + 1, length // 6) for size, length in zip(kernel, frame, strict=True)]
+    inner: Any = (
+        ...,
+        *(slice(margin, length - margin) for margin, length in zip(margins, frame, strict=True)),
+    )
+    mask = data.mask[:, None][inner]
+
+    def through(responses: Tensor) -> Tensor:
+        return torch.fft.irfftn(transformed * responses, frame, tuple(range(2, 2 + len(frame))))[inner]
+
+    weights = band_weights(gain.log().flatten(1), laplacian.flatten(1)).unflatten(2, gain.shape[1:])
+    bands = through(weights) * mask
+    statistics, local = _sparsity(bands.abs(), mask)
+    skew = _mean(bands * bands.square(), mask) * (-1.5 * statistics[0]).exp()
+    # What passed through the PSF is strong in the same places in every band.
+    local = functional.normalize(local - local.mean(2, keepdim=True), dim=2, eps=1e-3)
+    features = [*statistics, skew.asinh(), (local * local[:, 7:8]).sum(2)]
+
+    damping = (
+        10 * resident(values, tuple, _TRIALS).square().reshape(-1, *[1] * len(frame)) * laplacian[:, None]
+    )
+    inverse = transfer.conj()[:, None] / (gain[:, None] + damping)
+    trials, before = through(inverse), through(torch.ones_like(gain[:, None]))
+    steps, seen = _gradient(trials, mask)
+    high, low = (sign * highest(sign * before, mask) for sign in (1, -1))
+    features += [*_sparsity(steps, seen)[0], (_mean((trials - before).square(), mask) + 1e-8).log()]
+    for beyond in ((trials - high).relu() * mask, (low - trials).relu() * mask):
+        features += [(_mean(beyond.square(), mask) + 1e-7).log(), beyond.flatten(2).amax(2).asinh()]
+    features.append(_mean(trials * trials.square(), mask).asinh())
+
+    features += _sparsity(*_gradient(before, mask))[0]
+    own = _concentration(steps[:, _VARIED], seen)
+    narrowed = (transfer * gain**-0.2)[:, None]
+    for other in (inverse[:, _VARIED].conj(), narrowed.conj() / (power(narrowed) + damping[:, _VARIED])):
+        features.append(_concentration(*_gradient(through(other), mask)) - own)
+    return torch.cat([*features, *_strongest(data, inverse), *_extremes(data, suspects)], 1)
+
+
+def _periodic_spectrum(values: Tensor, laplacian: Tensor) -> Tensor:
+    """The spectrum without the jumps between opposite borders; see Moisan (2011)."""
+    jumps = torch.zeros_like(values)
+    for axis in range(1, values.ndim):
+        last = torch.arange(values.shape[axis], device=values.device) == values.shape[axis] - 1
+        ends = (last.flip(0).to(values) - last.to(values)).reshape(-1, *[1] * (values.ndim - 1 - axis))
+        jumps = jumps + ends * (values.narrow(axis, -1, 1) - values.narrow(axis, 0, 1))
+    return spectrum(values) + spectrum(jumps) * ((laplacian > 0) / (laplacian + 1e-9))
+
+
+def _mean(values: Tensor, mask: Tensor) -> Tensor:
+    """Over the valid pixels of `(samples, maps, *space)`."""
+    return (values * mask).flatten(2).sum(2) / mask.flatten(2).sum(2).clamp_min(1)
+
+
+def _gradient(images: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """The length of the gradient, and the mask on its grid."""
+    axes = [axis for axis in range(2, images.ndim) if images.shape[axis] > 1]
+    first = tuple(slice(-1 if axis in axes else None) for axis in range(images.ndim))
+    squares = torch.full_like(images[first], 1e-10)
+    for axis in axes:
+        squares = (
+            squares + (images[(*first[:axis], slice(1, None), *first[axis + 1 :])] - images[first]).square()
+        )
+    return squares.sqrt() * mask[first], mask[first]
+
+
+def _concentration(steps: Tensor, mask: Tensor) -> Tensor:
+    return (torch.cat([_mean((steps + 1e-4).sqrt(), mask), _mean(steps, mask)], 1) + 1e-6).log()
+
+
+def _sparsity(sizes: Tensor, mask: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The log power of some maps of magnitudes, four measures of its unevenness, and its local logarithm."""
+    square = sizes.square()
+    mean = _mean(square, mask) + 1e-12
+    weight = _block_means(mask)
+    local = _block_means(square) / (weight + 1e-3) / mean[..., None] + 1e-3
+    statistics = [
+        mean.log(),
+        (_mean(sizes, mask) / mean.sqrt() + 1e-2).log(),
+        (_mean(square.square(), mask) / mean.square() + 1).log(),
+        _mean(local.log(), weight),
+        (_mean(1 / local, weight) + 1e-3).log(),
+    ]
+    return statistics, local.log() * weight
+
+
+def _block_means(values: Tensor) -> Tensor:
+    for axis in range(2, values.ndim):
+        side = min(_BLOCK[values.ndim - 2], values.shape[axis])
+        count = values.shape[axis] // side
+        values = values.narrow(axis, 0, count * side).unflatten(axis, (count, side)).mean(axis + 1)
+    return values.flatten(2)
+
+
+def _strongest(data: Normalised, inverse: Tensor) -> list[Tensor]:
+    """How much of each trial's change lies in a few frequencies, and how strong those are: hum, or a grating."""
+    periodogram = data.periodogram().flatten(1)[:, None] + 1e-9
+    change = periodogram * power(inverse - 1).flatten(2) + 1e-12
+    square = (change / change.sum(2, keepdim=True)).square()
+    fraction = square.sum(2) + 1e-12
+    size = (square * periodogram.log()).sum(2) / fraction - math.log(periodogram.shape[2])
+    return [(fraction + 1e-3).log(), (square.amax(2) / fraction + 1e-2).log(), size]
+
+
+def _extremes(data: Normalised, suspects: Tensor) -> list[Tensor]:
+    """The range of the data, how many pixels lie at its ends, and how far the suspect ones stand out."""
+    values, mask, suspect = data.values, data.mask, (suspects != 0).to(suspects)
+    high, low = (highest(sign * values, mask).clamp_min(0) for sign in (1, -1))
+    crowding = _block_means(suspect[:, None])
+    heights = (suspects - values) * suspect
+    features = [
+        (high + 0.1).log(),
+        (low + 0.1).log(),
+        (average((values >= high).to(values), mask) + 1e-3).log(),
+        (average((values <= -low).to(values), mask) + 1e-3).log(),
+        (average(values.square().square(), mask) + 1).log(),
+        (average(suspect, torch.ones_like(suspect)) + 1e-5).log(),
+        average(heights.asinh(), suspect),
+        average((heights / (data.noise + 1e-3)).abs().asinh(), suspect),
+        level := average(suspects.asinh(), suspect),
+        (average((suspects.asinh() - level).square(), suspect) + 1e-4).log(),
+        # A caption's pixels lie together, and hot ones do not.
+        (average(crowding, crowding) + 1e-3).log(),
+        (average(crowding, crowding) / (average(crowding, torch.ones_like(crowding)) + 1e-6) + 1).log(),
+    ]
+    return [one.flatten(1) for one in features]
