@@ -26,6 +26,27 @@ def gains(case):
     return *(one - before for one in after), found.reason == "unchanged"
 
 
+def sharp_gains():
+    """On the reported scenes with no blur, and whether each came back."""
+    generator, found = torch.Generator().manual_seed(0), []
+    for index, (_, whole, _) in enumerate(list(shakes.scenes("reported"))[:54]):
+        truth, camera = shakes.middle(whole, torch.ones(1, 1)), bool(index % 2)
+        if camera:
+            y = td.simulate.photograph(truth, torch.ones(1, 1), quality=90, seed=generator)
+        else:
+            y = td.simulate.gaussian_noise(truth, sigma=0.005, seed=generator)
+        done = td.restore(y, linear=camera)
+        image = torch.as_tensor(np.array(done.image.data))
+        found.append(
+            (
+                0 if done.reason == "unchanged" else score(image, truth) - score(y, truth),
+                0,
+                done.reason == "unchanged",
+            )
+        )
+    return np.array(found)
+
+
 def _row(name, scores):
     blind, known, unchanged = scores.T
     counts = ((blind < -0.05).sum(), (blind < -1).sum(), int(unchanged.sum()))
@@ -37,9 +58,12 @@ def _single():
     scores = np.array([gains(case) for case in cases])
     groups = {"White noise": [not one.camera for one in cases], "Camera JPEG": [one.camera for one in cases]}
     groups |= {name: [one.blur == blur for one in cases] for blur, name in _BLURS.items()}
-    groups["All"] = [True] * len(cases)
+    groups["All blurred"] = [True] * len(cases)
     header = ("Cases", "Count", "Mean", "Worst", "Worse", "By over 1 dB", "Unchanged", "True PSF")
-    return table(header, [_row(name, scores[chosen]) for name, chosen in groups.items()])
+    return table(
+        header,
+        [_row(name, scores[chosen]) for name, chosen in groups.items()] + [_row("Sharp", sharp_gains())],
+    )
 
 
 def _bursts():
@@ -67,6 +91,7 @@ def run(device):
 pixels and disks of radius 2.5 to 6.5, with noise of 0.005 or as a camera's JPEG of quality 80 to 95. The search was
 tuned on half. This is the other half, of other scenes, whose worst cases have been looked at; and with it a second draw of its
 blurs, which has not. The gain in dB of `td.deblur(y)` over the input, at the best shift, with `linear=True` for the JPEGs.
+The last row is 54 of those scenes with no blur. The `class_*` scenes were among those that the noise rule was trained on.
 
 {_single()}
 

@@ -2,9 +2,9 @@
 model:
   class_path: RuleFit
 data:
-  chunks: {signals: 150, images: 600, volumes: 100, cheap: 700, cameras: 28, shaken: 130, scattered: 200, refined: 45}
+  chunks: {signals: 161, images: 663, volumes: 95, cheap: 1037, cameras: 25, shaken: 107, scattered: 218, refined: 41}
 trainer:
-  max_steps: 3000
+  max_steps: 4000
 fine_tuning:
   model:
     init_args: {learning_rate: 0.001}

@@ -24,6 +24,8 @@ _TOLERANCE, _MOST_REGRET = 0.2, 30.0
 # On clean data the solver's own noise level is favoured by this many dB over the best choice, so that the
 # rule leaves it exactly as it is. It is unless that best is better by more than the second figure.
 _LOYALTY, _MUCH_BETTER = 1.0, 1.5
+# A search has succeeded if its result gains this many dB as it is.
+_SUCCESS = 1.0
 # Clean data are commoner in use than among the cases, and count this many times.
 _CLEAN_WEIGHT = 2.0
 # The quick network's regret for any excess on clean data, and the most for any choice on flawed data.
@@ -57,11 +59,11 @@ class RuleFit(Task):
     def __init__(
         self,
         rule: nn.Module | None = None,
-        learning_rate: float = 0.003,
+        learning_rate: float = 0.005,
         *,
         risk: float = 5.0,
         dropout: float = 0.1,
-        weight_decay: float = 0.1,
+        weight_decay: float = 0.2,
     ) -> None:
         super().__init__(learning_rate)
         self.risk, self.dropout = positive("risk", risk), positive("dropout", dropout, or_zero=True)
@@ -97,7 +99,9 @@ class RuleFit(Task):
         quick = outputs(
             self.rule.quick.weights(features), features[:, :SPECTRAL_FEATURES], family, self.dropout
         )
-        found, clean = features[:, -1] > 0, causes[:, list(CAUSES).index("none")] & (features[:, -1] == 0)
+        # A PSF that was found is as good as a given one if the search has succeeded.
+        found = features[:, -1] > 0
+        clean = causes[:, list(CAUSES).index("none")] & (~found | (gains[:, 0, 0] > _SUCCESS))
         utility = self._utility(gains) - _DUPLICATE * functional.pad(
             gains[:, 1:] == gains[:, :1], (0, 0, 1, 0)
         )

@@ -25,7 +25,7 @@ _WEIGHTS = {
     "turned psf": 6,
     "jpeg": 3,
     "caption": 4,
-    "hum": 3,
+    "hum": 5,
     "sharpened": 3,
     "enlarged": 2,
     "hot pixels": 2,
@@ -205,7 +205,12 @@ class Cases:
         return simulate.random_scenes(1, max(shape), kind)[0, :, : shape[0], : shape[1]].mean(0)
 
     def _pattern(self, shape: Sequence[int]) -> Tensor:
-        kinds: Any = (*get_args(Pattern), "points", *("blobs", "filaments", "points") * (len(shape) == 3))
+        kinds: Any = (
+            *get_args(Pattern),
+            "points",
+            "points",
+            *("blobs", "filaments", "points") * (len(shape) == 3),
+        )
         scene = simulate.random_patterns(1, shape, self.choice.choice(kinds))[0, 0]
         if self._chance(0.2):
             scene = scene.maximum(self._pattern(shape) * self.choice.random())

@@ -50,7 +50,9 @@ class Lessons(NamedTuple):
         """One for each solver that was run on each case."""
         found = bool(cases.found[0])
         valid = cases.valid & _small_holes(cases.observed)
-        features = gather_evidence(cases.observed, valid.float(), cases.psf, cases.suspect & valid, found=found).features
+        features = gather_evidence(
+            cases.observed, valid.float(), cases.psf, cases.suspect & valid, found=found
+        ).features
         rows, family = (~cases.gains[..., 0, 0].isnan()).nonzero().T
         gains = cases.gains[rows, family].nan_to_num(_GAINS[0]).clamp(*_GAINS)
         return Lessons(features[rows], family, gains, cases.causes[rows], cases.advantage[rows])
@@ -59,7 +61,9 @@ class Lessons(NamedTuple):
 def _small_holes(observed: Tensor) -> Tensor:
     """False at a few pixels, or along a column, of some cases. That hardly changes a gain, nor should it the advice."""
     draws, each = Draws(observed.numel(), observed.device), (len(observed), *[1] * (observed.ndim - 1))
-    pixels = draws.uniform(0, 1, *observed.shape) < draws.log_uniform(1e-4, 0.01, *each) * draws.chance(0.15, *each)
+    pixels = draws.uniform(0, 1, *observed.shape) < draws.log_uniform(1e-4, 0.01, *each) * draws.chance(
+        0.15, *each
+    )
     columns = draws.uniform(0, observed.shape[-1], *each[:-1], observed.shape[-1]) < draws.chance(0.1, *each)
     return ~(pixels | columns)
 

@@ -33,10 +33,10 @@ def enlarged():
 
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("case", [compressed, enlarged])
-def test_a_layer_gains_where_the_high_pass_estimate_loses(name, case):
+def test_a_layer_gains_where_the_high_pass_estimate_misleads(name, case):
     (truth, y, psf), solver = case(), LAYERS[name]()
-    assert td.metrics.isnr(solver(y, psf), truth, y) > 1
-    assert td.metrics.isnr(solver(y, psf, sigma=td.noise.estimate_sigma(y)), truth, y) < 0
+    x, misled = solver(y, psf), solver(y, psf, sigma=td.noise.estimate_sigma(y))
+    assert td.metrics.isnr(x, truth, y) > 1 and td.metrics.isnr(x, truth, misled) > 1
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_on_white_noise_a_layer_keeps_the_measured_level(psf, sigma):
     y = td.simulate.gaussian_noise(td.simulate.blur(photograph(128), psf), sigma=sigma, seed=1)
     for solver in (td.Wiener(), td.BOA(), td.RichardsonLucy(5, acceleration="auto")):
         found = solver.calibrate(y, psf)
-        assert found.sigma * found.scale == pytest.approx(td.noise.estimate_sigma(y), rel=1e-4)
+        assert found.sigma * found.scale == pytest.approx(float(td.noise.estimate_sigma(y)), rel=1e-4)
 
 
 def test_the_gradient_passes_through_the_raised_level():
@@ -73,7 +73,7 @@ def test_the_advice_follows_the_units(scale, offset):
     y = compressed()[1].double()
     plain, other = RULE(y, G), RULE(scale * y + offset, G)
     close(other.sigma / scale, plain.sigma, 1e-4)
-    assert (other.strength, other.gain) == pytest.approx((plain.strength, plain.gain), abs=1e-3)
+    close(torch.stack([other.strength, other.gain]), torch.stack([plain.strength, plain.gain]), 1e-3)
 
 
 def test_each_sample_of_a_batch_is_judged_alone(device):

@@ -66,7 +66,7 @@ def judge_found(
     evidence = gather_evidence(planes[middle], mask[middle], psf, found=True)
     images = torch.arange(len(planes), device=planes.device) // channels
     prediction = pooled(predict(evidence.features, family), evidence, images, len(planes) // channels)
-    return advise(prediction, evidence, sigma=sigma, least=least, whole=whole)
+    return advise(prediction, evidence, sigma=sigma, least=least, whole=whole, found=True)
 
 
 def warn_unchanged(affected: Tensor, reason: str) -> None:

@@ -1,5 +1,6 @@
 """From the noise rule's predictions to its advice. Each step is continuous, so like data get like advice."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,8 +16,14 @@ _DOUBT = (0.4, 0.8)
 # A mean strength below the first figure hands the input back, and one above the second applies all of the
 # change.
 _STRENGTH = (0.12, 0.88)
-# A small fraction of a change gains next to nothing, and can still harm a sharp image. It fades out over this range.
-_WORTHWHILE = (0.2, 0.35)
+# Where the rule has its doubts, a change is only worth the risk if it is expected to gain this many dB. If
+# the whole change is expected to gain as much as the second range, it is applied in spite of them.
+_WORTHWHILE, _AMPLE = (0.2, 0.6), (1.0, 2.5)
+# The same as `_STRENGTH`, for a PSF that was found. Such a PSF is nearly always right or useless.
+_FOUND_STRENGTH = (0.08, 0.25)
+# Over this range of novelty the rule withdraws, and leaves the solver as it is. One training case in thirty
+# is so unusual; a volume under a PSF of its own size, or a large field of stars, can be.
+_NOVEL = (1.7, 2.1)
 _TABLE = len(EXCESS) * len(STRENGTHS)
 # The lengths of a `Prediction`'s fields among a network's outputs.
 OUTPUTS = (_TABLE, len(EXCESS), _TABLE, len(CAUSES), 1)
@@ -25,7 +32,7 @@ _GAIN_UNIT = 5.0
 
 
 class Prediction(NamedTuple):
-    """What a network says of each sample, on the last axes. All but the gains are logits.
+    """What a network says of each sample, on the last axes. The choices are logits.
 
     Attributes:
         choice: Which pair of `EXCESS` and `STRENGTHS` is best.
@@ -33,6 +40,7 @@ class Prediction(NamedTuple):
         gains: The gain in dB of each pair.
         causes: Whether the data have each of `CAUSES`.
         masking: Whether it pays to mask the suspect pixels.
+        novelty: The root mean square of the features, in standard deviations of those in training.
     """
 
     choice: Tensor
@@ -40,12 +48,14 @@ class Prediction(NamedTuple):
     gains: Tensor
     causes: Tensor
     masking: Tensor
+    novelty: Tensor
 
     @staticmethod
     def of(outputs: Tensor) -> "Prediction":
         """From a network's outputs."""
         choice, rung, gains, causes, masking = outputs.split(OUTPUTS, -1)
-        return Prediction(choice.log_softmax(-1), rung.log_softmax(-1), _GAIN_UNIT * gains, causes, masking)
+        choice, rung, novelty = choice.log_softmax(-1), rung.log_softmax(-1), torch.zeros_like(masking)
+        return Prediction(choice, rung, _GAIN_UNIT * gains, causes, masking, novelty)
 
 
 class Advice(NamedTuple):
@@ -81,6 +91,7 @@ def advise(
     sigma: Tensor | None = None,
     least: Tensor | float = 0.0,
     whole: bool = False,
+    found: bool = False,
 ) -> Advice:
     """The advice for each sample.
 
@@ -90,20 +101,36 @@ def advise(
         sigma: A stated noise level, which takes the place of the rule's.
         least: The least excess, in standard deviations of the data. It is also added to a stated `sigma`.
         whole: All of the solver's change has to be applied.
+        found: The PSF was found from these data.
     """
     choice = _probabilities(prediction.choice).unflatten(1, (len(EXCESS), -1))
     weighted = choice * resident(choice, tuple, STRENGTHS)
-    strength = torch.ones_like(evidence.noise) if whole else _strength(weighted.sum((1, 2)))
+    withdrawn = torch.zeros_like(evidence.noise) if found else withdrawal(prediction)
     if sigma is None:
         # Where the input is to be handed back, every rung is as good as another.
         rungs = _probabilities(prediction.rung) if whole else weighted.sum(2) + 1e-4 * choice.sum(2)
-        excess = (least + (_mean_excess(rungs) - least).relu()) * evidence.deviation
+        excess = (least + (_mean_excess(rungs) * (1 - withdrawn) - least).relu()) * evidence.deviation
         sigma = _hypot(evidence.noise, excess)
     else:
         sigma = _hypot(sigma, least * evidence.deviation)
         excess = (sigma.square() - evidence.noise.square()).relu().sqrt().detach()
-    gain = gain_at(prediction.gains, excess / evidence.deviation, strength)
-    return Advice(sigma, excess, strength, gain * (strength > 0), prediction.causes.argmax(1))
+    gain = partial(gain_at, prediction.gains, excess / evidence.deviation)
+    strength = full = torch.ones_like(evidence.noise)
+    if not whole:
+        strength = ramp(weighted.sum((1, 2)), *(_FOUND_STRENGTH if found else _STRENGTH))
+        strength = strength * torch.maximum(
+            ramp(gain(strength), *_WORTHWHILE), ramp(strength, _STRENGTH[1], 1)
+        )
+        strength = torch.maximum(strength, torch.maximum(ramp(gain(full), *_AMPLE), withdrawn))
+    expected = gain(strength) * (strength > 0)
+    return Advice(
+        sigma, excess, strength, expected.lerp(expected.relu(), withdrawn), prediction.causes.argmax(1)
+    )
+
+
+def withdrawal(prediction: Prediction) -> Tensor:
+    """From 0 for data like those in training, to 1 for data of which the rule knows nothing."""
+    return ramp(prediction.novelty[:, 0], *_NOVEL)
 
 
 def whole_excess(log_probabilities: Tensor) -> Tensor:
@@ -124,10 +151,6 @@ def gain_at(gains: Tensor, excess: Tensor, strength: Tensor) -> Tensor:
         (1 - (at[:, None] - torch.arange(count, device=at.device)).abs()).relu() for at, count in places
     )
     return (gains.reshape(len(rows), len(EXCESS), -1) * rows[:, :, None] * columns[:, None]).sum((1, 2))
-
-
-def _strength(mean: Tensor) -> Tensor:
-    return ramp(mean, *_STRENGTH) * ramp(mean, *_WORTHWHILE)
 
 
 def _probabilities(logarithms: Tensor) -> Tensor:

@@ -67,7 +67,9 @@ class Normalised(NamedTuple):
         for axis, length in enumerate(values.shape[1:], start=1):
             places = torch.arange(1, length + 1, dtype=values.dtype, device=values.device)
             window = (places * (math.pi / (length + 1))).sin().square()
-            values = values * (window * window.square().sum().rsqrt()).reshape(-1, *[1] * (values.ndim - 1 - axis))
+            values = values * (window * window.square().sum().rsqrt()).reshape(
+                -1, *[1] * (values.ndim - 1 - axis)
+            )
         return power(spectrum(values))
 
 

@@ -58,12 +58,17 @@ def shipped_weights(part: str, like: Tensor) -> dict[str, Tensor]:
     return {name: resident(like, _shipped_tensor, f"{part}.{name}") for name in _NAMES}
 
 
+def standardised(weights: Mapping[str, Tensor], features: Tensor) -> Tensor:
+    """Features in standard deviations from their means in training."""
+    return (features - weights["centre"]) / weights["spread"]
+
+
 def outputs(
     weights: Mapping[str, Tensor], features: Tensor, family: Family | Tensor, dropout: float = 0
 ) -> Tensor:
     """Each member's outputs `(members, samples, outputs)`. `family` may hold indices into `FAMILIES`."""
     own = family if isinstance(family, Tensor) else slice(FAMILIES.index(family), FAMILIES.index(family) + 1)
-    values = ((features - weights["centre"]) / weights["spread"]).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+    values = standardised(weights, features).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
     values = functional.dropout(values.expand(len(weights["first"]), -1, -1), dropout / 2, dropout > 0)
     hidden = functional.dropout(
         functional.silu(values @ weights["first"] + weights["first_bias"]), dropout, dropout > 0

@@ -10,7 +10,7 @@ from .bands import SPECTRAL_FEATURES, Normalised, spectral_features
 from .choices import EXCESS, Family
 from .estimation import flat_inputs
 from .features import FEATURES, gather_evidence
-from .perceptron import Perceptrons, outputs, shipped_weights
+from .perceptron import Perceptrons, outputs, shipped_weights, standardised
 
 
 class NoiseRule(nn.Module):
@@ -75,7 +75,8 @@ class NoiseRule(nn.Module):
 def predict(features: Tensor, family: Family | Tensor, rule: NoiseRule | None = None) -> Prediction:
     """The mean prediction of a rule's networks; by default, of the shipped rule's."""
     weights = shipped_weights("full", features) if rule is None else rule.full.weights(features)
-    return Prediction._make(field.mean(0) for field in Prediction.of(outputs(weights, features, family)))
+    mean = Prediction._make(field.mean(0) for field in Prediction.of(outputs(weights, features, family)))
+    return mean._replace(novelty=standardised(weights, features).square().mean(1, keepdim=True).sqrt())
 
 
 def quick_excess(image: Tensor, mask: Tensor, psf: Tensor, noise: Tensor, family: Family) -> Tensor:

@@ -18,7 +18,9 @@ _TRIALS = (0.004, 0.012, 0.036, 0.1, 0.3, 0.9)
 _VARIED = slice(1, 4)
 # The side of the blocks over which local power is taken, by the number of axes.
 _BLOCK = {1: 24, 2: 8, 3: 4}
-SPATIAL_FEATURES = 7 * BANDS + 14 * len(_TRIALS) + 4 * 3 + 17
+# A frequency is a spectral line if its log power lies this far above that of its surroundings.
+_PROMINENT = 3.8
+SPATIAL_FEATURES = 7 * BANDS + 15 * len(_TRIALS) + 4 * 3 + 19
 
 
 def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor) -> Tensor:
@@ -129,12 +131,23 @@ def _block_means(values: Tensor) -> Tensor:
 
 def _strongest(data: Normalised, inverse: Tensor) -> list[Tensor]:
     """How much of each trial's change lies in a few frequencies, and how strong those are: hum, or a grating."""
-    periodogram = data.periodogram().flatten(1)[:, None] + 1e-9
-    change = periodogram * power(inverse - 1).flatten(2) + 1e-12
-    square = (change / change.sum(2, keepdim=True)).square()
+    periodogram = data.periodogram() + 1e-9
+    surroundings = logarithm = periodogram.log()
+    for axis in range(1, periodogram.ndim):
+        surroundings = torch.stack([surroundings.roll(by, axis) for by in (-4, -3, -2, 2, 3, 4)]).mean(0)
+    prominence, logarithm = ((one.flatten(1)[:, None]) for one in (logarithm - surroundings, logarithm))
+    change = logarithm.exp() * power(inverse - 1).flatten(2) + 1e-12
+    change, lines = change / change.sum(2, keepdim=True), torch.sigmoid(3 * (prominence - _PROMINENT))
+    square = change.square()
     fraction = square.sum(2) + 1e-12
-    size = (square * periodogram.log()).sum(2) / fraction - math.log(periodogram.shape[2])
-    return [(fraction + 1e-3).log(), (square.amax(2) / fraction + 1e-2).log(), size]
+    return [
+        (fraction + 1e-3).log(),
+        (square * logarithm).sum(2) / fraction - math.log(logarithm.shape[2]),
+        (square * prominence).sum(2) / fraction,
+        ((change * lines).sum(2) + 3e-3).log(),
+        ((logarithm.exp() * lines).mean(2) + 1e-5).log(),
+        prominence.amax(2),
+    ]
 
 
 def _extremes(data: Normalised, suspects: Tensor) -> list[Tensor]:

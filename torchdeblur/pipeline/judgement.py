@@ -18,7 +18,7 @@ from .._utils.errors import InputError, option_name
 from .._utils.messages import note, warn
 from ..core.calibration import counted
 from ..core.trust import JUDGED_PIXELS, as_planes, pooled
-from ..noise.advice import Advice, advise
+from ..noise.advice import Advice, advise, withdrawal
 from ..noise.choices import CAUSES, FAMILIES
 from ..noise.features import Evidence, gather_evidence
 from ..noise.rule import NoiseRule, predict
@@ -29,8 +29,8 @@ from .windows import busiest_windows, evenly_spaced
 
 # This many samples of a series are judged.
 _JUDGED = 5
-# Stated settings get a warning if they are expected to lose this many dB, or if `sigma` is below this fraction of
-# the measured noise, where the rule's ladder does not reach.
+# Stated settings get a warning if they are expected to lose this many dB, or if `sigma` is below this
+# fraction of the measured noise, where the rule's ladder does not reach.
 _LOSS, _UNDERSTATED = 1.0, 0.3
 
 
@@ -132,7 +132,8 @@ def advised(plan: Plan, observation: Observation, judged: Judged, *, whole: bool
     With `whole`, all of each solver's change is applied, and an expected loss is warned of unless `warns` is
     false.
     """
-    advice, series, count = _advice(plan, observation, judged, whole), judged.series, judged.series.max() + 1
+    advice, withdrawn = _advice(plan, observation, judged, whole)
+    series, count = judged.series, judged.series.max() + 1
     rows = np.bincount(series[judged.samples], minlength=count)
 
     def each_sample(values: Tensor, otherwise: float) -> np.ndarray:
@@ -149,6 +150,9 @@ def advised(plan: Plan, observation: Observation, judged: Judged, *, whole: bool
         raised[images] = (raised[images].any(1) & np.isfinite(gains[images]).all(1))[:, None]
     sigma = np.where(raised, np.sqrt(each_sample(advice.sigma.square(), 0)), np.nan)
     _tell(observation, sigma, strength, causes[series])
+    for own, which, _ in _among(observation, each_sample(withdrawn, 0) == 1, causes[series]):
+        message = f"The noise rule was trained on no data like these{which}, so the solver runs as it is"
+        note(message, "check", observation.indices(own))
     if whole and warns and not observation.is_weighted:
         understated = each_sample(advice.sigma, 1) < _UNDERSTATED * each_sample(judged.evidence.noise, 0)
         _warn_of_settings(observation, gains < -_LOSS, understated & reads_noise, causes[series])
@@ -160,8 +164,8 @@ def advised(plan: Plan, observation: Observation, judged: Judged, *, whole: bool
     )
 
 
-def _advice(plan: Plan, observation: Observation, judged: Judged, whole: bool) -> Advice:
-    """For each row. The colours of a picture share their excess and strength, or its hues would change."""
+def _advice(plan: Plan, observation: Observation, judged: Judged, whole: bool) -> tuple[Advice, Tensor]:
+    """For each row, with the rule's `withdrawal`. A picture's colours share them, or its hues would change."""
     evidence, samples = judged.evidence, judged.samples
     families = np.array([FAMILIES.index(choice.solver.capabilities.family) for choice in plan.choices])
     groups, members = np.zeros_like(observation.samples), observation.series("TZS")
@@ -175,7 +179,7 @@ def _advice(plan: Plan, observation: Observation, judged: Judged, whole: bool) -
     sigma = evidence.noise if observation.is_weighted else None
     if observation.sigma is not None:
         sigma = observation.sigma.detach().cpu().double().reshape(len(groups), -1).mean(1)[samples]
-    return advise(prediction, evidence, sigma=sigma, whole=whole)
+    return advise(prediction, evidence, sigma=sigma, whole=whole), withdrawal(prediction)
 
 
 def _tell(observation: Observation, sigma: np.ndarray, strength: np.ndarray, causes: np.ndarray) -> None:
@@ -190,14 +194,18 @@ def _tell(observation: Observation, sigma: np.ndarray, strength: np.ndarray, cau
         warn(f"{message}: {cause}", "check", observation.indices(own))
 
 
-def _warn_of_settings(observation: Observation, losing: np.ndarray, understated: np.ndarray, causes: np.ndarray) -> None:
+def _warn_of_settings(
+    observation: Observation, losing: np.ndarray, understated: np.ndarray, causes: np.ndarray
+) -> None:
     for own, which, cause in _among(observation, losing | understated, causes):
         why = f"{option_name('sigma')} is far below the data's noise" if understated[own].any() else cause
         message = f"with these settings, the result{which} may be worse than the input"
         warn(f"{message}: {why}", "check", observation.indices(own))
 
 
-def _among(observation: Observation, affected: np.ndarray, causes: np.ndarray) -> Iterator[tuple[np.ndarray, str, str]]:
+def _among(
+    observation: Observation, affected: np.ndarray, causes: np.ndarray
+) -> Iterator[tuple[np.ndarray, str, str]]:
     """For each file that has some: the affected samples, a phrase for how many they are, and their commonest cause."""
     for samples in observation.files():
         if len(own := samples[affected[samples]]):

@@ -67,8 +67,11 @@ class Plan:
     def groups(self, channels: int) -> Groups:
         """Each solver, set to its count, with its samples: a row for each image, of those that it ties."""
         counts = np.where(self.stops_itself(), self.counts.ravel(), 0)
-        # Where the input is handed back, with any channels that are tied to it, one step is enough to fill its holes.
-        ties = np.array([one.solver.channel_count((1, channels)) > 1 for one in self.choices])[self.assignment.ravel()]
+        # Where the input is handed back, with any channels that are tied to it, one step is enough to fill
+        # its holes.
+        ties = np.array([one.solver.channel_count((1, channels)) > 1 for one in self.choices])[
+            self.assignment.ravel()
+        ]
         wanted = self.strength.ravel() > 0
         counts = np.where(wanted | (ties & wanted.reshape(-1, channels).any(1).repeat(channels)), counts, 1)
         keys, found = np.stack([self.assignment.ravel(), counts], 1), []

@@ -10,9 +10,9 @@ from ..core.problem import Problem
 
 # The steps of conjugate gradients in a data step.
 INNER_STEPS = 12
-# A photograph's peak is about this many times its contrast. Round a far brighter one a network leaves
-# traces, which it only clears if the noise's floor follows that peak.
-_PEAK = 5
+# Round a peak of over this many times the contrast a network leaves traces, which it only clears if the
+# noise's floor follows that peak.
+_PEAK = 2
 # How far a denoiser is shown a periodic image's wrap-around.
 _WRAP = 8
 # The coarsest grid of a denoising network, in pixels.

@@ -83,7 +83,7 @@ def restore_round(solver: nn.Module, images: Stack, lights: Tensor, psf: Tensor,
     observed, psf = images.observed, psf[:, None]
     if readable(lights) and not lights.any():
         return solver(observed, psf, sigma=sigma, mask=images.mask)
-    hidden = _hidden(lights).to(observed.dtype)
+    hidden = hidden_by(lights).to(observed.dtype)
     image = solver(observed, psf, sigma=sigma, mask=images.mask * (1 - hidden))
     return _blended(image, observed, images.mask, hidden, psf, observed.amax((2, 3), keepdim=True))
 
@@ -122,11 +122,12 @@ class RoundLights(Method):
         """The solver's keywords with the lights masked; and the light, its mask and the hidden pixels."""
         batch = prepare_planes(y, None, described.get("mask"), described.get("background"))[0]
         observed, mask = batch.signal.reshape(y.shape), batch.mask.expand_as(batch.observed).reshape(y.shape)
-        hidden = _hidden(observed > _NEAR * self.white.amax().to(y)).to(y.dtype)
+        hidden = hidden_by(observed > _NEAR * self.white.amax().to(y)).to(y.dtype)
         return described | {"mask": mask * (1 - hidden) > 0}, observed, mask, hidden
 
 
-def _hidden(lights: Tensor) -> Tensor:
+def hidden_by(lights: Tensor) -> Tensor:
+    """True at the saturated pixels of any channel, and on their rim."""
     return dilated(lights.any(1, keepdim=True), _RIM)
 
 

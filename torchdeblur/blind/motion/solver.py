@@ -27,7 +27,7 @@ from ..single import Outcome, SingleImageBlind, for_caller, is_declined, judge_i
 from . import trials
 from .crops import SIDE, best_crops
 from .kernel_fit import refining_fit, searching_fit, spectra
-from .lights import restore_round, saturated
+from .lights import hidden_by, restore_round, saturated
 from .pyramid import Level, enlarged, pyramid
 from .rounds import joined, latent_image, without_edge_blur, without_haze
 from .trust import assess_kernel, is_refuted
@@ -242,7 +242,9 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         channels, mismatch = images.observed.shape[1], self.mismatch(psf)
         family = getattr(self.solver_for(channels), "capabilities", Capabilities()).family
         stated = images.sigma.flatten() if images.sigma_given or not self.uses_rule else None
-        advice = judge_images(images, psf, family, sigma=stated, least=mismatch, whole=not self.uses_rule)
+        # Saturated lights are restored apart from the rest.
+        unlit = images._replace(mask=images.mask * ~hidden_by(problem.lights))
+        advice = judge_images(unlit, psf, family, sigma=stated, least=mismatch, whole=not self.uses_rule)
         unchanged = unchanged | is_declined(advice, unchanged)
         restored = ~unchanged.repeat_interleave(channels)
         advice = advice._replace(strength=advice.strength * restored, gain=advice.gain * restored)
