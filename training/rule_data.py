@@ -59,7 +59,7 @@ class Lessons(NamedTuple):
 
 
 def _small_holes(observed: Tensor) -> Tensor:
-    """False at a few pixels, or along a column, of some cases. That hardly changes a gain, nor should it the advice."""
+    """False at a few pixels, or along a column, of some cases. The advice should not change for them."""
     draws, each = Draws(observed.numel(), observed.device), (len(observed), *[1] * (observed.ndim - 1))
     pixels = draws.uniform(0, 1, *observed.shape) < draws.log_uniform(1e-4, 0.01, *each) * draws.chance(
         0.15, *each

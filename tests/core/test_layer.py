@@ -85,9 +85,9 @@ def test_a_parameter_gets_its_gradient_and_is_saved(learn, tmp_path):
 
 
 @pytest.mark.parametrize("make", [lambda: td.AALR(2), lambda: td.WaveletWiener(td.MAPE(2))])
-def test_a_poisson_layer_says_once_that_negative_channels_get_no_gradient(make):
+def test_a_poisson_layer_restores_negative_channels_and_passes_their_gradient(make):
     layer = td.Deconvolution(make(), td.psf.gaussian(1.0))
     y = (torch.rand(2, 16, 16) * torch.tensor([1.0, -1])[:, None, None]).requires_grad_()
-    with pytest.warns(td.DeblurWarning, match="no gradient") as caught:
-        layer(y), layer(y)
-    assert len(caught) == 1
+    x = layer(y)
+    x.sum().backward()
+    assert x[1].mean().item() == pytest.approx(-0.5, abs=0.1) and y.grad[1].abs().mean() > 0.5

@@ -75,7 +75,7 @@ def test_flat_images_of_any_size(shape, value):
 
 
 def test_a_method_by_name_or_file(tmp_path):
-    y = observed(24)[1]
+    y = observed(64, sigma=0.01)[1]
     td.save(td.MAPE(3), tmp_path / "mine.safetensors")
     assert torch.equal(td.deblur(y, G, method=tmp_path / "mine.safetensors"), td.MAPE(3)(y, G))
     assert torch.equal(

@@ -27,7 +27,7 @@ STRENGTHS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)
 
 # Why data may have little to gain.
 CAUSES = {
-    "none": "there is little blur to undo, for the noise that there is",
+    "none": "the data hold little detail above their noise",
     "wide": "the PSF may be too wide, or the data sharpened already",
     "psf": "the PSF may be turned, of the wrong shape, or right for only a part of the frame",
     "noise": "the noise may not be white, as after compression, resampling or filtering",

@@ -130,7 +130,7 @@ def _block_means(values: Tensor) -> Tensor:
 
 
 def _strongest(data: Normalised, inverse: Tensor) -> list[Tensor]:
-    """How much of each trial's change lies in a few frequencies, and how strong those are: hum, or a grating."""
+    """How much of each trial's change lies in a few frequencies, and how those stand out, as hum does."""
     periodogram = data.periodogram() + 1e-9
     surroundings = logarithm = periodogram.log()
     for axis in range(1, periodogram.ndim):

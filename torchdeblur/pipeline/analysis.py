@@ -102,10 +102,13 @@ def _judged(
     data = mended(observation, found.flags, found.banding)
     judged = judge(data, wanted, patched(found.suspects, data.axes, data.frame, np.uint8), rule)
     suspected = np.isin(data.samples, [patch.sample for patch in found.suspects])
-    if judged is None or not suspected.any() or not (dropped := false_alarms(judged, suspected)).any():
+    if judged is None or not suspected.any():
         return found, judged
-    again = np.isin(judged.series, judged.series[dropped])
-    return found.without_suspects(dropped), judged.without(judge(data, wanted & again, 0, rule), again)
+    affected = np.isin(judged.series, judged.series[suspected])
+    if (plain := judge(data, wanted & affected, 0, rule)) is None:
+        return found, judged
+    dropped = affected & false_alarms(judged, plain)
+    return found.without_suspects(dropped), judged.without(plain, dropped)
 
 
 def _warn_of_clipped_noise(observation: Observation, astronomical: bool) -> None:

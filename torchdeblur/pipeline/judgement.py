@@ -29,6 +29,8 @@ from .windows import busiest_windows, evenly_spaced
 
 # This many samples of a series are judged.
 _JUDGED = 5
+# The rule's gains are uncertain by about this many dB, so only a larger difference speaks for a mask.
+_CLEAR_GAIN = 1.0
 # Stated settings get a warning if they are expected to lose this many dB, or if `sigma` is below this
 # fraction of the measured noise, where the rule's ladder does not reach.
 _LOSS, _UNDERSTATED = 1.0, 0.3
@@ -50,14 +52,23 @@ class Judged:
     series: np.ndarray
     evidence: Evidence
 
-    def without(self, others: "Judged | None", dropped: np.ndarray) -> "Judged":
+    def mean(self, values: Tensor, otherwise: float = 0) -> np.ndarray:
+        """For each sample, the mean of a value over the rows of its series."""
+        series, count = self.series[self.samples], self.series.max() + 1
+        rows = np.bincount(series, minlength=count)
+        return np.where(rows > 0, np.bincount(series, values.numpy(), count) / rows.clip(1), otherwise)[
+            self.series
+        ]
+
+    def without(self, others: "Judged", dropped: np.ndarray) -> "Judged":
         """The evidence with that of `others` in the place of the `dropped` samples'."""
-        kept = np.flatnonzero(~dropped[self.samples])
-        parts = [Evidence._make(field[kept] for field in self.evidence)] + (
-            [others.evidence] if others else []
+        kept, taken = np.flatnonzero(~dropped[self.samples]), np.flatnonzero(dropped[others.samples])
+        evidence = apply(
+            lambda own, other: torch.cat([own[kept], other[taken]]), self.evidence, others.evidence
         )
-        samples = np.concatenate([self.samples[kept], *([others.samples] if others else [])])
-        return replace(self, samples=samples, evidence=apply(lambda *fields: torch.cat(fields), *parts))
+        return replace(
+            self, samples=np.concatenate([self.samples[kept], others.samples[taken]]), evidence=evidence
+        )
 
 
 def chosen_rule(given: Any) -> NoiseRule | None:
@@ -102,27 +113,22 @@ def judge(
 
 
 @torch.no_grad()
-def false_alarms(judged: Judged, suspected: np.ndarray) -> np.ndarray:
-    """Of the `suspected` samples, those whose masks would cost more than they gain.
+def false_alarms(masked: Judged, plain: Judged) -> np.ndarray:
+    """For each sample, whether its masks would cost more than they gain, given the evidence with and without them.
 
     That is so when the suspect pixels are the scene's own, as stars are under a PSF that is too wide, and
     when the PSF fits so badly that nothing can be gained.
     """
-    evidence, count = judged.evidence, judged.series.max() + 1
-    prediction, series = predict(evidence.features, "linear", judged.rule), judged.series[judged.samples]
-
-    def mean(values: Tensor, weights: Any = 1) -> np.ndarray:
-        weights = np.broadcast_to(weights, len(series))
-        return np.bincount(series, values.numpy() * weights, count) / np.bincount(
-            series, weights, count
-        ).clip(1)
-
-    # Where no suspect pixel lies in what was judged, the fit of the PSF decides.
-    shown = evidence.suspected.numpy() > 0
-    fits = mean(prediction.causes[:, list(CAUSES).index("wide")]) < 0
-    pays = np.where(mean(evidence.suspected) > 0, mean(prediction.masking[:, 0], shown) > 0, fits)
-    pays &= mean(advise(prediction, evidence).strength) > 0
-    return suspected & ~pays[judged.series] & np.isin(judged.series, series)
+    prediction, evidence = predict(masked.evidence.features, "linear", masked.rule), masked.evidence
+    advice = advise(prediction, evidence)
+    otherwise = advise(predict(plain.evidence.features, "linear", plain.rule), plain.evidence)
+    fits = masked.mean(prediction.causes[:, list(CAUSES).index("wide")]) < 0
+    raises_gain = masked.mean(advice.gain) > plain.mean(otherwise.gain) + _CLEAR_GAIN
+    # Where the rule has been shown no suspect pixel, or knows no such data, the fit of the PSF decides.
+    unseen = (masked.mean(evidence.suspected) == 0) | (masked.mean(withdrawal(prediction)) > 0.5)
+    helps = masked.mean(prediction.masking[:, 0] * (evidence.suspected > 0)) > 0
+    pays = (helps | (fits & (raises_gain | unseen))) & (masked.mean(advice.strength, 1) > 0)
+    return ~pays & np.isin(masked.series, masked.series[masked.samples])
 
 
 @torch.no_grad()
@@ -134,27 +140,21 @@ def advised(plan: Plan, observation: Observation, judged: Judged, *, whole: bool
     """
     advice, withdrawn = _advice(plan, observation, judged, whole)
     series, count = judged.series, judged.series.max() + 1
-    rows = np.bincount(series[judged.samples], minlength=count)
-
-    def each_sample(values: Tensor, otherwise: float) -> np.ndarray:
-        sums = np.bincount(series[judged.samples], values.numpy(), count)
-        return np.where(rows > 0, sums / rows.clip(1), otherwise)[series]
-
-    strength, gains = each_sample(advice.strength, 1).round(6), each_sample(advice.gain, np.nan)
+    strength, gains = judged.mean(advice.strength, 1).round(6), judged.mean(advice.gain, np.nan)
     causes = np.zeros(count, int)
     causes[series[judged.samples]] = advice.cause.numpy()
     reads_noise = np.array([one.solver.reads_noise for one in plan.choices])[plan.assignment.ravel()]
-    raised = (each_sample(advice.excess, 0) > 0) & (observation.sigma is None) & (not observation.is_weighted)
+    raised = (judged.mean(advice.excess, 0) > 0) & (observation.sigma is None) & (not observation.is_weighted)
     # A solver takes a level for all the channels that it ties, or for none.
     for _, images in plan.groups(observation.channels):
         raised[images] = (raised[images].any(1) & np.isfinite(gains[images]).all(1))[:, None]
-    sigma = np.where(raised, np.sqrt(each_sample(advice.sigma.square(), 0)), np.nan)
+    sigma = np.where(raised, np.sqrt(judged.mean(advice.sigma.square(), 0)), np.nan)
     _tell(observation, sigma, strength, causes[series])
-    for own, which, _ in _among(observation, each_sample(withdrawn, 0) == 1, causes[series]):
+    for own, which, _ in _among(observation, judged.mean(withdrawn, 0) == 1, causes[series]):
         message = f"The noise rule was trained on no data like these{which}, so the solver runs as it is"
         note(message, "check", observation.indices(own))
     if whole and warns and not observation.is_weighted:
-        understated = each_sample(advice.sigma, 1) < _UNDERSTATED * each_sample(judged.evidence.noise, 0)
+        understated = judged.mean(advice.sigma, 1) < _UNDERSTATED * judged.mean(judged.evidence.noise, 0)
         _warn_of_settings(observation, gains < -_LOSS, understated & reads_noise, causes[series])
     return replace(
         plan,
@@ -165,7 +165,7 @@ def advised(plan: Plan, observation: Observation, judged: Judged, *, whole: bool
 
 
 def _advice(plan: Plan, observation: Observation, judged: Judged, whole: bool) -> tuple[Advice, Tensor]:
-    """For each row, with the rule's `withdrawal`. A picture's colours share them, or its hues would change."""
+    """For each row, with the rule's `withdrawal`. A picture's colours share both, to keep its hues."""
     evidence, samples = judged.evidence, judged.samples
     families = np.array([FAMILIES.index(choice.solver.capabilities.family) for choice in plan.choices])
     groups, members = np.zeros_like(observation.samples), observation.series("TZS")
@@ -206,7 +206,7 @@ def _warn_of_settings(
 def _among(
     observation: Observation, affected: np.ndarray, causes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, str, str]]:
-    """For each file that has some: the affected samples, a phrase for how many they are, and their commonest cause."""
+    """For each file that has some: the affected samples, a phrase for their count, and the usual cause."""
     for samples in observation.files():
         if len(own := samples[affected[samples]]):
             which = "" if len(samples) == 1 else f" for {len(own)} of {len(samples)} samples"

@@ -74,10 +74,15 @@ class Plan:
         ]
         wanted = self.strength.ravel() > 0
         counts = np.where(wanted | (ties & wanted.reshape(-1, channels).any(1).repeat(channels)), counts, 1)
-        keys, found = np.stack([self.assignment.ravel(), counts], 1), []
-        for index, count in np.unique(keys, axis=0).tolist():
+        # A solver is told the noise of all samples in a call, or of none.
+        told = np.ones_like(wanted)
+        if self.sigma is not None and self.sigma.numel() and readable(self.sigma):
+            told = self.sigma.reshape(len(told), -1).isfinite().all(1).cpu().numpy()
+        keys, found = np.stack([self.assignment.ravel(), counts, told], 1), []
+        for key in np.unique(keys, axis=0).tolist():
+            index, count, _ = key
             solver = self.solver(index, **{"iterations": count} if count else {})
-            samples = np.flatnonzero((keys == (index, count)).all(1))
+            samples = np.flatnonzero((keys == key).all(1))
             found.append((solver, samples.reshape(-1, solver.channel_count((1, channels)))))
         return found
 

@@ -81,7 +81,7 @@ def _sets_strength(options: RunOptions, observation: Observation, plan: Plan) ->
         or observation.is_weighted
         or observation.start is not None
         or observation.result_shape != observation.y.shape
-        or options.iterations != "auto"
+        or any(choice.solver.iterations != "auto" for choice in plan.choices)
         or options.settings.keys() - Options.__annotations__.keys()
         or isinstance(options.method, Method)
     )

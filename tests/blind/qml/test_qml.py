@@ -102,9 +102,11 @@ def test_the_input_comes_back_with_a_warning(y, cause, settings):
 
 
 def test_a_sum_that_is_too_small_does_not_ruin_the_image(data):
+    solver = td.QML(kernel_size=3)
+    solver.uses_rule = False
     for scene in cases.images("set12")[3:5]:
         y, truth = td.simulate.blur(scene, qml.SCATTERING), td.simulate.visible(scene, qml.SCATTERING)
-        assert td.metrics.psnr(td.QML(kernel_size=3)(y), truth) > td.metrics.psnr(y, truth)
+        assert td.metrics.psnr(solver(y), truth) > td.metrics.psnr(y, truth)
 
 
 def test_a_kernel_whose_sum_vanishes_is_not_used(monkeypatch):

@@ -62,7 +62,7 @@ class QML(SingleImageBlind[Problem, State]):
 
     `solve` gives w at a sum of 1 as `.filter`, `(B, 1, k, k)`; the family's blur, or else the inverse of w,
     as `.psf`; and the history of `"objective"`, `"step"` and `"gradient"`. Its callback gets w ∗ y.
-    `td.noise.NoiseRule` judges the blur that was found, and sets the fraction of the change that is applied.
+    At the automatic count, `td.noise.NoiseRule` judges the blur that was found, and sets the fraction of the change that is applied.
     An image that it expects no gain for, that is constant or too small, or whose kernel's sum vanishes, comes
     back unchanged with a `DeblurWarning`.
 
@@ -263,7 +263,7 @@ class QML(SingleImageBlind[Problem, State]):
         return self._judged(images, Outcome(image, psf, ~problem.detailed, kernel, counts), "fitted")
 
     def _judged(self, images: Stack, found: Outcome, family: Literal["inverse", "fitted"]) -> Outcome:
-        if not self.uses_rule:
+        if not self.uses_rule or self.iterations != "auto" or self.learnable:
             return found
         advice = judge_images(images, found.psf, family)
         declined = is_declined(advice, found.unchanged)
