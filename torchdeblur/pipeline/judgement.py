@@ -114,7 +114,7 @@ def judge(
 
 @torch.no_grad()
 def false_alarms(masked: Judged, plain: Judged) -> np.ndarray:
-    """For each sample, whether its masks would cost more than they gain, given the evidence with and without them.
+    """For each sample, whether its masks cost more than they gain, by the evidence with and without them.
 
     That is so when the suspect pixels are the scene's own, as stars are under a PSF that is too wide, and
     when the PSF fits so badly that nothing can be gained.

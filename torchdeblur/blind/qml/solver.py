@@ -62,9 +62,9 @@ class QML(SingleImageBlind[Problem, State]):
 
     `solve` gives w at a sum of 1 as `.filter`, `(B, 1, k, k)`; the family's blur, or else the inverse of w,
     as `.psf`; and the history of `"objective"`, `"step"` and `"gradient"`. Its callback gets w ∗ y.
-    At the automatic count, `td.noise.NoiseRule` judges the blur that was found, and sets the fraction of the change that is applied.
-    An image that it expects no gain for, that is constant or too small, or whose kernel's sum vanishes, comes
-    back unchanged with a `DeblurWarning`.
+    At the automatic count, `td.noise.NoiseRule` judges the blur that was found, and sets the fraction of the
+    change that is applied. An image that it expects no gain for, that is constant or too small, or whose
+    kernel's sum vanishes, comes back unchanged with a `DeblurWarning`.
 
     Args:
         iterations: The number of steps; `"auto"` runs each image until it has converged. It takes 20
