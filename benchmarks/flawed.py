@@ -71,7 +71,7 @@ def layers(cases):
             scores = [
                 [
                     gain(y, solver(torch.tensor(y), psf, sigma=sigma), truth)
-                    for sigma in (None, td.noise.estimate_sigma(y))
+                    for sigma in (None, td.noise.estimate_sigma(torch.tensor(y)))
                 ]
                 for y, truth, psf in own
             ]
