@@ -62,7 +62,8 @@ def _single():
     header = ("Cases", "Count", "Mean", "Worst", "Worse", "By over 1 dB", "Unchanged", "True PSF")
     return table(
         header,
-        [_row(name, scores[chosen]) for name, chosen in groups.items()] + [_row("Sharp", sharp_gains())],
+        [_row(name, scores[chosen]) for name, chosen in groups.items()]
+        + [(*_row("Sharp", sharp_gains())[:-1], "")],
     )
 
 
