@@ -61,7 +61,7 @@ def test_much_clipping_is_a_plain_warning(command):
     PIL.Image.fromarray((255 * (BLURRED > 100)).astype(np.uint8)).save("in.png")
     outcome = command(f"deblur in.png --psf gaussian:1.5 -o out.png {QUICK}")
     assert outcome.err.startswith("torchdeblur: warning: ") and "clipped" in outcome.err
-    assert all(line.startswith("torchdeblur: warning: ") for line in outcome.err.splitlines())
+    assert outcome.err.count("\n") == 1
 
 
 @pytest.mark.parametrize("tiles", ["", "--tile 16"])

@@ -18,8 +18,8 @@ class NoiseRule(nn.Module):
 
     With the right PSF and white noise, a high-pass filter measures all that a solver must know. Anything
     else, from a JPEG to a PSF that is too wide, puts errors where that filter does not look. The rule answers
-    with two
-    numbers: a larger noise level, and the fraction of the solver's change to apply. It never draws a pixel.
+    with two numbers: a larger noise level, and the fraction of the solver's change to apply. It never draws a
+    pixel.
 
     A new one is untrained. `td.load("noise-rule")` is the one that `td.restore` and the solvers use, and
     `torchdeblur train noise-rule` trains another.

@@ -40,10 +40,8 @@ def make_plan(request: Request, analysis: Analysis) -> Plan:
 
 
 def _plan_of(choices: list[Choice], analysis: Analysis, target: tuple[float, ...] | None = None) -> Plan:
-    observation, distinct = (
-        analysis.observation,
-        {one: index for index, one in enumerate(dict.fromkeys(choices))},
-    )
+    observation = analysis.observation
+    distinct = {one: index for index, one in enumerate(dict.fromkeys(choices))}
     assignment = np.resize([distinct[choice] for choice in choices], observation.axes)
     strength = np.resize(1.0 if observation.strength is None else observation.strength, observation.axes)
     plan = Plan(

@@ -113,11 +113,16 @@ def _resampled(values: Tensor, axis: int, distance: Tensor, cubic: bool = False)
     return (values.movedim(axis, -1) @ weights.T).movedim(-1, axis)
 
 
+def _stretched(psf: Tensor, axis: int, factor: float) -> Tensor:
+    """A PSF that is `factor` times as long along one axis, on the same support. Its sum may change."""
+    places = torch.arange(psf.shape[axis]).to(psf) - psf.shape[axis] // 2
+    return _resampled(psf, axis, (places[:, None] - factor * places) / max(factor, 1))
+
+
 def _scaled(psf: Tensor, factor: float) -> Tensor:
     """A PSF that is `factor` times as wide, on the same support."""
-    for axis, length in enumerate(psf.shape):
-        places = torch.arange(length).to(psf) - length // 2
-        psf = _resampled(psf, axis, (places[:, None] - factor * places) / max(factor, 1))
+    for axis in range(psf.ndim):
+        psf = _stretched(psf, axis, factor)
     return psf / psf.sum()
 
 
@@ -129,10 +134,7 @@ def _turned(draws: Draws, psf: Tensor) -> Tensor:
 
 def _misshapen(draws: Draws, psf: Tensor) -> Tensor:
     """Another blur of about the same extent: stretched, lumpy, or with a halo."""
-    axis = int(draws.integers(psf.ndim))
-    places = torch.arange(psf.shape[axis]).to(psf) - psf.shape[axis] // 2
-    factor = _between(draws, 0.4, 1.5)
-    psf = _resampled(psf.relu(), axis, (places[:, None] - factor * places) / max(factor, 1))
+    psf = _stretched(psf.relu(), int(draws.integers(psf.ndim)), _between(draws, 0.4, 1.5))
     psf = psf * (draws.uniform(0, 0.8) * random_field(draws, (1, *psf.shape), 8)[0]).exp()
     return (psf / psf.sum()).lerp(_scaled(psf, 2), draws.uniform(0, 0.6) ** 2)
 

@@ -107,8 +107,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         `(B, 1, h, w)` for a batch.
 
     References:
-        - [Xu, Zheng and Jia
-        (2013)](https://openaccess.thecvf.com/content_cvpr_2013/html/Xu_Unnatural_L0_Sparse_2013_CVPR_paper.html)
+        - [Xu, Zheng and Jia (2013)](https://openaccess.thecvf.com/content_cvpr_2013/html/Xu_Unnatural_L0_Sparse_2013_CVPR_paper.html)
 
     Examples:
         >>> import pywt.data, torch, torchdeblur as td

@@ -95,8 +95,7 @@ class QML(SingleImageBlind[Problem, State]):
 
     References:
         - Bronstein et al. (2005),
-          [Blind deconvolution of images using optimal sparse
-          representations](https://scholar.google.com/scholar?q=Blind+deconvolution+of+images+using+optimal+sparse+representations)
+          [Blind deconvolution of images using optimal sparse representations](https://scholar.google.com/scholar?q=Blind+deconvolution+of+images+using+optimal+sparse+representations)
 
     Examples:
         >>> import torch, torchdeblur as td
