@@ -17,6 +17,7 @@ PAGES = {
         name: f"{name}.run"
         for name in (
             "quality",
+            "stopping",
             "flawed",
             "forward_models",
             "microscopy",
@@ -35,6 +36,7 @@ PAGES = {
             "speed",
             "throughput",
             "operations",
+            "card",
             "scale",
         )
     }

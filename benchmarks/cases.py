@@ -150,6 +150,18 @@ def filaments(seed, shape=(40, 72, 72)):
     return volume / volume.max()
 
 
+def widefield_stack():
+    """Truth, counts and PSF of a cell with filaments, under an oil objective whose PSF is wider than the stack."""
+    scene = torch.zeros(118, 381, 281)
+    scene[45:75, 100:280, 95:185] = filaments(3, (30, 180, 90))
+    places = torch.stack(torch.meshgrid(*map(torch.arange, scene.shape), indexing="ij"), -1)
+    radius = ((places - torch.tensor([59, 190, 140])) / torch.tensor([11, 70, 38])).norm(dim=-1)
+    scene += 0.15 * torch.sigmoid(20 * (1 - radius)) + 0.003
+    return observe(
+        30000 * scene, td.psf.widefield(1.45, 0.461, 1.512, (0.3, 0.13), (79, 181, 181)), photons=1
+    )
+
+
 def best_count(truth, observed, psf, steps=100):
     """The count at which plain Richardson-Lucy is best on a volume, and its SNR there."""
     scores = []

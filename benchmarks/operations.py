@@ -77,7 +77,7 @@ upload copies from the host. The counts do not depend on the batch's size.
 
 {table(["A step of", "Operations", "Reads", "Uploads"], rows)}
 
-A whole call, with its inspection, choice and check, on 2 like images and on 16:
+A whole call, on 2 small images and on 16, which are analysed on the host:
 
 {table(["`td.deblur` with", "Operations", "Reads", "Uploads"], calls)}
 """

@@ -18,7 +18,7 @@ from .motion import levin
 @torch.no_grad()
 def run(device):
     with warnings.catch_warnings(action="ignore"):
-        return "\n\n".join([open_borders(), kinds(), stopping(), others()])
+        return "\n\n".join([open_borders(), kinds(), others()])
 
 
 def tuned_skimage(problems):
@@ -104,20 +104,6 @@ def kinds():
     return (
         "### Kinds of data\n\nPSNR in dB of one scene of each kind, under a Gaussian blur of σ = 1.5, at 1000 photons "
         "or Gaussian noise of 0.01, and what `td.deblur` chooses.\n\n" + table(header, rows)
-    )
-
-
-def stopping():
-    losses = cases.stopping_losses([td.AALR(), td.RichardsonLucy(acceleration="auto")]).T
-    names = ["`AALR()`", '`RichardsonLucy(acceleration="auto")`']
-    return (
-        f"### Stopping\n\nHow many dB the automatic stop loses against the plain iteration's best step, on {losses.shape[1]} "
-        "photographs with open borders, under Gaussian, disk and shake blurs at 300 to 10,000 photons. The stopping "
-        "score's two constants were chosen on these and seven other cases.\n\n"
-        + table(
-            ["Solver", "Mean", "Worst"],
-            [[n, f"{row.mean():.2f}", f"{row.max():.2f}"] for n, row in zip(names, losses, strict=True)],
-        )
     )
 
 

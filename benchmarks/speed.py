@@ -22,7 +22,7 @@ def single_figures(device):
         rows = [
             figure(device) for figure in (bare_ffts, time_to_quality, total_variation, stopping, backward)
         ]
-        rows.append(recompute(device))
+        rows += [recompute(device), compiled(device), widefield(device)]
     return "### Single figures, on one thread\n\n" + table(["What", "Result"], rows)
 
 
@@ -114,6 +114,37 @@ def recompute(device):
     (stored, again), (large, small) = seconds(*jobs, repeats=2), [peak_bytes(job, device) for job in jobs]
     what = "A backward pass through 150 `AALR` steps of 4×256², `recompute=True` against stored"
     return what, f"{large / small:.0f}× less memory, {again / stored:.2f}× the time"
+
+
+@torch.no_grad()
+def compiled(device):
+    _, y, psf = (
+        x.to(device) for x in cases.observe(cases.images("set12")[9], td.psf.gaussian(2.0), photons=3000)
+    )
+    gains = []
+    for make in (td.AALR, td.BOA):
+
+        def fast(steps, make=make):
+            solver = make(3 + steps)
+            solver.compile()
+            return solver(y, psf)
+
+        fast(1)
+        plain, quick = step_seconds(lambda steps, make=make: make(3 + steps)(y, psf), fast, steps=20)
+        gains.append(f"{plain / quick:.1f}×")
+    return "A step of `AALR` and of `BOA` at 500², after `solver.compile()`", " and ".join(gains) + " faster"
+
+
+@torch.no_grad()
+def widefield(device):
+    _, y, psf = (value.to(device) for value in cases.widefield_stack())
+    count = td.restore(y, psf).iterations
+    jobs = partial(td.deblur, y, psf), partial(td.RichardsonLucy(count, acceleration="auto"), y, psf)
+    default, fixed = seconds(*jobs, repeats=1)
+    return (
+        f"`td.deblur` on a 40×201×101 widefield stack under a 79×181×181 PSF, against a fixed run of its {count} steps",
+        f"{default / fixed:.2f}× the time; {peak_bytes(jobs[0], device) / y.nbytes:.0f}× the stack's memory",
+    )
 
 
 @torch.no_grad()

@@ -59,6 +59,12 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _networks_in_float32(monkeypatch):
+    """The tolerances are those of float32, whatever this machine has."""
+    monkeypatch.setattr("torchdeblur.priors.denoiser.has_bfloat16", lambda device: False)
+
+
 @pytest.fixture(scope="module")
 def process_group(tmp_path_factory):
     store = torch.distributed.FileStore(str(tmp_path_factory.mktemp("group") / "store"), 1)

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdeblur._utils.devices import has_bfloat16
 from torchdeblur._utils.errors import InputError
 from torchdeblur.priors.denoiser import Denoiser
-
-from .precision import has_bfloat16
 
 _LAYERS = (
     nn.Linear,

@@ -9,17 +9,18 @@ from torch import Tensor, nn
 
 import torchdeblur as td
 from torchdeblur._utils.checks import flag, positive
+from torchdeblur._utils.devices import has_bfloat16
 from torchdeblur._utils.errors import InputError
 from torchdeblur.core.settings import Constant
 from torchdeblur.noise import scale_of
-from torchdeblur.priors import ColourDenoiser, Denoiser
+from torchdeblur.priors import ColourDenoiser
+from torchdeblur.priors.denoiser import set_precision
 from torchdeblur.simulate.draws import Draws, seeded
 
 from .camera import restored_picture
 from .data import CameraPictures, Example, Pictures
 from .losses import LossName, criterion, decibels
 from .optimiser import WEIGHT_DECAY, Muon
-from .precision import has_bfloat16
 from .tasks import SolverTask
 
 # The noise levels that a denoiser meets inside `UnrolledNet`, in normalised units.
@@ -108,7 +109,7 @@ class Restoration(SolverTask):
         if not isinstance(self.solver, td.UnrolledNet):
             return self.criterion(self._restored(batch), batch.truth)
         lowered = has_bfloat16(batch.scene.device) if self.use_bfloat16 is None else self.use_bfloat16
-        _set_precision(self.solver, torch.bfloat16 if lowered else None)
+        set_precision(self.solver, torch.bfloat16 if lowered else None)
         try:
             if self.global_step >= self.denoiser_share * self.trainer.estimated_stepping_batches:
                 return self.criterion(self._restored(batch), batch.truth)
@@ -120,7 +121,7 @@ class Restoration(SolverTask):
             scene = batch.scene if colour else batch.scene.flatten(0, 1)
             return self._denoising_loss(self.solver.denoiser, scene) + idle
         finally:
-            _set_precision(self.solver, None)
+            set_precision(self.solver, None)
 
     def assess(self, batch: Example) -> tuple[Tensor, Tensor]:
         images = self._restored(batch)
@@ -154,9 +155,3 @@ def _take_schedule(solver: nn.Module, source: nn.Module) -> None:
             if given is not None:
                 steps = torch.linspace(0, len(given) - 1, len(own.change)).round().long()
                 own.change.data.copy_(given.data[steps])
-
-
-def _set_precision(solver: nn.Module, dtype: torch.dtype | None) -> None:
-    for network in solver.modules():
-        if isinstance(network, Denoiser):
-            network.precision = dtype

@@ -10,7 +10,7 @@ class Countdown:
     """Its state is each sample's number and the steps that it took. A sample is finished at zero."""
 
     def __init__(self, recompute=False):
-        self.recompute, self.sizes = recompute, []
+        self.recompute, self.compiling, self.sizes = recompute, None, []
 
     def initial_state(self, problem):
         return problem, torch.zeros_like(problem)

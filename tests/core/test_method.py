@@ -124,15 +124,11 @@ def test_a_result_says_why_it_ended():
     assert [result.reason for result in results.values()] == list(results)
 
 
-def test_progress_moves_in_a_pilot_run_and_in_a_blind_solvers_last_stage():
+def test_progress_moves_under_an_automatic_stop_and_in_a_blind_solvers_last_stage():
     seen = []
     with td.progress(lambda *event: seen.append(event)):
         count = int(td.AALR().solve(observed(32, sigma=0.02)[1], G).iterations)
-        pilot_steps = len(seen) - count
-        assert pilot_steps > count
-        assert seen == [("AALR, finding when to stop", n + 1, None) for n in range(pilot_steps)] + [
-            ("AALR", n + 1, count) for n in range(count)
-        ]
+        assert seen == [("AALR", n + 1, None) for n in range(count)]
         seen.clear()
         shaken = td.simulate.blur(photograph(128), td.psf.motion(9, 30))
         td.BlindMotion(8, psf_size=13, solver=td.TotalVariation(3))(shaken)

@@ -1,6 +1,7 @@
 """What a call asks of a device: its memory, its operations, and which card it takes."""
 
 import threading
+import weakref
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import torchdeblur as td
 from benchmarks import operations
 from benchmarks.simulated import DEVICE, Simulation
 from tests.scenes import G, close, observed
+from torchdeblur._utils import devices
 from torchdeblur.tiling import workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
@@ -91,3 +93,47 @@ def test_sixteen_images_cost_a_device_little_more_than_two(keywords):
     few, many = (operations.whole_call(count, **keywords) for count in (2, 16))
     assert many[0] <= 1.2 * few[0]
     assert many[1] <= 1.2 * few[1]
+
+
+def test_a_small_call_is_little_more_than_its_steps():
+    count, reads, _ = operations.whole_call(2, method="aalr", iterations=10)
+    assert count < 1000
+    assert reads <= 8
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["cuFFT error: CUFFT_ALLOC_FAILED", "DefaultCPUAllocator: not enough memory", "Invalid buffer size"],
+)
+def test_each_librarys_words_for_no_memory_halve_the_batch(words, monkeypatch):
+    step, y = td.AALR.step, torch.stack([observed(32, seed=seed)[1] for seed in range(2)])
+
+    def failing(self, problem, *arguments):
+        if len(problem.observed) > 1:
+            raise RuntimeError(words)
+        return step(self, problem, *arguments)
+
+    monkeypatch.setattr(td.AALR, "step", failing)
+    assert "Out of memory, so the work goes on 1 at a time." in td.restore(y, G, **FIXED).notes
+
+
+def test_a_constant_that_a_graph_has_captured_is_never_freed(monkeypatch):
+    like = torch.zeros(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(devices, "is_capturing", lambda tensor: True)
+        captured = weakref.ref(devices.resident(like, tuple, (0.5, 0.25)))
+    other = weakref.ref(devices.resident(like, tuple, (0.5, 0.75)))
+    for number in range(200):
+        devices.resident(like, tuple, (number,))
+    assert captured() is not None
+    assert other() is None
+
+
+def test_the_pipelines_network_runs_in_bfloat16_where_there_is_some(monkeypatch):
+    truth, y = observed(32, sigma=0.01)
+    exact = td.deblur(y, G, method="unrolled")
+    monkeypatch.setattr("torchdeblur.priors.denoiser.has_bfloat16", lambda device: True)
+    lowered = td.deblur(y, G, method="unrolled")
+    assert not lowered.equal(exact)
+    assert abs(td.metrics.psnr(lowered, truth) - td.metrics.psnr(exact, truth)) < 0.02
+    close(td.deblur(y.requires_grad_(), G, method="unrolled"), exact, 1e-4)

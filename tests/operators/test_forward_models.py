@@ -113,3 +113,11 @@ def test_recomputing_holds_no_more_for_each_step_under_a_grid():
         return many - few
 
     assert growth(grid) < 2 * growth(grid.psfs[0, 0])
+
+
+def test_a_wide_blur_is_the_same_in_slabs(monkeypatch):
+    psf, canvas = torch.rand(2, 15, 21, 21), short_canvas((8, 12, 12), (15, 21, 21))
+    blur, x, damping = WindowedBlur.of(psf, canvas), torch.rand(2, *canvas.shape), torch.rand(2, 1, 1, 1)
+    whole = blur.boosted_adjoint(blur.forward(x), damping)
+    monkeypatch.setattr("torchdeblur.operators.windowed._SLAB", 2000)
+    torch.testing.assert_close(blur.boosted_adjoint(blur.forward(x), damping), whole)

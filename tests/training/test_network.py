@@ -8,9 +8,9 @@ import torch
 from torchdeblur.training import ImageData, Restoration, restoration
 from torchdeblur.training.configuration import starting_point
 from torchdeblur.training.optimiser import Muon
-from torchdeblur.training.precision import has_bfloat16
 
 import torchdeblur as td
+from torchdeblur._utils.devices import has_bfloat16
 
 
 def small_network():

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .errors import InputError, option
-from .tracing import has_values
+from .tracing import has_values, is_capturing
 
 # The constants that are kept, over all devices and types.
 _KEPT = 96
+# A CUDA graph holds the addresses of what it reads and no references, so those constants are never freed.
+_CAPTURED: dict[int, Tensor] = {}
 
 
 def pick_device(name: Any) -> torch.device:
@@ -50,6 +52,15 @@ def has_float64(device: Any) -> bool:
     return True
 
 
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware multiplies in bfloat16. Where torch emulates it, it is far slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    # A torch that does not list the CPU's features gets float32.
+    features: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
+    return device.type == "cpu" and any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
+
+
 def moved(tensor: Tensor, device: Any) -> Tensor:
     """A tensor on a device, in float32 if it is in float64 and the device has none."""
     if tensor.dtype == torch.float64 and not has_float64(device):
@@ -64,7 +75,10 @@ def resident(like: Tensor, make: Callable[..., Any], *arguments: Hashable) -> Te
     """
     if not has_values(like):
         return torch.as_tensor(make(*arguments), dtype=like.dtype).to(like.device)
-    return _kept(like.dtype, like.device, make, *arguments)
+    values = _kept(like.dtype, like.device, make, *arguments)
+    if is_capturing(like):
+        _CAPTURED[id(values)] = values
+    return values
 
 
 @functools.lru_cache(_KEPT)

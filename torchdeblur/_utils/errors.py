@@ -76,9 +76,19 @@ def is_bad_input(error: BaseException) -> bool:
     return is_out_of_memory(error) or isinstance(error, InputError | OSError | ModuleNotFoundError)
 
 
+# How torch says so: on a card, in CUDA's libraries, on Linux, on Windows and on Apple's GPUs.
+_NO_MEMORY = (
+    "out of memory",
+    "_ALLOC_FAILED",
+    "can't allocate memory",
+    "not enough memory",
+    "Invalid buffer size",
+)
+
+
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether the host or a device has run out of memory."""
-    said = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
+    said = any(words in str(error) for words in _NO_MEMORY)
     return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and said)
 
 

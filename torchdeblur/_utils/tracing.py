@@ -47,7 +47,12 @@ def readable(tensor: Tensor) -> bool:
     """Whether Python may look at the values: they exist, and waiting for them is allowed."""
     if not has_values(tensor) or not _reading.get():
         return False
-    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+    return not is_capturing(tensor)
+
+
+def is_capturing(tensor: Tensor) -> bool:
+    """Whether what is done with this tensor is being recorded in a CUDA graph."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def has_values(tensor: Tensor) -> bool:

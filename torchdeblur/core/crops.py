@@ -12,6 +12,8 @@ from .calibration import counted
 
 _CROPS = 4
 _CROP_PIXELS = 128**2
+# Crops are worth a run of their own if they have this many times fewer pixels than the image.
+_SAVING = 8
 # This fraction of the crops is drawn evenly over the frame, and the rest in proportion to the contrast.
 _EVENLY = 0.25
 
@@ -27,7 +29,7 @@ def draw_crops(batch: Batch) -> tuple[Batch, Tensor]:
         return whole
     side = round(_CROP_PIXELS ** (1 / len(frame)))
     shape = [min(length, max(side, 3 * size)) for length, size in zip(frame, kernel, strict=True)]
-    if 2 * _CROPS * math.prod(shape) > math.prod(frame):
+    if _SAVING * _CROPS * math.prod(shape) > math.prod(frame):
         return whole
     corners = [
         [round(i * (length - size) / max(length // size - 1, 1)) for i in range(length // size)]

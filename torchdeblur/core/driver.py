@@ -11,6 +11,10 @@ from torch.utils.checkpoint import checkpoint
 from .._utils.batch import device_of, merge, select
 from .progress import report
 
+# The first steps differ from the rest: they branch on their index, and settle which fields of the state need
+# gradients. They run as they are, so that one compiled step serves all that follow.
+_FIRST_STEPS = 3
+
 P = TypeVar("P", contravariant=True)
 S = TypeVar("S")
 
@@ -19,6 +23,7 @@ class Algorithm(Protocol[P, S]):
     """What the loop needs of an algorithm; see `Unrolled`."""
 
     recompute: bool
+    compiling: dict[str, Any] | None
 
     def initial_state(self, problem: P) -> S: ...
 
@@ -80,16 +85,17 @@ def run(
 
 def _states(algorithm: Algorithm[P, S], problem: P, state: S, start: int, stop: int) -> Iterator[S]:
     """The state after each of the steps `start` to `stop - 1`."""
+    step = step_of(algorithm)
     if not (algorithm.recompute and torch.is_grad_enabled()):
         for index in range(start, stop):
-            state = algorithm.step(problem, state, index)
+            state = step(problem, state, index)
             yield state
         return
 
     def segment(state: S, first: int, last: int) -> list[S]:
         passed = []
         for index in range(first, last):
-            state = algorithm.step(problem, state, index)
+            state = step(problem, state, index)
             passed.append(state)
         return passed
 
@@ -100,3 +106,18 @@ def _states(algorithm: Algorithm[P, S], problem: P, state: S, start: int, stop: 
         passed = checkpoint(segment, state, first, last, use_reentrant=False, preserve_rng_state=False)
         state = passed[-1]
         yield from passed
+
+
+def step_of(algorithm: Algorithm[P, S]) -> Callable[[P, S, int], S]:
+    """`algorithm.step`, compiled if that was asked for, with its index as a symbol and not a constant."""
+    if algorithm.compiling is None or torch.compiler.is_compiling():
+        return algorithm.step
+    compiled = torch.compile(algorithm.step, **algorithm.compiling)
+
+    def step(problem: P, state: S, index: int) -> S:
+        if index < _FIRST_STEPS:
+            return algorithm.step(problem, state, index)
+        with torch.compiler.config.patch(dynamic_sources="L['index']"):  # type: ignore[attr-defined]
+            return compiled(problem, state, index)
+
+    return step

@@ -99,6 +99,10 @@ class Deconvolution(Method):
         """The solver's `solve`."""
         return self.solver.solve(y, self.psf, **keywords)  # type: ignore[operator]
 
+    def compile(self, **options: Any) -> None:
+        """The solver's `compile`."""
+        self.solver.compile(**options)
+
     def settings(self) -> dict[str, Any]:
         """The keywords that build this layer again."""
         psf = self.model or getattr(self, "given", self.psf)

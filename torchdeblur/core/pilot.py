@@ -1,186 +1,140 @@
-"""The pilot run, which scores each step of a solver by Monte-Carlo generalised cross-validation.
+"""A solver's run that measures its own fit, and ends when the stopping rule says so."""
 
-It runs the solver on the data, and beside that on the data plus a small random probe. How closely the second
-fit follows the probe measures the fraction t of the degrees of freedom spent so far, and the score
-
-    mean((y − Hx)²) · exp(1.2 t) / (1 − t)^1.3
-
-is least near the best iterate. The probe follows each pixel's photon noise, and needs no camera gain. The
-misfit is not divided by Hx: weights that follow the fit bias the stop at a few photons. The probe is that of
-Ramani, Blu and Unser (2008), https://doi.org/10.1109/TIP.2008.2001404.
-"""
-
-import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._utils.batch import TINY, average, probe, root, total
-from ..noise import details, robust_sigma
+from .._utils.batch import apply
+from .driver import step_of
+from .fit import MEASURES, Fit
 from .problem import Problem
+from .stop_rule import features, log_odds, shipped_weights
 
 if TYPE_CHECKING:
     from .solver import Solver
 
-# Plain cross-validation divides by (1 − t)², and finds the least error of Hx. That of x comes sooner when
-# t is small, as under a wide blur, and later when t is large, as under a thin streak. These fit both.
-_SLOPE, _POWER = 1.2, 1.3
-# The probe's standard deviation, relative to that of the noise.
-_PROBE_SIZE = 0.1
-# A sample is finished once it has gone this fraction past its best count, and a few steps more.
-_PATIENCE = 0.05
-# A device is asked whether samples are finished once in this many steps.
+# After a step with the index k, the fit is next measured 1 + k // _SPACING steps later. The error changes
+# with the logarithm of the count, so a stop that is this much late costs about a hundredth of a dB.
+_SPACING = 5
+# A device is asked whether all samples have stopped no more often than once in this many steps.
 _STRIDE = 4
-# White noise may be this many times its high-pass estimate, which weighs down the brightest photon noise.
-_WHITE = 1.3
 
 
-class ProbedProblem(NamedTuple):
-    """A problem, with its probed copy and what the score needs of both.
-
-    Attributes:
-        problem: The data as they are.
-        probed: The data plus the probe.
-        weight: Each pixel's weight in the misfit.
-        gauge: Its inner product with the difference of the two scenes is the degrees of freedom spent.
-        noise: The weighted sum of the pixels' relative variances, which is the most that can be spent.
-        excess: The part of σ² that a high-pass filter does not see, and which lies in the PSF's pass band.
-    """
+class Task(NamedTuple):
+    """A problem, and what measures the fit to it."""
 
     problem: Problem
-    probed: Problem
-    weight: Tensor
-    gauge: Tensor
-    noise: Tensor
-    excess: Tensor
+    fit: Fit
 
 
-def add_probe(problem: Problem, importance: Tensor, group: int) -> ProbedProblem:
-    """Probe a problem in which `group` rows, each with a weight of `importance`, are crops of one image."""
-    mask, weight = problem.mask, problem.poisson_weight * importance
-    # A count is an unbiased estimate of its own variance. So a pixel with no photon is not perturbed, which
-    # could only be upwards, and a dark field holds no degree of freedom.
-    counts = (problem.observed + problem.background).relu()
-    mean = average(counts, mask)
-    variance = counts / (mean.unflatten(0, (-1, group)).mean(1).repeat_interleave(group, 0) + TINY)
-    signs, size = probe(mask, signs=True) * mask * root(variance), _PROBE_SIZE * problem.sigma
-    probed = problem._replace(observed=problem.observed + size * signs)
-    excess = (
-        problem.sigma.square() - (_WHITE * robust_sigma(details(problem.observed, mask))).square()
-    ).relu()
-    # With the probe back-projected once, the probed scene need not be blurred at every step.
-    gauge = problem.blur.adjoint(weight * signs / size)
-    return ProbedProblem(problem, probed, weight, gauge, total(weight * variance), excess)
+class Outcome(NamedTuple):
+    """What is kept of a run. It stays as it is once a sample has stopped.
+
+    Attributes:
+        image: The estimate.
+        steps: The steps that led to it, `(rows, 1)`.
+        record: The rule's log-odds of stopping under `"score"`, and what the solver records.
+    """
+
+    image: Tensor
+    steps: Tensor
+    record: dict[str, Tensor]
 
 
 class State(NamedTuple):
-    """The solver's two states, and the best step so far.
+    """The solver's state, and what the rule has made of it.
 
     Attributes:
-        plain: The solver's state on the data.
-        probed: Its state on the data plus the probe.
-        prediction: The last estimate and its blurred form, which the next step can reuse.
-        best: The estimate with the least score.
-        least: That score.
-        scores: The score of every step, `(rows, cap)`; infinite once a sample has finished.
-        deadline: The number of steps after which a sample is finished, unless its score falls again.
-        steps: The number of steps taken.
+        inner: The solver's state.
+        measures: The last `Fit.measure`.
+        measured: The index of the step that made it.
+        stopped: Whether each row has stopped, `(rows, 1)`.
+        outcome: The run so far.
+        asks: Whether `finished` is to read `stopped` now.
     """
 
-    plain: Any
-    probed: Any
-    prediction: tuple[Tensor, Tensor] | None
-    best: Tensor | None
-    least: Tensor
-    scores: Tensor
-    deadline: Tensor
-    steps: int
+    inner: Any
+    measures: Tensor
+    measured: int
+    stopped: Tensor
+    outcome: Outcome
+    asks: bool
 
 
 class Pilot:
-    """The pilot run, as an algorithm for the driver. It works in place, so autograd must be off.
+    """A solver with its stopping rule, as an algorithm for the driver.
 
-    Args:
-        solver: The solver to score.
-        group: How many rows make one image, and get one score.
-        cap: The most steps.
-        spare: The steps to take beyond the patience, since under momentum the score can rise and fall again.
+    On a CPU a sample that has stopped is dropped. On a device, or under a compiled step, it is masked: the
+    shapes then stay the same, and the host need not wait for each step.
+
+    A sample stops once the rule's log-odds pass `certainty`.
     """
 
-    recompute = False
+    compiling: dict[str, Any] | None = None
 
-    def __init__(self, solver: "Solver[Any]", group: int, cap: int, spare: int) -> None:
-        self.solver, self.group, self.cap, self.spare = solver, group, cap, spare
+    def __init__(self, solver: "Solver[Any]", like: Tensor, certainty: float) -> None:
+        self.certainty = certainty
+        self.solver, self.recompute, self.plain_step = solver, solver.recompute, step_of(solver)
+        self.weights, self.stride = shipped_weights(like), 1 if like.is_cpu else _STRIDE
+        self.masks = not like.is_cpu or solver.compiling is not None
 
-    def initial_state(self, pair: ProbedProblem) -> State:
-        plain, probed = self.solver.initial_state(pair.problem), self.solver.initial_state(pair.probed)
-        scores = pair.problem.observed.new_full((len(pair.problem.observed), self.cap), math.inf)
-        least = scores[:, 0].clone()
-        return State(plain, probed, None, None, least, scores, torch.ones_like(least, dtype=torch.int64), 0)
+    def initial_state(self, task: Task) -> State:
+        inner, steps = self.solver.initial_state(task.problem), torch.zeros_like(task.fit.traits[:, :1])
+        outcome = Outcome(self.solver.estimate(task.problem, inner), steps, {})
+        return State(inner, steps.expand(-1, MEASURES), -1, steps > 0, outcome, False)
 
-    def step(self, pair: ProbedProblem, state: State, index: int) -> State:
-        solver, problem = self.solver, pair.problem
-        if state.prediction is not None:
-            problem = problem._replace(blur=_CachedBlur(problem.blur, *state.prediction))
-        plain = solver.step(problem, state.plain, index)
-        probed = solver.step(pair.probed, state.probed, index)
-        image = solver.estimate(pair.problem, plain)
-        blurred = pair.problem.blur.forward(image)
-        score = _score(pair, blurred, solver.estimate(pair.probed, probed) - image, self.group)
-        score = torch.where(state.deadline > index, score, math.inf)
-        state.scores[:, index] = score
-
-        improved, extended = score < state.least, math.ceil((index + 1) * (1 + _PATIENCE)) + self.spare
-        if state.best is None or (improved.is_cpu and improved.all()):
-            best, deadline = image, torch.full_like(state.deadline, extended)
+    def step(self, task: Task, state: State, index: int) -> State:
+        solver, problem, steps = self.solver, task.problem, state.outcome.steps + 1
+        gap, frozen = index - state.measured, state.stopped
+        if gap > state.measured // _SPACING:
+            inner, measures = measured_step(solver, problem, task.fit, state.inner, index)
+            change = (measures - state.measures) / gap if index else torch.zeros_like(measures)
+            score = log_odds(self.weights, features(task.fit.traits, measures, change, steps)).mean(0)
+            asks = (index + 1) // self.stride > (state.measured + 1) // self.stride
+            state = State(inner, measures, index, frozen | ~(score <= self.certainty), state.outcome, asks)
         else:
-            best = torch.where(improved.reshape(-1, *[1] * (image.ndim - 1)), image, state.best)
-            deadline = torch.where(improved, extended, state.deadline)
-        least = torch.minimum(score, state.least)
-        return State(plain, probed, (image, blurred), best, least, state.scores, deadline, index + 1)
+            state = state._replace(inner=self.plain_step(problem, state.inner, index), asks=False)
+            score = state.outcome.record["score"]
+        record = {name: one.detach() for name, one in solver.record(problem, state.inner).items()}
+        outcome = Outcome(solver.estimate(problem, state.inner), steps, record | {"score": score})
+        if self.masks and index:
+            outcome = apply(lambda old, new: _where(frozen, old, new), state.outcome, outcome)
+        return state._replace(outcome=outcome)
 
     def finished(self, state: State) -> bool | Tensor:
-        if state.deadline.is_cpu or state.steps % _STRIDE == 0:
-            return state.deadline <= state.steps
-        return False
+        if not state.asks:
+            return False
+        return bool(state.stopped.all()) if self.masks else state.stopped[:, 0]
 
 
-def _score(pair: ProbedProblem, blurred: Tensor, difference: Tensor, group: int) -> Tensor:
-    """Each image's score, repeated for each of its rows. `difference` is overwritten."""
-    square = (pair.problem.observed - blurred).square_()
-    sums = [
-        total(difference.mul_(pair.gauge)) * _noise_excess(pair, square),
-        total(square.mul_(pair.weight)),
-        pair.noise,
-    ]
-    freedom, misfit, noise = torch.stack(sums).reshape(3, -1, group).sum(2)
-    noise = noise.clamp_min(1)
-    # Below the rounding error of the FFT there is nothing more to fit, and a tie goes to the first step.
-    misfit = (misfit / noise).clamp_min(1e-10)
-    spent = (freedom / noise).clamp(0, 0.999)
-    score = misfit * (_SLOPE * spent).exp() / (1 - spent) ** _POWER
-    score = torch.where(misfit > 1e-10, score, misfit).nan_to_num(math.inf)
-    return score[:, None].expand(-1, group).flatten()
+def measured_step(
+    solver: "Solver[Any]", problem: Problem, fit: Fit, state: Any, index: int
+) -> tuple[Any, Tensor]:
+    """A solver's next state, and `Fit.measure` of the prediction that its step makes on the way."""
+    blur = _MeasuringOperator(problem, fit)
+    following = solver.step(problem._replace(blur=blur), state, index)
+    if blur.measures is None:
+        blur.forward(solver.estimate(problem, state).detach())
+    return following, blur.measures  # type: ignore[return-value]
 
 
-def _noise_excess(pair: ProbedProblem, square: Tensor) -> Tensor:
-    """The variance of the noise that the steps fit, against the residual's. It is 1 for white noise.
+class _MeasuringOperator:
+    """A problem's operator, which also measures the first prediction that is asked of it."""
 
-    The score takes the one from the other, and so would stop late on noise that lies in the PSF's pass band.
-    """
-    return 1 + pair.excess / (average(square, pair.problem.mask) + TINY)
-
-
-class _CachedBlur:
-    """An operator that has blurred one image already, and hands that to the step which asks for it again."""
-
-    def __init__(self, blur: Any, image: Tensor, blurred: Tensor) -> None:
-        self._blur, self._image, self._blurred = blur, image, [blurred]
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        self._problem, self._fit = problem, fit
+        self.measures: Tensor | None = None
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._blur, name)
+        return getattr(self._problem.blur, name)
 
     def forward(self, image: Tensor) -> Tensor:
-        # It is given once, since a step may overwrite it.
-        return self._blurred.pop() if image is self._image and self._blurred else self._blur.forward(image)
+        predicted = self._problem.blur.forward(image)
+        if self.measures is None:
+            self.measures = self._fit.measure(self._problem, image.detach(), predicted.detach())
+        return predicted
+
+
+def _where(rows: Tensor, chosen: Tensor, others: Tensor) -> Tensor:
+    return torch.where(rows.reshape(-1, *[1] * (others.ndim - 1)), chosen, others)

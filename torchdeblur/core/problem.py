@@ -1,6 +1,7 @@
 """What a solver works on: normalised data with their weights, and the operator that predicts them."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -34,6 +35,7 @@ class Problem(NamedTuple):
         sigma: The standard deviation of the noise, at a pixel of full weight.
         variance: The variance of the valid pixels, in the scene's units.
         canvas: The scene's grid, and where the result lies on it.
+        data_canvas: The same for each view of the data.
         sigma_given: Whether `sigma` came from the caller.
         precision: The weights, if they are not just the mask; see `weight`.
         variance_given: Whether they come from the caller's `variance`.
@@ -67,6 +69,7 @@ class Problem(NamedTuple):
     sigma: Tensor
     variance: Tensor
     canvas: Canvas
+    data_canvas: Canvas
     sigma_given: bool
     precision: Tensor | None = None
     variance_given: bool = False
@@ -104,6 +107,17 @@ class Problem(NamedTuple):
     def contrast(self) -> Tensor:
         """The standard deviation of the data, kept above that of the noise."""
         return (self.variance + self.sigma.square()).sqrt()
+
+    @property
+    def views(self) -> int:
+        """How many views the data hold, end to end."""
+        return self.observed.shape[1] // self.data_canvas.shape[0]
+
+    def on_frames(self, function: Callable[..., Tensor], *data: Tensor) -> Tensor:
+        """A function of the frames `(samples · views, *frame)` of some data, laid out as data again."""
+        canvas = self.data_canvas
+        frames = (canvas.crop(one.reshape(-1, *canvas.shape)) for one in data)
+        return canvas.embed(function(*frames)).reshape(data[0].shape)
 
     def by_image(self, values: Tensor) -> Tensor:
         """`(samples, ...)` as `(images, channels, ...)`."""
@@ -234,6 +248,7 @@ def build_problem(
         calibration.sigma * blur.gain,
         calibration.variance,
         scene,
+        data,
         batch.sigma is not None,
         None if weight is None else laid(weight),
         batch.variance_given,

@@ -10,7 +10,7 @@ from .._utils.batch import apply, select
 from .._utils.checks import one_of
 from .._utils.devices import moved
 from .._utils.errors import InputError
-from .._utils.tracing import full_precision, readable, untracked
+from .._utils.tracing import full_precision, readable
 from ..operators.canvas import Boundary, fill
 from .batch import Batch, Layout, Placement, restore_layout
 from .calibration import Calibration, in_units, lifted, measure
@@ -104,6 +104,27 @@ class Solver(Unrolled[Problem, S]):
         """Whether the noise rule adds to the noise that is measured: it is read, and none is stated."""
         reads = self.capabilities.reads_noise or (self.iterations == "auto" and self.restores_light)
         return self.uses_rule and reads and batch.sigma is None and batch.weight is None
+
+    def compile(self, **options: Any) -> None:
+        """Compile the step, with its backward pass, where `nn.Module.compile` would unroll the whole call.
+
+        So the wait does not grow with the count, and `iterations="auto"` works too.
+
+        Args:
+            **options: For `torch.compile`, such as `backend`.
+        """
+        for part in self.modules():
+            if isinstance(part, Solver):
+                part.compiling = options
+
+    def measured(self, batch: Batch) -> Calibration:
+        """A batch's calibration, with the count of `steps`."""
+        reads_noise = self.capabilities.reads_noise or self.iterations == "auto"
+        calibration = measure(batch, self.steps, noise=reads_noise, lift=self.restores_light)
+        if not self.asks_rule(batch):
+            return calibration
+        sigma, excess = calibration.sigma, excess_noise(batch, calibration, self.capabilities.family)
+        return calibration._replace(sigma=sigma * (1 + excess / sigma.square()).sqrt())
 
     def warm_start(self, problem: Problem, state: S, image: Tensor) -> S:
         """The state of `init`, changed to start from the scene `image`.
@@ -205,20 +226,26 @@ class Solver(Unrolled[Problem, S]):
         call = self._arranged(Call(y, psf, sigma, mask, background, variance, start))
         with full_precision(y):
             batch, layout = self._inputs(call, warns=False)
-            return apply(lambda field: field.reshape(layout.axes), self._calibrate(batch, layout, None)[0])
+            return apply(
+                lambda field: field.reshape(layout.axes), self._calibrate(batch, layout, None, runs=False)[0]
+            )
 
     def prepare(self, call: Call) -> Setup | Result:
         """The checked and calibrated batch, and its counts."""
         batch, layout = self._inputs(call, warns=call.extra is None)
         if not len(batch.observed):
             return empty_result(batch, layout)
-        calibration, stop = self._calibrate(batch, layout, call.extra)
+        calibration, stop = self._calibrate(batch, layout, call.extra, runs=call.callback is None)
         if stop is None:
             inputs = _Inputs(batch, calibration, layout, None)
             return Setup(call, layout.axes, self.steps, self.steps_reason, context=inputs)
-        if (image := self._pilot_image(stop, batch, call)) is not None:
-            counts = stop.counts.reshape(layout.axes)
-            return Result(restore_layout(image, layout), layout.psf, counts, reason=stop.reason)
+        found = stop.pilot
+        # A callback is not to see the steps that the pilot run takes past its count.
+        if found and found.solver is self and found.counts is stop.counts and call.callback is None:
+            curves: Any = found.history | {"score": stop.scores} if call.history else {}
+            history = {name: on_axes(curve, layout.axes) for name, curve in curves.items()}
+            image, counts = restore_layout(found.image, layout), stop.counts.reshape(layout.axes)
+            return Result(image, layout.psf, counts, history, reason=stop.reason)
         inputs = _Inputs(batch, calibration, layout, stop.scores)
         return Setup(call, layout.axes, stop.counts, stop.reason, context=inputs)
 
@@ -258,18 +285,10 @@ class Solver(Unrolled[Problem, S]):
         batch, layout = read_call(call, self.spatial_dims, warns=warns, part=call.extra is not None)
         return batch._replace(channels=self.channel_count(layout.axes), placement=call.placement), layout
 
-    def _pilot_image(self, stop: Stop, batch: Batch, call: Call) -> Tensor | None:
-        """The image that the pilot run kept, unless the call needs gradients, a history or a callback."""
-        found = stop.rehearsed
-        if found is None or found.solver is not self or found.counts is not stop.counts:
-            return None
-        tensors = [*self.parameters(), *(field for field in batch if isinstance(field, Tensor))]
-        return found.image if untracked(*tensors) and not (call.history or call.callback) else None
-
     def _calibrate(
-        self, batch: Batch, layout: Layout, given: Calibration | None
+        self, batch: Batch, layout: Layout, given: Calibration | None, *, runs: bool
     ) -> tuple[Calibration, Stop | None]:
-        """The calibration, and the counts if they are not just `steps`."""
+        """The calibration, and the counts unless they are `steps`. `runs` is whether an image is wanted."""
         observed, automatic = batch.observed, self.iterations == "auto"
         if given is not None:
             shape = (-1, *[1] * (observed.ndim - 1))
@@ -284,16 +303,9 @@ class Solver(Unrolled[Problem, S]):
             )
             return calibration, Stop(steps.flatten(), None, "calibration") if automatic else None
         require_pixels(batch.mask)
-        calibration = measure(
-            batch, self.steps, noise=self.capabilities.reads_noise or automatic, lift=self.restores_light
-        )
-        if self.asks_rule(batch):
-            sigma = calibration.sigma
-            calibration = calibration._replace(
-                sigma=sigma
-                * (1 + excess_noise(batch, calibration, self.capabilities.family) / sigma.square()).sqrt()
-            )
-        stop = self.stop(batch, calibration) if automatic else None
+        calibration = self.measured(batch)
+        with torch.set_grad_enabled(runs and torch.is_grad_enabled()):
+            stop = self.stop(batch, calibration) if automatic else None
         if stop is None:
             return calibration, None
         return calibration._replace(iterations=stop.counts.reshape(calibration.scale.shape)), stop

@@ -13,7 +13,8 @@ from . import driver
 from .batch import Batch
 from .calibration import Calibration, in_units
 from .crops import draw_crops
-from .pilot import Pilot, add_probe
+from .fit import Fit
+from .pilot import Outcome, Pilot, Task
 from .problem import Problem
 from .result import Reason
 
@@ -24,12 +25,13 @@ if TYPE_CHECKING:
 _PIECE = 2**17
 
 
-class PilotImage(NamedTuple):
-    """The result of a pilot run on the whole image, which saves `solver` a second run to these counts."""
+class PilotResult(NamedTuple):
+    """What a pilot run on the whole image has made, which saves `solver` a second run to these counts."""
 
     solver: "Solver[Any]"
     counts: Tensor
     image: Tensor
+    history: dict[str, Tensor]
 
 
 class Stop(NamedTuple):
@@ -39,7 +41,7 @@ class Stop(NamedTuple):
         counts: The steps of each sample, `(samples,)`.
         scores: `(steps, samples)`, or `None`.
         reason: For `Result.reason`.
-        rehearsed: The result, if the pilot run has it already. It is ignored once `counts` is replaced.
+        pilot: The result, if the pilot run has it already. It is ignored once `counts` is replaced.
 
     Examples:
         >>> import torch, torchdeblur as td
@@ -55,7 +57,7 @@ class Stop(NamedTuple):
     counts: Tensor
     scores: Tensor | None
     reason: Reason = "cross-validation"
-    rehearsed: PilotImage | None = None
+    pilot: PilotResult | None = None
 
 
 def require_values(batch: Batch) -> None:
@@ -68,52 +70,66 @@ def require_values(batch: Batch) -> None:
 
 
 def cross_validate(
-    solver: "Solver[Any]", batch: Batch, calibration: Calibration, cap: int, *, spare: int = 3
+    solver: "Solver[Any]", batch: Batch, calibration: Calibration, cap: int, certainty: float = 0.0
 ) -> Stop:
-    """The count at which each sample's score in a pilot run is least. A large image is scored on a few crops.
+    """Each sample's count, of at most `cap`, by a pilot run. That is the only run, unless it is on crops.
 
-    The run takes at most `cap` steps, and goes `spare` steps beyond its patience; see `Pilot`.
+    See `Pilot` for `certainty`.
     """
     require_values(batch)
+    # Channels that the solver ties are one sample here, and get one count.
+    samples = len(batch.observed) // batch.channels
     with torch.no_grad():
-        # Channels that the solver ties are one sample here, and get one count.
-        samples = len(batch.observed) // batch.channels
         crops, importance = draw_crops(batch)
-        group, whole = len(crops.observed) // samples, crops is batch
+    group, whole = len(crops.observed) // samples, crops is batch
+    with torch.set_grad_enabled(whole and torch.is_grad_enabled()):
         repeated = apply(lambda field: _for_crops(field, batch.channels, group), calibration)
         problem = solver.build_problem(crops, repeated, None if whole else "open")
-        scores, images = _pilot_run(Pilot(solver, group, cap, spare), problem, importance)
-        counts = scores.argmin(0) + 1
-        capped = int((counts == cap).sum())
-        if capped:
-            which = "" if samples == 1 else f" in {capped} of {samples} samples"
-            warn(
-                f"{type(solver).__name__} reached its cap of {cap} iterations{which} while the fit was "
-                "still improving: the data have little noise, or the PSF is not quite right. Set iterations "
-                "to choose the count yourself."
-            )
-        counts, scores = counts.repeat_interleave(batch.channels), scores.repeat_interleave(batch.channels, 1)
-        steps = torch.arange(int(counts.max()), device=counts.device)[:, None]
-        return Stop(
-            counts,
-            scores.gather(0, torch.minimum(steps, counts - 1)),
-            "cap" if capped else "cross-validation",
-            PilotImage(solver, counts, in_units(problem.canvas.crop(images), calibration)) if whole else None,
+        rows, pilot = len(importance), Pilot(solver, importance, certainty)
+        size = group * max(1, _PIECE // problem.mask[0].numel() // group) if importance.is_cpu else rows
+        pieces = [
+            _pilot_run(pilot, *select((problem, importance), slice(first, first + size)), group, cap)
+            for first in range(0, rows, size)
+        ]
+    counts = torch.cat([piece.steps for piece in pieces])[::group, 0].long().repeat_interleave(batch.channels)
+    listed = counts[:: batch.channels].tolist()
+    if capped := listed.count(cap):
+        which = "" if samples == 1 else f" in {capped} of {samples} samples"
+        warn(
+            f"{type(solver).__name__} reached its cap of {cap} iterations{which} while the fit was "
+            "still improving: the data have little noise, or the PSF is not quite right. Set iterations "
+            "to choose the count yourself."
         )
+    # A sample that has stopped repeats its last value.
+    steps = torch.arange(max(listed), device=counts.device)
+    history = {
+        name: torch.cat([one.record[name][steps.clamp_max(len(one.record[name]) - 1)] for one in pieces], 1)
+        for name in pieces[0].record
+    }
+    stop = Stop(
+        counts,
+        history.pop("score")[:, ::group].repeat_interleave(batch.channels, 1),
+        "cap" if capped else "cross-validation",
+    )
+    if not whole:
+        return stop
+    image = in_units(problem.canvas.crop(torch.cat([piece.image for piece in pieces])), calibration)
+    return stop._replace(pilot=PilotResult(solver, counts, image, history))
 
 
-def _pilot_run(pilot: Pilot, problem: Problem, importance: Tensor) -> tuple[Tensor, Tensor]:
-    """The scores `(cap, samples)`, and each row's estimate at the least of them."""
-    rows, group = len(problem.observed), pilot.group
-    size = group * max(1, _PIECE // problem.mask[0].numel() // group) if problem.observed.is_cpu else rows
-    stage, pieces = f"{type(pilot.solver).__name__}, finding when to stop", []
-    for first in range(0, rows, size):
-        pair = add_probe(*select((problem, importance), slice(first, first + size)), group)
-        pieces.append(
-            driver.run(pilot, pair, pilot.cap, keep=lambda state: (state.scores, state.best), stage=stage)
-        )
-    scores, images = (torch.cat(parts) for parts in zip(*pieces, strict=True))
-    return scores[::group].T, images
+def _pilot_run(pilot: Pilot, problem: Problem, importance: Tensor, group: int, cap: int) -> Outcome:
+    """The last outcome, with the record of all steps as curves `(steps, rows)`."""
+    records: list[dict[str, Tensor]] = []
+    outcome: Outcome = driver.run(
+        pilot,
+        Task(problem, Fit.of(problem, importance, group)),
+        cap,
+        lambda _, kept: records.append(kept.record),
+        keep=lambda state: state.outcome,
+        stage=type(pilot.solver).__name__,
+    )
+    curves = {name: torch.stack([one[name] for one in records]).flatten(1) for name in outcome.record}
+    return outcome._replace(record=curves)
 
 
 def _for_crops(values: Tensor, channels: int, group: int) -> Tensor:

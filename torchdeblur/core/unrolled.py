@@ -65,6 +65,8 @@ class Unrolled(Method, Generic[P, S]):
         self.recompute = flag("recompute", recompute)
         # False for a caller that asks the noise rule itself, or that trains a search for the PSF.
         self.uses_rule = True
+        # The keywords for `torch.compile` of the step, once `compile` has been called.
+        self.compiling: dict[str, Any] | None = None
 
     @property
     def steps(self) -> int:

@@ -23,8 +23,6 @@ _RINGS = (0.01, 0.03, 0.07, 0.13, 0.22, 0.34, 0.5)
 _LEVELS = (-14.0, -10.5, -8.0, -5.75, -3.5, -1.5, 0.5, 2.5, 5.0, 8.0)
 BANDS = 2 * (len(_RINGS) - 1) + len(_LEVELS) - 1
 SPECTRAL_FEATURES = 8 * BANDS + 9
-# A larger periodogram is read at a stride.
-_MOST_FREQUENCIES = 2**15
 # The steps that fill a hole, and how far each overshoots to get there sooner.
 _FILLING_STEPS, _RELAXATION = 5, 1.3
 # The mean logarithm of a periodogram lies this far below the logarithm of its mean.
@@ -91,10 +89,13 @@ def band_weights(log_gain: Tensor, laplacian: Tensor) -> Tensor:
     return torch.cat([low, rings - low, _tents(log_gain - log_square, _LEVELS)[:, :-1]], 1)
 
 
-def spectral_features(data: Normalised) -> Tensor:
-    """Each band's power, how evenly it is spread, and how much of it white noise cannot explain."""
+def spectral_features(data: Normalised, frequencies: int = 2**15) -> Tensor:
+    """Each band's power, how evenly it is spread, and how much of it white noise cannot explain.
+
+    A periodogram of more `frequencies` is read at a stride.
+    """
     values, frame = data.values, data.values.shape[1:]
-    stride = math.ceil((math.prod(frame) / 2 / _MOST_FREQUENCIES) ** (1 / len(frame)))
+    stride = math.ceil((math.prod(frame) / 2 / frequencies) ** (1 / len(frame)))
     some = (slice(None), *(slice(min(stride, length // 2) // 2, None, stride) for length in frame))
     responses = (
         data.periodogram(),

@@ -12,6 +12,9 @@ from .estimation import flat_inputs
 from .features import FEATURES, gather_evidence
 from .perceptron import Perceptrons, outputs, shipped_weights, standardised
 
+# The quick form reads no more of a periodogram than this, as many as an image of 128² has.
+_QUICK_FREQUENCIES = 2**13
+
 
 class NoiseRule(nn.Module):
     """Reads the data's frequency bands, and predicts what a solver gains at each level of trust in them.
@@ -82,6 +85,6 @@ def predict(features: Tensor, family: Family | Tensor, rule: NoiseRule | None = 
 def quick_excess(image: Tensor, mask: Tensor, psf: Tensor, noise: Tensor, family: Family) -> Tensor:
     """The shipped rule's `Advice.excess` from the periodogram alone, for a batch that is of a size near 1."""
     data = Normalised.of(image, mask, psf, noise)
-    features = spectral_features(data)
+    features = spectral_features(data, _QUICK_FREQUENCIES)
     rungs = outputs(shipped_weights("quick", image), features, family)[0]
     return whole_excess(rungs).reshape(data.deviation.shape) * data.deviation

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from .._utils.batch import average, highest
 from .._utils.devices import resident
-from ..operators.fourier import laplacian_response, power, spectrum
+from ..operators.fourier import laplacian_response, periodic_spectrum, power
 from .bands import BANDS, Normalised, band_weights
 
 # The noise, in standard deviations of the data, that the trial Wiener filters are made for. Three of them are
@@ -34,7 +34,7 @@ def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor
     frame, transfer, laplacian = data.values.shape[1:], data.transfer, laplacian_response(data.values)
     gain = power(transfer) + 1e-9
     values = data.values
-    transformed = _periodic_spectrum(values, laplacian)[:, None]
+    transformed = periodic_spectrum(values)[:, None]
     # Near the border, every filter rings.
     margins = [min(size // 2 + 1, length // 6) for size, length in zip(kernel, frame, strict=True)]
     inner: Any = (
@@ -72,16 +72,6 @@ def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor
     for other in (inverse[:, _VARIED].conj(), narrowed.conj() / (power(narrowed) + damping[:, _VARIED])):
         features.append(_concentration(*_gradient(through(other), mask)) - own)
     return torch.cat([*features, *_strongest(data, inverse), *_extremes(data, suspects)], 1)
-
-
-def _periodic_spectrum(values: Tensor, laplacian: Tensor) -> Tensor:
-    """The spectrum without the jumps between opposite borders; see Moisan (2011)."""
-    jumps = torch.zeros_like(values)
-    for axis in range(1, values.ndim):
-        last = torch.arange(values.shape[axis], device=values.device) == values.shape[axis] - 1
-        ends = (last.flip(0).to(values) - last.to(values)).reshape(-1, *[1] * (values.ndim - 1 - axis))
-        jumps = jumps + ends * (values.narrow(axis, -1, 1) - values.narrow(axis, 0, 1))
-    return spectrum(values) + spectrum(jumps) * ((laplacian > 0) / (laplacian + 1e-9))
 
 
 def _mean(values: Tensor, mask: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ class BinnedBlur(NamedTuple):
     def of(psf: Tensor, shape: Sequence[int], factors: Sequence[int]) -> "BinnedBlur":
         """The blur by `psf`, `(samples or 1, *kernel)`, on a fine grid that holds whole blocks."""
         box = psf.new_full((1, *factors), 1 / math.prod(factors))
-        fine = Blur.of_transfer(transfer_function(psf, shape) * transfer_function(box, shape))
+        fine = Blur.of_transfer(transfer_function(psf, shape) * transfer_function(box, shape), shape)
         return BinnedBlur(fine, _aliased(fine.power, shape, factors), tuple(factors), tuple(shape))
 
     @property

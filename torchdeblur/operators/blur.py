@@ -1,5 +1,6 @@
 """Circular convolution."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,9 +11,11 @@ from .protocol import SameGrid, boost
 
 
 class _Fields(NamedTuple):
-    transfer: Tensor
-    conjugate: Tensor
+    # The OTF and its conjugate over the number of pixels, as `filtered` takes them.
+    scaled: Tensor
+    scaled_conjugate: Tensor
     power: Tensor
+    pixels: int
 
 
 class Blur(_Fields, SameGrid):
@@ -21,12 +24,10 @@ class Blur(_Fields, SameGrid):
     An open boundary is this operator on a canvas larger than the frame, with no weight outside the frame.
 
     Attributes:
-        transfer (Tensor): The optical transfer function (OTF), as `of` computes it.
-        conjugate (Tensor): Its complex conjugate.
-        power (Tensor): Its squared magnitude.
+        power (Tensor): The squared magnitude of the optical transfer function (OTF).
 
     Shape:
-        Images are `(samples, *canvas)`, and the three fields their real FFT, or `(1, ...)` if shared.
+        Images are `(samples, *canvas)`, and a response their real FFT, or `(1, ...)` if shared.
 
     Examples:
         >>> import torch, torchdeblur as td
@@ -38,20 +39,32 @@ class Blur(_Fields, SameGrid):
     @staticmethod
     def of(psf: Tensor, shape: Sequence[int]) -> "Blur":
         """The blur by `psf`, shaped `(samples or 1, *kernel)`, on a canvas of the given shape."""
-        return Blur.of_transfer(transfer_function(psf, shape))
+        return Blur.of_transfer(transfer_function(psf, shape), shape)
 
     @staticmethod
-    def of_transfer(transfer: Tensor) -> "Blur":
-        """The blur with this OTF."""
-        return Blur(transfer, transfer.conj().resolve_conj(), power(transfer))
+    def of_transfer(transfer: Tensor, shape: Sequence[int]) -> "Blur":
+        """The blur with this OTF, on a canvas of the given shape."""
+        pixels = math.prod(shape)
+        scaled = transfer / pixels
+        return Blur(scaled, scaled.conj().resolve_conj(), power(transfer), pixels)
+
+    @property
+    def transfer(self) -> Tensor:
+        """The OTF."""
+        return self.scaled * self.pixels
+
+    @property
+    def conjugate(self) -> Tensor:
+        """Its complex conjugate."""
+        return self.scaled_conjugate * self.pixels
 
     def forward(self, image: Tensor) -> Tensor:
         """Hx."""
-        return filtered(image, self.transfer)
+        return filtered(image, self.scaled, scaled=True)
 
     def adjoint(self, image: Tensor) -> Tensor:
         """Hᵀx."""
-        return filtered(image, self.conjugate)
+        return filtered(image, self.scaled_conjugate, scaled=True)
 
     def gram(self, image: Tensor) -> Tensor:
         """HHᵀx."""
@@ -63,7 +76,7 @@ class Blur(_Fields, SameGrid):
 
     def filtered_adjoint(self, image: Tensor, response: Tensor) -> Tensor:
         """Hᵀx, filtered by `response`."""
-        return filtered(image, self.conjugate * response)
+        return filtered(image, self.scaled_conjugate * response, scaled=True)
 
     def circulant(self, data: Tensor, weight: Tensor) -> tuple["Blur", Tensor, Tensor]:
         """The problem as it is."""
@@ -71,7 +84,7 @@ class Blur(_Fields, SameGrid):
 
     def forward_spectrum(self, scene: Tensor, shape: Sequence[int]) -> Tensor:
         """Hx, from the spectrum of a scene of the given shape."""
-        return from_spectrum(scene * self.transfer, shape)
+        return from_spectrum(scene * self.scaled, shape, "forward")
 
     def adjoint_spectrum(self, data: Tensor) -> Tensor:
         """The spectrum of Hᵀy."""

@@ -39,19 +39,22 @@ def spectrum(image: Tensor) -> Tensor:
     return torch.fft.rfftn(image, dim=tuple(range(1, image.ndim)))
 
 
-def from_spectrum(values: Tensor, shape: Sequence[int]) -> Tensor:
-    """The inverse of `spectrum`, for samples of the given shape."""
-    return torch.fft.irfftn(values, s=tuple(shape), dim=tuple(range(1, values.ndim)))
+def from_spectrum(values: Tensor, shape: Sequence[int], norm: str = "backward") -> Tensor:
+    """The inverse of `spectrum`, for samples of the given shape. `norm` is that of `torch.fft`."""
+    return torch.fft.irfftn(values, s=tuple(shape), dim=tuple(range(1, values.ndim)), norm=norm)
 
 
-def filtered(image: Tensor, response: Tensor) -> Tensor:
-    """Each sample, multiplied by `response` in the Fourier domain."""
+def filtered(image: Tensor, response: Tensor, *, scaled: bool = False) -> Tensor:
+    """Each sample, multiplied by `response` in the Fourier domain.
+
+    A response that is `scaled` has been divided by the number of pixels, which saves the inverse a pass.
+    """
     if image.requires_grad and not response.requires_grad and readable(image):
-        return _FixedFilter.apply(image, response)
+        return _FixedFilter.apply(image, response, scaled)
+    norm = "forward" if scaled else "backward"
     if image.ndim == 4 and untracked(image, response) and _suits_slabs(image, response):
-        return _filtered_in_slabs(image, response)
-    values = spectrum(image)
-    return from_spectrum(multiplied(values, response), image.shape[1:])
+        return _filtered_in_slabs(image, response, norm)
+    return from_spectrum(multiplied(spectrum(image), response), image.shape[1:], norm)
 
 
 def multiplied(temporary: Tensor, response: Tensor) -> Tensor:
@@ -65,7 +68,7 @@ def _suits_slabs(volume: Tensor, response: Tensor) -> bool:
     return large and volume.device.type == "cpu" and len(response) in (1, len(volume))
 
 
-def _filtered_in_slabs(volume: Tensor, response: Tensor) -> Tensor:
+def _filtered_in_slabs(volume: Tensor, response: Tensor, norm: str) -> Tensor:
     """`filtered`, a few planes and then a few rows at a time, so that each pass stays in the cache."""
     depth, *plane = volume.shape[1:]
     values = volume.new_empty(*volume.shape[:-1], plane[1] // 2 + 1, dtype=volume.dtype.to_complex())
@@ -73,10 +76,10 @@ def _filtered_in_slabs(volume: Tensor, response: Tensor) -> Tensor:
     for source, target in zip(volume.split(planes, 1), values.split(planes, 1), strict=True):
         target.copy_(torch.fft.rfft2(source))
     for part, gain in zip(values.split(rows, 2), response.expand_as(values).split(rows, 2), strict=True):
-        part.copy_(torch.fft.ifft(torch.fft.fft(part, dim=1).mul_(gain), dim=1))
+        part.copy_(torch.fft.ifft(torch.fft.fft(part, dim=1).mul_(gain), dim=1, norm=norm))
     result = torch.empty_like(volume)
     for source, target in zip(values.split(planes, 1), result.split(planes, 1), strict=True):
-        target.copy_(torch.fft.irfft2(source, s=plane))
+        target.copy_(torch.fft.irfft2(source, s=plane, norm=norm))
     return result
 
 
@@ -84,19 +87,20 @@ class _FixedFilter(torch.autograd.Function):
     """A filter's backward pass is its conjugate. Autograd's own runs a complex FFT, at twice the cost."""
 
     @staticmethod
-    def forward(ctx: Any, image: Tensor, response: Tensor) -> Tensor:
+    def forward(ctx: Any, image: Tensor, response: Tensor, scaled: bool) -> Tensor:
+        ctx.scaled = scaled
         # Saved, not kept on ctx, so that a recomputed segment can drop it.
         ctx.save_for_backward(response)
         ctx.save_for_forward(response)
-        return filtered(image.detach(), response)
+        return filtered(image.detach(), response, scaled=scaled)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return filtered(gradient, ctx.saved_tensors[0].conj()), None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return filtered(gradient, ctx.saved_tensors[0].conj(), scaled=ctx.scaled), None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: Tensor | None) -> Tensor:
-        return filtered(tangent, ctx.saved_tensors[0])
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
+        return filtered(tangent, ctx.saved_tensors[0], scaled=ctx.scaled)
 
 
 def power(response: Tensor) -> Tensor:
@@ -137,3 +141,13 @@ def laplacian_response(like: Tensor) -> Tensor:
         angle = torch.arange(count, dtype=like.dtype, device=like.device) * (math.pi / length)
         response = response + (2 * angle.sin()).square().reshape(-1, *[1] * (like.ndim - 1 - axis))
     return response
+
+
+def periodic_spectrum(image: Tensor) -> Tensor:
+    """`spectrum`, without what the jumps between opposite borders add to it; see Moisan (2011)."""
+    jumps, laplacian = torch.zeros_like(image), laplacian_response(image)
+    for axis in range(1, image.ndim):
+        last = torch.arange(image.shape[axis], device=image.device) == image.shape[axis] - 1
+        ends = (last.flip(0).to(image) - last.to(image)).reshape(-1, *[1] * (image.ndim - 1 - axis))
+        jumps = torch.addcmul(jumps, ends, image.narrow(axis, -1, 1) - image.narrow(axis, 0, 1))
+    return spectrum(image) + spectrum(jumps) * ((laplacian > 0) / (laplacian + 1e-9))

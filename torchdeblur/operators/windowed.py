@@ -16,6 +16,8 @@ from .fourier import fast_size, filtered, multiplied, power, transfer_function
 from .protocol import boost
 
 Resize = Callable[[Tensor, int], Tensor]
+# A filter, from the same part of `WindowedBlur.transfer` and of `squared`.
+Response = Callable[[Tensor, Tensor], Tensor]
 
 # The margin is the PSF's half-width over this, in depth and across, and at least `_LEAST_MARGIN` voxels.
 _SHORTENING = (4, 3, 3)
@@ -25,6 +27,8 @@ _LEAST_MARGIN = 4
 _CONTINUATIONS = (2, 1, 1)
 # Margins are shortened only where that leaves at most this fraction of the voxels.
 _WORTHWHILE = 0.6
+# The values in a slab.
+_SLAB = 2**17
 
 
 def short_canvas(frame: Sequence[int], kernel: Sequence[int]) -> Canvas | None:
@@ -53,15 +57,14 @@ class WindowedBlur(NamedTuple):
     It has the parts of `Operator` that the multiplicative solvers use.
 
     Attributes:
-        transfer: The OTF, moved by the margins. Its axes are reversed, as the transforms leave them.
-        conjugate: Its complex conjugate.
-        squared: Its squared magnitude.
+        transfer: The OTF, moved by the margins and divided by the grid's size, which the inverse transforms
+            then leave out. Its axes are reversed, as the transforms leave them.
+        squared: The OTF's squared magnitude.
         canvas: The scene's.
         grid: The lengths of the transforms.
     """
 
     transfer: Tensor
-    conjugate: Tensor
     squared: Tensor
     canvas: Canvas
     grid: tuple[int, ...]
@@ -76,15 +79,15 @@ class WindowedBlur(NamedTuple):
             beyond = max(0, psf.shape[axis + 1] // 2 - margin)
             grid.append(fast_size(length + 2 * margin + _CONTINUATIONS[axis] * beyond))
         transfer = transfer_function(psf, grid, shift=canvas.offset).permute(0, 3, 2, 1).contiguous()
-        return WindowedBlur(transfer, transfer.conj().resolve_conj(), power(transfer), canvas, tuple(grid))
+        return WindowedBlur(transfer / math.prod(grid), power(transfer), canvas, tuple(grid))
 
     def forward(self, image: Tensor) -> Tensor:
         """Hx."""
-        return self._filtered(image, self.transfer, _continued, _cropped, self.canvas.frame)
+        return self._filtered(image, lambda transfer, _: transfer, _continued, _cropped, self.canvas.frame)
 
     def adjoint(self, image: Tensor) -> Tensor:
         """Hᵀy."""
-        return self._filtered(image, self.conjugate, _padded, _folded, self.canvas.shape)
+        return self._filtered(image, lambda transfer, _: transfer.conj(), _padded, _folded, self.canvas.shape)
 
     def gram(self, image: Tensor) -> Tensor:
         """HHᵀy."""
@@ -92,7 +95,11 @@ class WindowedBlur(NamedTuple):
 
     def boosted_adjoint(self, image: Tensor, damping: Tensor) -> Tensor:
         """See `Operator.boosted_adjoint`."""
-        return self._replace(conjugate=self.conjugate * boost(self.squared, damping)).adjoint(image)
+
+        def response(transfer: Tensor, squared: Tensor) -> Tensor:
+            return transfer.conj() * boost(squared, damping)
+
+        return self._filtered(image, response, _padded, _folded, self.canvas.shape)
 
     def sample(self, image: Tensor) -> Tensor:
         """The frame of the scene."""
@@ -103,24 +110,49 @@ class WindowedBlur(NamedTuple):
         return self.canvas.embed(data)
 
     def _filtered(
-        self, values: Tensor, response: Tensor, grow: Resize, shrink: Resize, shape: Sequence[int]
+        self, values: Tensor, response: Response, grow: Resize, shrink: Resize, shape: Sequence[int]
     ) -> Tensor:
         if torch.compiler.is_compiling():
             # The same filter unpruned, since ONNX cannot pad, sum or overwrite complex numbers.
             for axis in (3, 2, 1):
                 values = grow(values.movedim(axis, -1), self.grid[axis - 1]).movedim(-1, axis)
-            values = filtered(values, response.permute(0, 3, 2, 1))
+            values = filtered(
+                values, response(self.transfer * math.prod(self.grid), self.squared).permute(0, 3, 2, 1)
+            )
             for axis in (1, 2, 3):
                 values = shrink(values.movedim(axis, -1), shape[axis - 1]).movedim(-1, axis)
             return values
+        depth, rows, columns = self.grid
+
         # Each axis is moved to the end for its transform, which is a quarter faster than a strided one.
-        values = torch.fft.rfft(grow(values, self.grid[2]))
-        for axis in (2, 1):
-            values = torch.fft.fft(grow(values.movedim(axis, -1), self.grid[axis - 1]))
-        values = multiplied(values, response)
-        for axis in (1, 2):
-            values = shrink(torch.fft.ifft(values), shape[axis - 1]).movedim(-1, axis)
-        return shrink(torch.fft.irfft(values, self.grid[2]), shape[2])
+        def across(planes: Tensor) -> Tensor:
+            return torch.fft.fft(grow(torch.fft.rfft(grow(planes, columns)).mT, rows))
+
+        def in_depth(lines: Tensor, transfer: Tensor, squared: Tensor) -> Tensor:
+            lines = multiplied(torch.fft.fft(grow(lines, depth)), response(transfer, squared))
+            return shrink(torch.fft.ifft(lines, norm="forward"), shape[0])
+
+        def back_across(planes: Tensor) -> Tensor:
+            planes = shrink(torch.fft.ifft(planes, norm="forward"), shape[1]).mT
+            return shrink(torch.fft.irfft(planes, columns, norm="forward"), shape[2])
+
+        values = _in_slabs(across, values).movedim(1, -1)
+        values = _in_slabs(in_depth, values, self.transfer, self.squared).movedim(-1, 1)
+        return _in_slabs(back_across, values)
+
+
+def _in_slabs(function: Callable[..., Tensor], *volumes: Tensor) -> Tensor:
+    """A function that treats each index of axis 1 alone. On a CPU it gets a few at a time.
+
+    They stay in the cache, and reuse each other's memory. A whole spectrum is so large that the system maps
+    it afresh each time, which costs as much as the transforms.
+    """
+    size = max(volume.numel() for volume in volumes)
+    if size <= _SLAB or not volumes[0].is_cpu:
+        return function(*volumes)
+    length = max(1, volumes[0].shape[1] * _SLAB // size)
+    slabs = zip(*(volume.split(length, 1) for volume in volumes), strict=True)
+    return torch.cat([function(*slab) for slab in slabs], 1)
 
 
 def _padded(lines: Tensor, length: int) -> Tensor:

@@ -23,6 +23,9 @@ from .scenes import SceneClass, classify
 
 # A PSF with more than this fraction of its light at its centre blurs nothing; a solver would only smooth.
 _SHARP = 0.999
+# Up to this many pixels are analysed on the host. The analysis is two thousand small operations, and on so
+# few pixels a device would spend its time launching them.
+_ON_HOST = 2**17
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,14 @@ class Analysis:
 def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
     """Analyse the request's observation. `each` is `Executor.map`."""
     observation, options, analysis = request.observation, request.options, Analysis(request.observation)
-    negative = False
+    negative, device = False, observation.device
     if observation.is_readable and len(observation.samples):
         choices: list[Choice] = []
         gains = judged = None
         if request.choice and searches_for_psf(request.choice.solver):
             observation, choices, gains = with_found_psf(observation, request.choice)
+        if math.prod(observation.y.shape) <= _ON_HOST:
+            observation = replace(observation, device="cpu")
         # Flaws are told from the scene by the PSF, which must be given and act on the data's own grid.
         on_own_grid = observation.result_shape == observation.y.shape
         inspecting = options.inspect and bool(request.psfs) and on_own_grid
@@ -85,14 +90,13 @@ def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
             observation, defects, judged, choices=choices, gains=gains, has_gaps=bool(missing.any())
         )
     source, choice = request.arranged.source, None if options.target_fwhm else request.choice
-    if choice or options.target_fwhm:
-        if choice and analysis.judged and negative and choice.solver.capabilities.family == "poisson":
-            _warn_of_clipped_noise(analysis.observation, source.is_fits)
-        return analysis
-    by_range = source.is_plain_floats and not options.linear
-    return replace(
-        analysis, scenes=classify(analysis.observation, astronomical=source.is_fits, by_range=by_range)
-    )
+    if not (choice or options.target_fwhm):
+        by_range = source.is_plain_floats and not options.linear
+        scenes = classify(analysis.observation, astronomical=source.is_fits, by_range=by_range)
+        analysis = replace(analysis, scenes=scenes)
+    elif choice and analysis.judged and negative and choice.solver.capabilities.family == "poisson":
+        _warn_of_clipped_noise(analysis.observation, source.is_fits)
+    return replace(analysis, observation=replace(analysis.observation, device=device))
 
 
 def _judged(

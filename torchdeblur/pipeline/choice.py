@@ -12,6 +12,7 @@ from ..blind.qml import QML
 from ..core import registry
 from ..core.method import Method
 from ..core.settings import keywords
+from ..priors.denoiser import set_precision
 from ..priors.sparsifier import Sparsifier
 from ..serialization.checkpoint import load, pretrained
 from ..solvers.total_variation import TotalVariation
@@ -160,7 +161,9 @@ def _network(name: str, settings: dict[str, Any], options: RunOptions) -> nn.Mod
     """A shipped network, frozen. A picture in linear light has a camera's noise, unless told otherwise."""
     kind = "camera" if options.linear and options.noise == "auto" else options.noise
     noise = {} if kind == "auto" else {"noise": kind}
-    return load(name, **_known(settings, UnrolledNet, name), **noise).requires_grad_(False)
+    network = load(name, **_known(settings, UnrolledNet, name), **noise).requires_grad_(False)
+    set_precision(network, "auto")
+    return network
 
 
 def _known(settings: dict[str, Any], kind: type[nn.Module], method: str) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def commonest(classes: list[SceneClass | None]) -> SceneClass | None:
 
 def scene_classes(batch: Batch, *, astronomical: bool) -> list[SceneClass]:
     """The class of each sample of a batch."""
-    problem = build_problem(batch, measure(batch, 1), "open")
+    problem = build_problem(batch, measure(batch, 1), "open", short_margins=True)
     found = details(problem.observed, problem.mask * (problem.weight > 0.5))
     deviation = root(average((found.level - average(found.level, found.weight)).square(), found.weight))
     slope = fit_model(found).gain * deviation / (average(found.squared, found.weight) + TINY)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from .._utils.checks import one_of, whole_number
-from .._utils.devices import resident
+from .._utils.devices import has_bfloat16, resident
 from .._utils.limits import MOST_BLOCKS
-from .._utils.tracing import readable
+from .._utils.tracing import readable, untracked
 
 # A frame of more pixels than this is denoised in tiles of about this side, with the same result. That bounds
 # the memory that the features take, and on a CPU they stay in the cache.
@@ -47,6 +48,10 @@ class Denoiser(nn.Module):
         blocks: The residual blocks at each resolution, on the way down and again on the way up.
         channels: 3 for a network that denoises red, green and blue together.
 
+    Attributes:
+        precision: The type that the convolutions run in; by default the image's. `"auto"` is bfloat16 where
+            the hardware has it and no gradient is needed. It is not a setting, and is never saved.
+
     Raises:
         ValueError: A width or `blocks` is below 1, or `channels` is neither 1 nor 3.
 
@@ -77,8 +82,7 @@ class Denoiser(nn.Module):
         self.channelwise = channels == 1
         self.widths = tuple(whole_number("widths", width) for width in widths)
         self.blocks = whole_number("blocks", blocks, most=MOST_BLOCKS)
-        # Training may lower this for speed. It is not a setting, and is never saved.
-        self.precision: torch.dtype | None = None
+        self.precision: torch.dtype | Literal["auto"] | None = None
         generator = torch.Generator().manual_seed(0)
 
         def stage(width: int, count: int) -> nn.ModuleList:
@@ -140,7 +144,7 @@ class Denoiser(nn.Module):
 
     def _whole(self, image: Tensor, level: Tensor) -> Tensor:
         height, width = image.shape[-2:]
-        block, dtype = 2 ** len(self.widths), self.precision or image.dtype
+        block, dtype = 2 ** len(self.widths), self._precision_for(image)
         padded = functional.pad(image, (0, -width % block, 0, -height % block), mode="replicate")
         features = functional.pixel_unshuffle(self._turned(padded), 2)
         # Scale up the noise level, which is small relative to the image, so that its weights train faster.
@@ -155,6 +159,12 @@ class Denoiser(nn.Module):
             features = _residual(decoder, _unfold(up(features)) + skips.pop())
         change = functional.pixel_shuffle(self.tail(features).to(image.dtype), 2)
         return image + self._turned(change, back=True)[..., :height, :width]
+
+    def _precision_for(self, image: Tensor) -> torch.dtype:
+        if self.precision != "auto":
+            return self.precision or image.dtype
+        lowered = image.dtype == torch.float32 and has_bfloat16(image.device)
+        return torch.bfloat16 if lowered and untracked(image, self.head.weight) else image.dtype
 
     def _turned(self, image: Tensor, *, back: bool = False) -> Tensor:
         if self.channels == 1:
@@ -179,3 +189,10 @@ def _fold(features: Tensor) -> Tensor:
 def _unfold(features: Tensor) -> Tensor:
     blocks = features.permute(0, 2, 3, 1).unflatten(3, (2, 2, -1)).transpose(2, 3)
     return blocks.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
+
+
+def set_precision(module: nn.Module, precision: torch.dtype | Literal["auto"] | None) -> None:
+    """Set `Denoiser.precision` in every denoiser of a module."""
+    for network in module.modules():
+        if isinstance(network, Denoiser):
+            network.precision = precision

@@ -19,7 +19,7 @@ Origin = Literal["upper", "lower"]
 
 _PANEL_INCHES = 4.0
 _SPECTRUM_DECIBELS = 80
-_CURVES = {"q": "Exponent q", "score": "Stopping score", "objective": "Objective"}
+_CURVES = {"q": "Exponent q", "score": "Log-odds of stopping", "objective": "Objective"}
 
 
 def _figure(rows: int, columns: int, title: str, aspect: float = 1.0) -> tuple[Figure, Any]:

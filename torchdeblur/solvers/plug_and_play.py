@@ -122,10 +122,10 @@ class PlugAndPlay(Solver[State]):
             self.level = self.constant(1.0, each_step=True)
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
-        # A denoiser's score is uneven, and often falls again after a rise.
-        return (
-            cross_validate(self, batch, calibration, self.cap, spare=10) if self.noise == "poisson" else None
-        )
+        if self.noise != "poisson":
+            return None
+        # While the denoiser is strong the fit hardly moves, which looks like the end of a plain run.
+        return cross_validate(self, batch, calibration, self.cap, certainty=1.0)
 
     def init(self, problem: Problem) -> State:
         if self.noise == "gaussian":

@@ -105,11 +105,9 @@ class PoissonSolver(Solver[S]):
     capabilities = Capabilities(reads_noise=False, short_margins=True, family="poisson")
     # The most steps that `"auto"` takes.
     cap: int = 500
-    # The steps that the pilot run takes beyond its patience, in case its score falls again.
-    spare: int = 1
 
     def warm_start(self, problem: Problem, state: S, image: Tensor) -> S:
         return super().warm_start(problem, state, state.likelihood.positive(image))  # type: ignore[attr-defined]
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop:
-        return cross_validate(self, batch, calibration, self.cap, spare=self.spare)
+        return cross_validate(self, batch, calibration, self.cap)

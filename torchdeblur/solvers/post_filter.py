@@ -44,7 +44,8 @@ class PostFilter(Solver[S]):
         return _LONGER
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
-        stop = self.solver.stop(batch, calibration)
+        with torch.no_grad():
+            stop = self.solver.stop(batch, calibration)
         if stop is None or stop.scores is None:
             return stop
         # A sample that reached the cap has no best count to go past; more steps would fit the PSF's errors.
@@ -53,4 +54,4 @@ class PostFilter(Solver[S]):
         )
         # The score belongs to the unfiltered solver, and stays at its least value from there on.
         steps = torch.arange(int(counts.max()), device=counts.device).clamp_max(len(stop.scores) - 1)
-        return stop._replace(counts=counts, scores=stop.scores[steps])
+        return stop._replace(counts=counts, scores=stop.scores[steps], pilot=None)

@@ -88,7 +88,6 @@ class RichardsonLucy(PoissonSolver[State]):
         super().__init__(iterations, **options)
         self.acceleration = one_of("acceleration", acceleration, ("none", "momentum", "wiener", "auto"))
         self.cap = 800 if acceleration == "none" else 200
-        self.spare = {"none": 1, "momentum": 2}.get(acceleration, 3)
         self.reads_noise = acceleration in ("wiener", "auto")
         self.length = self.constant(1.0, each_step=True)
         if acceleration != "none":

@@ -111,6 +111,10 @@ class UnrolledNet(Solver[State]):
                 self.capabilities, family="camera" if value == "camera" else "network"
             )
 
+    def compile(self, **options: Any) -> None:
+        """Compile the denoiser, which is nearly all of a step. Each step turns the image in its own way."""
+        self.denoiser.compile(**options)
+
     def init(self, problem: Problem) -> State:
         if len(problem.canvas.shape) != 2:
             raise InputError(

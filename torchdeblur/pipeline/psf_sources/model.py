@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -50,15 +50,12 @@ class Model:
     def alone(self, spacing: Mapping[str, io.Step], options: RunOptions, frame: Sequence[int] = ()) -> Form:
         """The kernel, within the limit for any `frame`. Only a width with a unit needs the spacing."""
         widths, others = (self.words[:1], self.words[1:]) if self.name in _ONE_WIDTH else (self.words, [])
-        sized = {} if self.name == "box" else {"size": side(options.psf_size)}
         try:
             if any(word.unit for word in others):
                 raise InputError("its second number takes no unit")
             numbers = [self._pixels(widths, spacing), *(word.value for word in others)]
-            model = partial(getattr(psfs, self.name), *numbers, **sized, dtype=torch.float64)
-            if frame and min(frame):
-                check_model_size(model(device="meta").shape, frame)
-            return Plain(model(), self.dims)
+            kernel = _kernel(self.name, tuple(numbers), side(options.psf_size), tuple(frame))
+            return Plain(kernel.clone(), self.dims)
         except InputError as error:
             raise InputError(f"the PSF {self.text}: {error}") from error
 
@@ -75,7 +72,18 @@ class Model:
             return found[0]
         if self.name == "motion":
             raise InputError("the pixels are not square, so give its length in pixels")
-        return found
+        return tuple(found)
+
+
+@lru_cache(4)
+def _kernel(name: str, numbers: tuple[Any, ...], size: Any, frame: tuple[int, ...]) -> torch.Tensor:
+    """A model's kernel, which a folder of like files then shares."""
+    model = partial(
+        getattr(psfs, name), *numbers, **{} if name == "box" else {"size": size}, dtype=torch.float64
+    )
+    if frame and all(frame):
+        check_model_size(model(device="meta").shape, frame)
+    return model()
 
 
 def in_pixels(value: float, unit: str, pixel: io.Step | None) -> float:
