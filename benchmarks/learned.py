@@ -8,6 +8,24 @@ from . import cases
 from .measure import table
 
 
+def light_levels(scenes, blurs):
+    rule, rows = td.load("aalr-rule"), []
+    for photons in (100, 300, 1000, 3000, 10000, 30000):
+        problems = [
+            cases.observe(scene[40:200, 40:200], blurs[i % 4], i, photons=photons)
+            for i, scene in enumerate(scenes)
+        ]
+        best = torch.stack(
+            [cases.curve(td.AALR(int(20 + photons**0.55)), *problem).max() for problem in problems]
+        )
+        gaps = torch.stack([td.metrics.snr(rule(y, psf), truth) for truth, y, psf in problems]) - best
+        rows.append([f"{photons:,}", f"{gaps.mean():+.2f}", f"{gaps.min():+.2f}"])
+    return (
+        "`aalr-rule` in its 12 steps, against `AALR` at each image's best count, in dB, on 160² crops under the same "
+        "Gaussians and disks:\n\n" + table(["Photons", "Mean", "Worst"], rows)
+    )
+
+
 @torch.no_grad()
 def run(device):
     scenes = [image[:256, :256] for image in cases.images("set12")]
@@ -25,14 +43,8 @@ def run(device):
     learned = td.load("aalr-learned")
     reached = torch.stack([td.metrics.snr(learned(y, psf), truth) for truth, y, psf in counted]).mean()
     steps = int((plain < reached).sum())
-    rows = [
-        [
-            f"`{name}-rule`",
-            score(td.load(f"{name}-rule"), counted),
-            f"{score(kind(30), counted)} with the paper's constants, at the same 30 steps",
-        ]
-        for name, kind in (("aalr", td.AALR), ("aamape", td.AAMAPE))
-    ]
+    paper = f"{score(td.AAMAPE(30), counted)} with the paper's constants, at the same 30 steps"
+    rows = [["`aamape-rule`", score(td.load("aamape-rule"), counted), paper]]
     same = f"`AALR` equals it after {steps} steps, {steps / learned.steps:.1f}× its {learned.steps}"
     rows.append(
         [
@@ -50,8 +62,10 @@ def run(device):
         ]
     )
     return (
-        "Mean PSNR in dB on 256² crops of Set12, with open borders. The first three have Gaussian (σ = 1.5, 2) and disk "
+        "Mean PSNR in dB on 256² crops of Set12, with open borders. The first two have Gaussian (σ = 1.5, 2) and disk "
         "(radius 3, 4) blurs at 30,000 photons. `boa-learned` has those and Levin's kernels, with Gaussian noise of "
         "0.01. The network is under [Quality](#quality).\n\n"
         + table(["Checkpoint", "Trained", "Untrained"], rows)
+        + "\n\n"
+        + light_levels(scenes, blurs)
     )

@@ -11,7 +11,7 @@ import torchdeblur as td
 FOLDER = None  # Three photographs stand in.
 QUIET = {"devices": 1, "logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
-# `torchdeblur train qml` and `train aalr-rule` do the same, for longer.
+# `torchdeblur train qml` and `train aamape-rule` do the same, for longer.
 scattered = ImageData(FOLDER, blurs=["scattering"], kernel_size=(31, 31), noise="rounding", crop=100)
 sparsifier = QMLFit(width_weight=10)
 pl.Trainer(max_steps=120, limit_val_batches=0, **QUIET).fit(sparsifier, scattered)

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parent.parent
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_an_example(script, tmp_path, monkeypatch):
-    if "deepinverse" in script.name:
+    if "import deepinv" in script.read_text("utf-8"):
         pytest.importorskip("deepinv")
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

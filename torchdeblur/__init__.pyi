@@ -19,6 +19,7 @@ from .blind import BlindRichardsonLucy as BlindRichardsonLucy
 from .blind.multiframe import BurstResult as BurstResult
 from .blind.multiframe import MultiFrameBlind as MultiFrameBlind
 from .blind.multiframe import VideoDeblur as VideoDeblur
+from .collation import collate as collate
 from .core.calibration import Calibration as Calibration
 from .core.layer import Deconvolution as Deconvolution
 from .core.method import Method as Method
@@ -48,6 +49,7 @@ from .solvers.aalr import AALR as AALR
 from .solvers.boa import BOA as BOA
 from .solvers.clean_beam import CleanBeam as CleanBeam
 from .solvers.exponent import AdaptiveExponent as AdaptiveExponent
+from .solvers.learned_exponent import LearnedExponent as LearnedExponent
 from .solvers.mape import AAMAPE as AAMAPE
 from .solvers.mape import MAPE as MAPE
 from .solvers.matching import PSFMatching as PSFMatching

@@ -27,7 +27,7 @@ class _OnIntensities(v2.Transform):
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, PIL.Image.Image):
-            return v2.functional.to_pil_image(self.transform(v2.functional.pil_to_tensor(inpt), params))
+            return self._picture(inpt, params)
         labelled = isinstance(inpt, tv_tensors.TVTensor)
         if labelled and not isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
             return inpt
@@ -38,6 +38,17 @@ class _OnIntensities(v2.Transform):
             white = torch.iinfo(image.dtype).max
             changed = (white * self.change(image.float() / white, params).clamp(0, 1)).round().to(image.dtype)
         return tv_tensors.wrap(changed, like=inpt) if labelled else changed
+
+    def _picture(self, picture: PIL.Image.Image, params: dict[str, Any]) -> PIL.Image.Image:
+        """A palette's indices and inks are no intensities, and come back as RGB. Alpha is left alone."""
+        if picture.has_transparency_data:
+            picture = picture.convert("LA" if picture.mode in ("L", "LA", "La") else "RGBA")
+            changed = self._picture(picture.convert(picture.mode[:-1]), params)
+            changed.putalpha(picture.getchannel("A"))
+            return changed
+        if picture.mode in ("1", "P", "CMYK", "YCbCr", "HSV", "LAB"):
+            picture = picture.convert("L" if picture.mode == "1" else "RGB")
+        return v2.functional.to_pil_image(self.transform(v2.functional.pil_to_tensor(picture), params))
 
 
 class Blur(_OnIntensities):

@@ -2,6 +2,7 @@
 
 from .callbacks import Curves, KeepBest, SamplePictures
 from .data import ImageData
+from .examples import Example
 from .restoration import Restoration
 from .rule import RuleFit
 from .rule_data import RuleData
@@ -10,6 +11,7 @@ from .sparsifiers import QMLFit, SparsifierFit
 
 __all__ = [
     "Curves",
+    "Example",
     "ImageData",
     "KeepBest",
     "QMLFit",

@@ -13,7 +13,7 @@ from torchdeblur.io.files import describe
 from torchdeblur.io.runs import picture_name
 from torchdeblur.report.saving import save_figure
 
-from .data import Example
+from .examples import Example
 
 # Recorded in each sample picture, so that a new run removes these and no others.
 _PICTURE_MARK = {"training": "rows of input, result and truth"}
@@ -130,12 +130,13 @@ class SamplePictures(pl.Callback):
 
         Args:
             trainer: The running trainer, whose step names the file.
-            task: The task; unused.
+            task: The task.
             images: The restored frames, `(B, C, *space)`, which are clipped to [0, 1]; or `None`.
             batch: The batch that they were restored from.
             number: The index of the batch.
         """
         if images is not None and number == 0 and trainer.is_global_zero:
+            batch = task.example(batch) if hasattr(task, "example") else batch
             parts = [part[:8].float().movedim(1, -1) for part in (batch.observed, images, batch.truth)]
             parts = [part[:, part.shape[1] // 2] if part.ndim == 5 else part for part in parts]
             rows = [torch.cat(list(part), 1).squeeze(-1) for part in parts]

@@ -1,65 +1,39 @@
 """The data module: crops of sharp images, blurred and made noisy afresh on the training device."""
 
-import copy
 import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import PurePath
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
-import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset
 
-from torchdeblur import io, simulate
+from torchdeblur import simulate
 from torchdeblur._utils import srgb
 from torchdeblur._utils.checks import flag, one_of, positive, whole_number
 from torchdeblur._utils.errors import InputError
-from torchdeblur.simulate.draws import Draws, seeded
+from torchdeblur.pipeline.pairs import fitted_kernel
+from torchdeblur.simulate.draws import Draws
 from torchdeblur.simulate.psfs import Family
 
 from . import sources
+from .examples import CameraPictures, Example, Pictures
+from .kernels import read_kernels
+from .loading import Batches, Onwards
 from .scenes import Cropping, Scenes, greyed
 
-# Batches are made together, up to this many and up to this many pixels. On a CPU a larger chunk falls out of
-# the cache, and takes twice as long for each pixel.
-_CHUNK_BATCHES, _CHUNK_PIXELS, _CPU_CHUNK_PIXELS = 16, 2**23, 2**20
 # The fraction of a camera's files that say so, and the range of their JPEG quality.
 _LABELLED, _QUALITIES = 0.75, (70, 100)
 # The fraction of a camera's scenes that are overexposed, and by how much at most.
 _OVEREXPOSED, _MOST_EXPOSURE = 0.3, 2.0
 # The fraction of a camera's kernels that are wrong, and the largest relative error of an entry.
 _MISTAKEN, _MOST_ERROR = 0.4, 0.2
+# A kernel is fitted to at most this many pairs.
+_FITTED_PAIRS = 8
 _CPU = torch.device("cpu")
-
-
-class Example(NamedTuple):
-    """A batch of `(B, C, *space)` tensors.
-
-    Attributes:
-        observed: The blurred, noisy frames.
-        truth: The sharp scene under each frame; the frame itself if there are no sharp images.
-        psf: Each frame's kernel.
-        scene: The whole sharp crops, which are larger than the frames.
-        noise: The noise in the frames; zeros for real pairs.
-    """
-
-    observed: Tensor
-    truth: Tensor
-    psf: Tensor
-    scene: Tensor
-    noise: Tensor
-
-
-class Pictures(Example):
-    """A batch of `camera_share`, which is clipped and compressed."""
-
-
-class CameraPictures(Pictures):
-    """Such a batch whose files would say that they are a camera's, and so is restored in linear light."""
 
 
 class ImageData(pl.LightningDataModule):
@@ -74,8 +48,11 @@ class ImageData(pl.LightningDataModule):
             `dataset`, the photographs that PyWavelets ships.
         dataset: A torchvision dataset, in place of `folder`.
         pattern: Use only the files whose names match this.
-        blurred: A folder of real blurred images, registered to the sharp ones and with the same names.
-        psf: A PSF file, to use in place of random kernels. Real pairs need it.
+        blurred: A folder of real blurred images, with the names of the sharp ones. Their exposure, and a
+            shift of up to 16 pixels, are matched to those. Without `psf`, one kernel of up to the greatest
+            `kernel_size` is fitted to the pairs, and is trained and saved with the solver.
+        psf: A PSF file, or a folder of them to draw from, in place of random kernels. With `blurred`, a
+            folder has one for each pair, of the same name.
         blurs: The families to draw kernels from; name one twice to draw it twice as often.
         kernel_size: The least and greatest support of the kernels.
         noise: `"gaussian"`, `"poisson"`, `"rounding"` to 8 bits, or `"none"`.
@@ -108,7 +85,7 @@ class ImageData(pl.LightningDataModule):
         generated_fraction: The fraction of the training crops that are generated shapes, text and lights.
 
     Raises:
-        ValueError: Both `folder` and `dataset` are given, `blurred` is given without `folder` and `psf`, or a
+        ValueError: Both `folder` and `dataset` are given, `blurred` is given without `folder`, or a
             setting is outside its range.
 
     Shape:
@@ -169,8 +146,8 @@ class ImageData(pl.LightningDataModule):
         super().__init__()
         if folder is not None and dataset is not None:
             raise InputError("give either folder or dataset, not both")
-        if blurred is not None and (folder is None or psf is None):
-            raise InputError("real pairs need the sharp images in folder, and the blur's file in psf")
+        if blurred is not None and folder is None:
+            raise InputError("real pairs need the sharp images in folder")
         if not sharp and (psf is None or blurred is not None or (folder is None and dataset is None)):
             raise InputError(
                 "without sharp images, give the blurred ones as --data and their PSF as --data.psf"
@@ -212,7 +189,10 @@ class ImageData(pl.LightningDataModule):
         self.validation_share = positive("validation_share", validation_share)
         self.validation_batches = whole_number("validation_batches", validation_batches)
         self.workers, self.seed = whole_number("workers", workers, 0), whole_number("seed", seed, 0)
-        self.kernel: Tensor | None = None
+        # The measured PSFs, `(count, *kernel)`, or the one that was fitted to the pairs.
+        self.kernels: Tensor | None = None
+        # The epochs that a resumed run has behind it. Workers start before the trainer knows them.
+        self.first_epoch = 0
         self.training_files: list[sources.ImageFile] = []
         self.validation_files: list[sources.ImageFile] = []
 
@@ -220,6 +200,11 @@ class ImageData(pl.LightningDataModule):
     def crop_shape(self) -> tuple[int, ...]:
         """The shape of a sharp crop."""
         return (self.crop, self.crop) if self.depth is None else (self.depth, self.crop, self.crop)
+
+    @property
+    def learns_psf(self) -> bool:
+        """Whether these are real pairs whose PSF is not known."""
+        return self.blurred is not None and self.psf is None
 
     @property
     def rounds(self) -> bool:
@@ -241,14 +226,9 @@ class ImageData(pl.LightningDataModule):
         if self.training_files:
             return
         shape = self.crop_shape
-        if self.psf is not None:
-            self.kernel = torch.from_numpy(np.asarray(io.read(self.psf), np.float32))
-            if self.kernel.ndim != len(shape):
-                raise InputError(
-                    f"the crops are {len(shape)}-D, but the PSF {self.psf} is {tuple(self.kernel.shape)}; "
-                    "--data.depth makes them 3-D"
-                )
-        largest = [self.kernel_size[-1]] * len(shape) if self.kernel is None else self.kernel.shape
+        named = None if self.psf is None else read_kernels(self.psf, len(shape))
+        self.kernels = None if named is None else torch.stack(list(named.values()))
+        largest = [self.kernel_size[-1]] * len(shape) if self.kernels is None else self.kernels.shape[1:]
         for name, length, size in zip(("depth", "crop", "crop")[-len(shape) :], shape, largest, strict=True):
             if self.blurred is None and length < size + 8:
                 raise InputError(
@@ -256,23 +236,30 @@ class ImageData(pl.LightningDataModule):
                 )
         kind = sources.ImageKind(self.colour, shape, grey_too=self.grey_fraction > 0)
         if self.folder is not None:
-            found = sources.from_folder(self.folder, self.pattern, self.blurred, kind)
+            found = sources.from_folder(self.folder, self.pattern, self.blurred, kind, named)
         else:
             found = (
                 sources.shipped(kind) if self.dataset is None else sources.from_dataset(self.dataset, kind)
             )
+        self.training_files, self.validation_files = self._split(found)
+        if self.learns_psf:
+            pairs = [file.load().values[0] for file in self.training_files[:_FITTED_PAIRS]]
+            self.kernels = fitted_kernel(
+                [(blurred, sharp) for sharp, blurred in pairs], len(shape), self.kernel_size[-1] | 1
+            )[None]
+
+    def _split(
+        self, found: list[sources.ImageFile]
+    ) -> tuple[list[sources.ImageFile], list[sources.ImageFile]]:
         if self.validation_pattern is None:
-            self.training_files, self.validation_files = sources.split(
-                found, self.validation_share, self.seed
-            )
-            return
+            return sources.split(found, self.validation_share, self.seed)
         matched = [source for source in found if PurePath(source.name).match(self.validation_pattern)]
         if len(matched) in (0, len(found)):
             raise InputError(
                 f"validation_pattern must match some of the files, and {self.validation_pattern} matches "
                 f"{len(matched)} of {len(found)}"
             )
-        self.training_files, self.validation_files = [one for one in found if one not in matched], matched
+        return [one for one in found if not PurePath(one.name).match(self.validation_pattern)], matched
 
     def train_dataloader(self) -> DataLoader:
         """Build the training loader.
@@ -282,9 +269,14 @@ class ImageData(pl.LightningDataModule):
         """
         trainer = self.trainer
         processes, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
-        numbers = _Onwards(self.batches, processes, rank, lambda: trainer.current_epoch if trainer else 0)
+        numbers = Onwards(
+            self.batches,
+            processes,
+            rank,
+            lambda: max(self.first_epoch, trainer.current_epoch) if trainer else 0,
+        )
         device = trainer.strategy.root_device if trainer and not self.workers else _CPU
-        return DataLoader(_Batches(self, True, device), None, sampler=numbers, num_workers=self.workers)
+        return DataLoader(Batches(self, True, device), None, sampler=numbers, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader:
         """Build the validation loader.
@@ -292,7 +284,7 @@ class ImageData(pl.LightningDataModule):
         Returns:
             A loader of `validation_batches` batches, the same in every epoch.
         """
-        return DataLoader(_Batches(self, False, _CPU), None, num_workers=self.workers)
+        return DataLoader(Batches(self, False, _CPU), None, num_workers=self.workers)
 
     def draw(self, files: Sequence[sources.ImageFile]) -> Example:
         """Draw one batch with torch's global generator.
@@ -321,7 +313,9 @@ class ImageData(pl.LightningDataModule):
 
     def _chunk(self, scenes: Scenes, count: int) -> list[Example]:
         """Several batches. Those of one kind are made in one go."""
-        crops, steps = (part.unflatten(0, (count, -1)) for part in scenes.draw(count * self.batch_size))
+        crops, steps, owners = (
+            part.unflatten(0, (count, -1)) for part in scenes.draw(count * self.batch_size)
+        )
         # Grey batches come at even intervals, so that an optimiser's momentum always holds both kinds.
         greys = (torch.rand(()) + self.grey_fraction * torch.arange(count + 1)).floor().diff() > 0
         cameras = torch.rand(count) < self.camera_share
@@ -329,15 +323,18 @@ class ImageData(pl.LightningDataModule):
         for grey, camera in itertools.product((False, True), repeat=2):
             rows = ((greys == grey) & (cameras == camera)).nonzero()[:, 0]
             if len(rows):
-                made = self._of_one_kind(crops[rows].flatten(0, 1), steps[rows].flatten(), grey, camera)
+                own = None if scenes.psfs is None else scenes.psfs[owners[rows].flatten(), None]
+                made = self._of_one_kind(crops[rows].flatten(0, 1), steps[rows].flatten(), own, grey, camera)
                 batches.update(zip(rows.tolist(), made, strict=True))
         return [batches[index] for index in range(count)]
 
-    def _of_one_kind(self, crops: Tensor, steps: Tensor, grey: bool, camera: bool) -> Iterator[Example]:
+    def _of_one_kind(
+        self, crops: Tensor, steps: Tensor, own: Tensor | None, grey: bool, camera: bool
+    ) -> Iterator[Example]:
         scene, draws, dims = crops[:, 0], Draws(None, crops.device), len(self.crop_shape)
         psf, sizes = self._kernels(len(scene), scene.device)
         if self.blurred is not None or not self.sharp:
-            real = (crops[:, -1], scene, psf, scene, torch.zeros_like(scene))
+            real = (crops[:, -1], scene, psf if own is None else own, scene, torch.zeros_like(scene))
             yield from map(Example._make, zip(*(part.split(self.batch_size) for part in real), strict=True))
             return
         scene, each = greyed(scene) if grey else scene, (len(scene), *[1] * (dims + 1))
@@ -370,8 +367,13 @@ class ImageData(pl.LightningDataModule):
     def _kernels(self, count: int, device: torch.device) -> tuple[Tensor, list[int]]:
         """A kernel for each crop, and for each batch the side of its kernels' support."""
         batches, dims = count // self.batch_size, len(self.crop_shape)
-        if self.kernel is not None:
-            return self.kernel.to(device).repeat(count, 1, *[1] * dims), [len(self.kernel)] * batches
+        if (kernels := self.kernels) is not None:
+            drawn = (
+                torch.randint(len(kernels), (count,))
+                if len(kernels) > 1
+                else torch.zeros(count, dtype=torch.int64)
+            )
+            return kernels[drawn, None].to(device), [kernels.shape[1]] * batches
         sizes = torch.empty(batches).uniform_(*self.kernel_size).round().long() | 1
         families: Sequence[Family] = self.blurs if dims == 2 else ["gaussian"]
         each = sizes.repeat_interleave(self.batch_size).tolist()
@@ -407,45 +409,3 @@ def _fraction(name: str, value: float) -> float:
 def _trimmed(batch: Tensor, excess: int) -> Tensor:
     """The middle of `(B, C, *space)`, shorter by an even `excess` along each axis of space."""
     return functional.pad(batch, [-excess // 2] * 2 * (batch.ndim - 2))
-
-
-class _Batches(Dataset[Example]):
-    """Whole batches by number. They are made in chunks, and the latest chunk is kept."""
-
-    def __init__(self, data: ImageData, training: bool, device: torch.device) -> None:
-        # A worker process that is spawned gets a pickled copy, which must not hold the trainer.
-        self.data, self.training = copy.copy(data), training
-        self.data.trainer = None
-        self.scenes = data._scenes(
-            data.training_files if training else data.validation_files, training, device
-        )
-        pixels = _CPU_CHUNK_PIXELS if device.type == "cpu" else _CHUNK_PIXELS
-        fitting = pixels // (data.batch_size * math.prod(data.crop_shape))
-        # Workers take turns, so each would make a whole chunk to use a part of it.
-        self.chunk_size = 1 if training and data.workers else max(1, min(fitting, _CHUNK_BATCHES, len(self)))
-        self.latest: tuple[int, list[Example]] = (-1, [])
-
-    def __len__(self) -> int:
-        return self.data.batches if self.training else self.data.validation_batches
-
-    def __getitem__(self, number: int) -> Example:
-        chunk, place = divmod(number, self.chunk_size)
-        if chunk != self.latest[0]:
-            with seeded(self.scenes.device, self.data.seed, self.training, chunk):
-                self.latest = chunk, self.data._chunk(self.scenes, self.chunk_size)
-        return self.latest[1][place]
-
-
-class _Onwards(DistributedSampler[int]):
-    """Batch numbers that continue across epochs, in one unbroken range for each process.
-
-    Lightning would shuffle any other class of sampler between the processes, which breaks up the chunks.
-    """
-
-    def __init__(self, length: int, processes: int, rank: int, epoch: Callable[[], int]) -> None:
-        super().__init__(range(length * processes), processes, rank, shuffle=False)  # type: ignore[arg-type]
-        self.current_epoch = epoch
-
-    def __iter__(self) -> Iterator[int]:
-        first = (self.current_epoch() * self.num_replicas + self.rank) * len(self)
-        yield from range(first, first + len(self))

@@ -18,7 +18,7 @@ from torchdeblur.priors.denoiser import set_precision
 from torchdeblur.simulate.draws import Draws, seeded
 
 from .camera import restored_picture
-from .data import CameraPictures, Example, Pictures
+from .examples import CameraPictures, Example, Pictures
 from .losses import LossName, criterion, decibels
 from .optimiser import WEIGHT_DECAY, Muon
 from .tasks import SolverTask
@@ -77,10 +77,14 @@ class Restoration(SolverTask):
             criterion(loss),
             positive("weight_decay", weight_decay, or_zero=True),
         )
+        self.loss_name = loss if isinstance(loss, str) else None
         self.unit = "dB" if loss == "psnr" else "(minus the loss)"
         self.denoiser_share = positive("denoiser_share", denoiser_share, or_zero=True)
         self.train_luma = flag("train_luma", train_luma)
         self._hold_luma()
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | ({"loss": self.loss_name} if self.loss_name else {})
 
     def start_from(self, module: nn.Module) -> None:
         """Take a trained module. A `ColourDenoiser` takes a grey `UnrolledNet`'s denoiser for its luma."""
@@ -138,7 +142,10 @@ class Restoration(SolverTask):
         # The batch is scaled as one, so a dark crop keeps its low contrast, as it does in a whole image.
         pixels = scene.reshape(1, -1)
         scene = scene / scale_of(pixels, torch.ones_like(pixels)).squeeze()
-        scene, draws = scene - scene.mean((-2, -1), keepdim=True), Draws(None, scene.device)
+        scene, draws = (
+            scene - scene.mean(tuple(range(-getattr(denoiser, "dims", 2), 0)), keepdim=True),
+            Draws(None, scene.device),
+        )
         with seeded(scene.device, self.global_step, self.global_rank):
             # Evenly in the root of the level: between even and logarithmic, as the solver's steps meet them.
             low, high = map(math.sqrt, _LEVELS)

@@ -1,11 +1,13 @@
 """Lightning's own checkpoints as safetensors, so that resuming a run unpickles nothing."""
 
 import json
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from pytorch_lightning.plugins.io import CheckpointIO
 from torch import Tensor
 
@@ -56,3 +58,10 @@ class SafeCheckpoints(CheckpointIO):
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
+
+
+def read_checkpoint(path: Any) -> dict[str, Any]:
+    """A checkpoint of ours, or Lightning's own, of which only tensors and plain values are read."""
+    if zipfile.is_zipfile(path):
+        return torch.load(path, "cpu", weights_only=True)
+    return SafeCheckpoints().load_checkpoint(path)

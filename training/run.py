@@ -165,11 +165,8 @@ class _Run(LightningCLI):
                 yield config
         if self.config["from"] and not folder.resuming:
             yield Path(self.config["from"])
-        if getattr(data, "psf", None) is not None:
-            yield Path(data.psf)
-        for images in filter(None, (data.folder, getattr(data, "blurred", None))):
-            if Path(images).is_dir():
-                yield from io.list_images(images, recursive=True)
+        for given in filter(None, (getattr(data, name, None) for name in ("folder", "blurred", "psf"))):
+            yield from io.list_images(given, recursive=True) if Path(given).is_dir() else [Path(given)]
 
     def prepare(self) -> None:
         """Load the starting point, and check the module and the data."""

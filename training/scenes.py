@@ -43,24 +43,27 @@ class Scenes:
         self._room = _RESIDENT_FRACTION * (free_memory(device) or 0) if keep else 0
         areas = [file.load().values[:, 0, 0].numel() if cropping.favour_detail else 1 for file in files]
         self._odds = torch.tensor(areas, dtype=torch.float64)
+        own = [file.psf for file in files if file.psf is not None]
+        self.psfs = torch.stack(own).to(device) if own else None
 
-    def draw(self, count: int) -> tuple[Tensor, Tensor]:
-        """Crops `(count, versions, C, *space)`, and the grey level of each one's file."""
+    def draw(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Crops `(count, versions, C, *space)`, and the grey level and the index of each one's file."""
         draws, favour = Draws(None, self.device), self.cropping.favour_detail
-        crops, steps = self._crops(2 * count if favour else count)
+        crops, steps, owners = self._crops(2 * count if favour else count)
         if favour:
             detail = crops[:, 0].diff().abs().flatten(1).mean(1).clamp(*_DETAIL_RANGE)
             chosen = torch.multinomial(detail**_DETAIL_POWER, count, replacement=True)
-            crops, steps = crops[chosen], steps[chosen]
+            crops, steps, owners = crops[chosen], steps[chosen], owners[chosen]
         if self.cropping.generated_fraction:
             self._generate(draws, crops[:, 0])
         if self.cropping.jitter:
             crops = _jittered(draws, crops[:, 0])[:, None]
-        return crops, steps
+        return crops, steps, owners
 
-    def _crops(self, count: int) -> tuple[Tensor, Tensor]:
+    def _crops(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         cropping, shape = self.cropping, self.cropping.shape
-        files = [self._load(index) for index in torch.multinomial(self._odds, count, True).tolist()]
+        owners = torch.multinomial(self._odds, count, True)
+        files = [self._load(index) for index in owners.tolist()]
         places = torch.rand(count, dtype=torch.float64).tolist()
         images = [
             file.values[int(place * len(file.values))].expand(-1, cropping.channels, *[-1] * len(shape))
@@ -69,7 +72,7 @@ class Scenes:
         crops = simulate.random_crops(
             images, shape, zoom=cropping.zoom, turn=cropping.turn, device=self.device
         )
-        return crops, torch.tensor([file.step for file in files]).to(self.device)
+        return crops, torch.tensor([file.step for file in files]).to(self.device), owners.to(self.device)
 
     def _load(self, index: int) -> Pixels:
         if index in self._resident:

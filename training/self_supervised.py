@@ -8,7 +8,7 @@ from torchdeblur._utils.checks import positive
 from torchdeblur._utils.errors import InputError
 from torchdeblur.noise import details, fit_model, scale_of
 
-from .data import Example
+from .examples import Example
 from .tasks import SolverTask
 
 # The solver's copy of the data gets this much more noise, as a fraction of their own.
@@ -49,6 +49,7 @@ class SelfSupervised(SolverTask):
     """
 
     unit = "(minus the error of prediction, in % of the noise)"
+    paired = False
 
     def __init__(
         self,

@@ -14,7 +14,10 @@ from torchvision.transforms import v2
 from torchdeblur import io
 from torchdeblur._utils.errors import InputError
 from torchdeblur._utils.messages import warn
+from torchdeblur.pipeline.pairs import matched
 from torchdeblur.pipeline.sources import depth_axis
+
+from .kernels import stem
 
 # Decoded files that stay in memory; a larger collection is read again as it is drawn from.
 _CACHED = 1024
@@ -40,10 +43,11 @@ class Pixels(NamedTuple):
 
 
 class ImageFile(NamedTuple):
-    """One file."""
+    """One file; or a pair, with any PSF that is known for it."""
 
     name: str
     load: Callable[[], Pixels]
+    psf: Tensor | None = None
 
 
 def shipped(kind: ImageKind) -> list[ImageFile]:
@@ -70,8 +74,13 @@ def from_dataset(dataset: Any, kind: ImageKind) -> list[ImageFile]:
     return sources
 
 
-def from_folder(folder: str, pattern: str, blurred: str | None, kind: ImageKind) -> list[ImageFile]:
-    """The usable images in a folder and below it. A warning names those that are left out."""
+def from_folder(
+    folder: str, pattern: str, blurred: str | None, kind: ImageKind, kernels: dict[str, Tensor] | None = None
+) -> list[ImageFile]:
+    """The usable images in a folder and below it. A warning names those that are left out.
+
+    Pairs are matched under their own of the `kernels`, or the only one.
+    """
     root = Path(folder)
     for place in (folder, blurred):
         if place is not None and not Path(place).is_dir():
@@ -88,12 +97,15 @@ def from_folder(folder: str, pattern: str, blurred: str | None, kind: ImageKind)
         name = path.relative_to(root)
         files = (path,) if blurred is None else (path, Path(blurred) / name)
         try:
-            load = functools.partial(_files, files, kind, tuple(file.stat().st_mtime_ns for file in files))
+            psf = _own_kernel(kernels, name) if kernels and blurred else None
+            load = functools.partial(
+                _files, files, kind, psf, tuple(file.stat().st_mtime_ns for file in files)
+            )
             _require_size(load().values, kind)
         except (InputError, OSError, ModuleNotFoundError, MemoryError) as error:
             faults.append(f"{name} ({error})")
         else:
-            sources.append(ImageFile(str(name), load))
+            sources.append(ImageFile(str(name), load, psf))
     named = "; ".join(faults[:_NAMED]) + (
         f"; and {len(faults) - _NAMED} more" if len(faults) > _NAMED else ""
     )
@@ -114,6 +126,12 @@ def split(
     order = torch.randperm(len(sources), generator=torch.Generator().manual_seed(seed)).tolist()
     held_out = min(max(1, round(fraction * len(sources))), len(sources) - 1)
     return [sources[i] for i in sorted(order[held_out:])], [sources[i] for i in sorted(order[:held_out])]
+
+
+def _own_kernel(kernels: dict[str, Tensor], name: Path) -> Tensor:
+    if (kernel := kernels.get("", kernels.get(stem(name)))) is None:
+        raise InputError("no PSF has its name")
+    return kernel
 
 
 def _shipped(name: str, half: int) -> Pixels:
@@ -151,18 +169,18 @@ def _require_size(values: Tensor, kind: ImageKind) -> None:
 
 
 @functools.lru_cache(_CACHED)
-def _files(paths: tuple[Path, ...], kind: ImageKind, _stamps: tuple[int, ...]) -> Pixels:
+def _files(paths: tuple[Path, ...], kind: ImageKind, psf: Tensor | None, _stamps: tuple[int, ...]) -> Pixels:
     """The images of a file or a pair. The stamps keep the cache from serving a file that has changed."""
     versions = [_images(path, kind) for path in paths]
-    sharp, blurred = versions[0].values, versions[-1].values
-    if sharp.shape != blurred.shape:
-        raise InputError(f"the blurred image is {tuple(blurred.shape)}, the sharp one {tuple(sharp.shape)}")
-    peak = float(sharp.abs().max())
+    values = [version.values for version in versions]
+    peak = float(values[0].abs().max())
     if peak == 0:
         raise InputError("it is all zeros")
+    if len(values) == 2:
+        values[1], values[0] = matched(values[1], values[0], len(kind.crop), psf)
     # Noise levels are given for [0, 1], which an 8-bit image is brought to; any other is scaled to its peak.
     unit = 1 if 0.2 <= peak <= 1 else peak
-    return Pixels(torch.stack([version.values for version in versions], 1) / unit, versions[0].step / unit)
+    return Pixels(torch.stack(values, 1) / unit, versions[0].step / unit)
 
 
 def _images(path: Path, kind: ImageKind) -> Pixels:

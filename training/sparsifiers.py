@@ -13,7 +13,7 @@ from torchdeblur.blind.qml.family import fitted_blur
 from torchdeblur.blind.qml.solver import FAMILY_SMOOTHING
 from torchdeblur.pipeline.plan import variant
 
-from .data import Example
+from .examples import Example
 from .tasks import SolverTask, Task
 
 # An SIR above this is as good as exact, and must not let the images with no blur take over the loss.

@@ -1,7 +1,8 @@
 """What every training task shares."""
 
+import contextlib
 import math
-from typing import Any
+from typing import Any, Self
 
 import pytorch_lightning as pl
 import torch
@@ -10,12 +11,14 @@ from torch import Tensor, nn
 import torchdeblur as td
 from torchdeblur._utils.checks import positive
 from torchdeblur._utils.conversions import as_module
-from torchdeblur._utils.errors import InputError
+from torchdeblur._utils.errors import InputError, InputTypeError
+from torchdeblur.core.settings import keywords
 from torchdeblur.pipeline.plan import variant
-from torchdeblur.serialization.checkpoint import description
+from torchdeblur.serialization.checkpoint import description, rebuilt
 
-from .data import Example
+from .examples import Example, as_example
 from .optimiser import optimiser
+from .resume import read_checkpoint
 
 # A Gaussian that is raised to this power is 12% wider.
 _WIDENING = 0.8
@@ -31,6 +34,8 @@ class Task(pl.LightningModule):
 
     # What the validation score is, after its number.
     unit = "dB"
+    # Whether a batch holds sharp images.
+    paired = True
 
     def __init__(self, learning_rate: float, network_rate: float = 0.005) -> None:
         super().__init__()
@@ -60,13 +65,58 @@ class Task(pl.LightningModule):
         """The restored images, and a score for each."""
         raise NotImplementedError
 
-    def training_step(self, batch: Example) -> Tensor:
+    def settings(self) -> dict[str, Any]:
+        """The constructor's keywords that are plain values, for `load_from_checkpoint`."""
+        values = {name: getattr(self, name, None) for name in keywords(type(self))}
+        return {name: value for name, value in values.items() if isinstance(value, bool | int | float | str)}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["task"] = {"settings": self.settings()}
+        # A module of a class that is not registered has to be given again on loading.
+        with contextlib.suppress(InputTypeError):
+            checkpoint["task"]["product"] = description(self.product)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        data = getattr(self._trainer, "datamodule", None)
+        if hasattr(data, "first_epoch") and "loops" in checkpoint:
+            data.first_epoch = checkpoint["loops"]["fit_loop"]["epoch_progress"]["current"]["processed"]  # type: ignore[union-attr]
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, map_location: Any = None, strict: bool = True, **changes: Any
+    ) -> Self:
+        """The task in a checkpoint of Lightning's, or in a run's `last.ckpt`. It runs nothing from the file.
+
+        Args:
+            checkpoint_path: The file.
+            map_location: The device; the CPU by default.
+            strict: Whether the tensors must be exactly the task's.
+            **changes: Arguments of the constructor. A `solver` is needed if `td.save` could not save it.
+        """
+        checkpoint, first = read_checkpoint(checkpoint_path), keywords(cls)[0]
+        saved = checkpoint.get("task", {})
+        if first in ("solver", "rule") and first not in changes:
+            if "product" not in saved:
+                raise InputError(f"{checkpoint_path} does not describe its {first}; give one as {first}=")
+            changes[first] = rebuilt(saved["product"])
+        task = cls(**saved.get("settings", {}) | changes)
+        task.on_load_checkpoint(checkpoint)
+        task.load_state_dict(checkpoint["state_dict"], strict)
+        return task.to(map_location or "cpu")
+
+    def example(self, batch: Any) -> Any:
+        """A loader's batch, as `loss` and `assess` take it."""
+        return batch
+
+    def test_step(self, batch: Any) -> None:
+        batch = self.example(batch)
+        self.log("score", self.assess(batch)[1].mean(), batch_size=len(batch[0]), sync_dist=True)
+
+    def training_step(self, batch: Any) -> Tensor:
+        batch = self.example(batch)
         loss = self.loss(batch)
         if not loss.requires_grad:
-            raise InputError(
-                "the result depends on no parameter that is trained; an exponent rule, for one, needs at "
-                "least 3 iterations"
-            )
+            raise InputError("the result depends on no parameter that is trained")
         self._require_finite("loss", loss)
         self.log("loss", loss, prog_bar=True, batch_size=len(batch[0]))
         return loss
@@ -77,8 +127,8 @@ class Task(pl.LightningModule):
         gradients = [parameter.grad.sum() for parameter in self.parameters() if parameter.grad is not None]
         self._require_finite("gradient", torch.stack(gradients).sum())
 
-    def validation_step(self, batch: Example) -> Tensor:
-        images, scores = self.assess(batch)
+    def validation_step(self, batch: Any) -> Tensor:
+        images, scores = self.assess(self.example(batch))
         self._scores.append(scores.mean())
         return images
 
@@ -136,10 +186,34 @@ class SolverTask(Task):
         # An image that the noise rule hands back would pass no gradient, and hide how good the search is.
         if getattr(self.solver, "estimates_psf", False):
             self.solver = variant(self.solver, uses_rule=False)
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if getattr(data, "learns_psf", False) and self._takes_psf:
+            self.solver = td.Deconvolution(self.solver, data.kernels[0], learn_psf=True)
+        if stage == "fit" and isinstance(getattr(self.solver, "exponent", None), td.AdaptiveExponent):
+            own = [name for name, one in self.solver.named_parameters() if one.requires_grad]
+            if self.solver.steps < 3 and all(name.startswith("exponent") for name in own):  # type: ignore[operator]
+                raise InputError(
+                    "the exponent rule starts at the third step, so it needs at least 3 iterations"
+                )
+
+    @property
+    def _takes_psf(self) -> bool:
+        return getattr(self.solver, "psf_use", "never") == "required"
+
+    def example(self, batch: Any, *, paired: bool | None = None) -> Example:
+        if isinstance(batch, Example):
+            return batch
+        return as_example(batch, paired=self.paired if paired is None else paired, has_psf=self._takes_psf)
+
+    def predict_step(self, batch: Any) -> Tensor:
+        # For a prediction the sharp images may be left out.
+        short = isinstance(batch, Tensor) or len(batch) == 1 + self._takes_psf
+        example = self.example(batch, paired=self.paired and not short)
+        return self(example.observed, example.psf)
 
     def forward(self, observed: Tensor, psf: Tensor) -> Tensor:
         """The solver's result. One that refines its PSF is given one that is too wide."""
         use = getattr(self.solver, "psf_use", "never")
-        if use == "never":
+        if use == "never" or psf is None:
             return self.solver(observed)
         return self.solver(observed, psf if use == "required" else psf.relu() ** _WIDENING)

@@ -77,7 +77,7 @@ def test_a_photograph_does_not_slide_to_no_blur(data):
 
 
 def test_automatic_counts_and_shared_channels():
-    ys = [counted(STARS * level, td.psf.gaussian(sigma, 21)) for level, sigma in ((0.2, 1.6), (1.0, 2.4))]
+    ys = [counted(STARS * level, td.psf.gaussian(sigma, 21)) for level, sigma in ((0.02, 1.6), (1.0, 2.4))]
     y = torch.stack([torch.stack([each, 0.5 * each]) for each in ys])
     solver, guess = td.BlindRichardsonLucy(), td.psf.gaussian(2.0, 21)
     result = solver.solve(y, guess)

@@ -15,7 +15,6 @@ class Row(NamedTuple):
     make: Callable
     poisson: bool = False  # Its result is non-negative, and keeps each source's flux.
     dims: tuple = (1, 2, 3)
-    grid: bool = True  # It takes a PSF that varies over the field.
     start: bool = True  # It takes a first estimate.
     adapts: bool = True  # Its defaults follow the noise.
     steps: int = 15  # Enough to sharpen an image.
@@ -51,8 +50,8 @@ ROWS = {
     "aamape": Row(td.AAMAPE, poisson=True),
     "aamape-linearised": Row(partial(td.AAMAPE, linearised=True), poisson=True),
     "wavelet-wiener": Row(_filtered),
-    "wiener": Row(td.Wiener, grid=False, start=False),
-    "tv": Row(td.TotalVariation, grid=False),
+    "wiener": Row(td.Wiener, start=False),
+    "tv": Row(td.TotalVariation),
     "boa": Row(td.BOA),
     "boa-plain-ggd": Row(partial(td.BOA, prior="ggd", acceleration="none")),
     "boa-orthogonal": Row(partial(td.BOA, prior="laplace", transform="orthogonal", wavelet="db2", levels=2)),
@@ -61,9 +60,7 @@ ROWS = {
     "plug-and-play": Row(partial(_plugged, td.priors.TVDenoiser(iterations=4)), steps=6),
     "plug-and-play-poisson": Row(partial(_plugged, td.priors.HessianDenoiser(iterations=3), noise="poisson")),
     # Whatever the noise, it reaches its target. Under these PSFs that multiplies the noise by 20.
-    "psf-matching": Row(
-        td.PSFMatching, grid=False, start=False, adapts=False, noise=3e-4, repeatable_count=6
-    ),
+    "psf-matching": Row(td.PSFMatching, start=False, adapts=False, noise=3e-4, repeatable_count=6),
     "clean-beam": Row(_cleaned, steps=8),
 }
 

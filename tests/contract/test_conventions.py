@@ -77,10 +77,6 @@ def test_a_grid_of_psfs(row):
     grid = td.psf.Grid(torch.stack([td.psf.gaussian(sigma, 13) for sigma in (0.8, 1.4, 2.0)])[None])
     truth, y = td.simulate.visible(photograph(76), grid), td.simulate.blur(photograph(76), grid)
     y, solver = td.simulate.gaussian_noise(y, sigma=0.003, seed=0), row.make(row.steps)
-    if not row.grid:
-        with pytest.raises(ValueError, match="one PSF"):
-            solver(y, grid)
-        return
     assert td.metrics.psnr(solver(y, grid), truth) > td.metrics.psnr(solver(y, grid.psfs[0, 1]), truth) + 0.3
 
 

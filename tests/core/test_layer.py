@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 
@@ -91,3 +93,47 @@ def test_a_poisson_layer_restores_negative_channels_and_passes_their_gradient(ma
     x = layer(y)
     x.sum().backward()
     assert x[1].mean().item() == pytest.approx(-0.5, abs=0.1) and y.grad[1].abs().mean() > 0.5
+
+
+def test_a_state_dict_brings_back_the_width_whatever_the_start():
+    trained, fresh = (td.PSFModel("gaussian", 15, sigma=start) for start in (1.0, 2.0))
+    trained.changes["sigma"].data += 0.3
+    fresh.load_state_dict(trained.state_dict())
+    assert fresh().equal(trained())
+    fresh.load_state_dict({"changes.sigma": torch.zeros(())})
+    assert fresh.values()["sigma"] == 1
+
+
+@pytest.mark.parametrize("change", [copy.deepcopy, torch.nn.Module.double])
+def test_a_shared_psf_is_followed_after_a_copy_or_a_cast(change):
+    lens = td.PSFModel("gaussian", sigma=1.0)
+    net = change(torch.nn.ModuleDict({"lens": lens, "layer": td.Deconvolution(td.Wiener(3), lens)}))
+    net["lens"].changes["sigma"].data += 0.3
+    assert net["layer"].psf.equal(net["lens"]())
+
+
+def test_every_parameter_gets_a_gradient_as_ddp_wants():
+    for solver in (td.AALR(2, learnable=True), td.load("unrolled-colour", iterations=2)):
+        solver(torch.rand(1, 1, 16, 16), td.psf.gaussian(1)).sum().backward()
+        assert all(one.grad is not None for one in solver.parameters() if one.requires_grad)
+
+
+def test_recomputing_works_under_torch_func():
+    y, psf = torch.rand(12, 12), td.psf.gaussian(1)
+
+    def loss(y, recompute):
+        return td.AALR(6, recompute=recompute)(y, psf).square().sum()
+
+    found = [torch.func.grad(loss)(y, recompute) for recompute in (True, False)]
+    torch.testing.assert_close(*found)
+
+
+@torch.no_grad()
+def test_a_denoisers_batch_statistics_are_left_alone_unless_it_is_trained():
+    class Normalising(torch.nn.BatchNorm2d):
+        def forward(self, x, sigma):
+            return super().forward(x)
+
+    denoiser = Normalising(1)
+    td.PlugAndPlay(denoiser, 2)(torch.rand(2, 1, 12, 12), td.psf.gaussian(1))
+    assert denoiser.training and denoiser.num_batches_tracked == 0

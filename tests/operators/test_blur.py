@@ -7,7 +7,7 @@ import torchdeblur as td
 from torchdeblur.operators import Blur, Gradient
 from torchdeblur.operators.canvas import Canvas, fill
 from torchdeblur.operators.fourier import fast_size, filtered, laplacian_response, spectrum
-from torchdeblur.operators.linear import conjugate_gradients
+from torchdeblur.operators.iterative import conjugate_gradients
 
 
 def random_sizes(seed):

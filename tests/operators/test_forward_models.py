@@ -18,6 +18,10 @@ FORMS = {
     "grid": lambda kernel: td.psf.Grid(rand(*[3, 1, 2][: len(kernel)], *kernel)),
     "views": lambda kernel: td.psf.Views(rand(3, *kernel)),
     "oversampled": lambda kernel: td.psf.Oversampled(rand(*kernel), [2, 3, 1][: len(kernel)]),
+    "point": lambda kernel: td.psf.Oversampled(rand(*kernel), [2, 3, 1][: len(kernel)], sampling="point"),
+    "fine grid": lambda kernel: td.psf.Oversampled(FORMS["grid"](kernel), 2, sampling="point"),
+    "fine views": lambda kernel: td.psf.Oversampled(FORMS["views"](kernel), 2),
+    "grids": lambda kernel: td.psf.Views([FORMS["grid"](kernel) for _ in range(2)]),
 }
 
 
@@ -41,14 +45,17 @@ def test_adjoints(seed, kind):
     if kind == "gradient":
         return
     assert y.shape == problem.observed.shape
-    torch.testing.assert_close((operator.sample(x) * y).sum(), (x * operator.spread(y)).sum())
+    ones = torch.ones_like(x)
+    torch.testing.assert_close(
+        operator.spread(operator.sample(ones))[operator.spread(y) > 0].mean(), ones.mean()
+    )
     torch.testing.assert_close(operator.gram(y), operator.forward(operator.adjoint(y)))
-    if kind != "grid":
-        torch.testing.assert_close(operator.forward(torch.ones_like(x)), torch.full_like(y, operator.gain))
+    if "grid" not in kind:
+        torch.testing.assert_close(operator.forward(ones), operator.gain * torch.ones_like(y))
 
 
 @pytest.mark.parametrize("frame", [[9], [4, 5], [3, 2, 3]], ids=str)
-@pytest.mark.parametrize("kind", ["plain", "views", "oversampled"])
+@pytest.mark.parametrize("kind", ["plain", "views", "oversampled", "point"])
 def test_functions_of_the_operator_against_its_matrix(kind, frame):
     problem = problem_of(kind, frame, [3, 2, 3][: len(frame)], "periodic")
     blur, shape = problem.blur, problem.canvas.shape

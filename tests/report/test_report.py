@@ -24,7 +24,7 @@ def test_the_residual_is_what_the_result_fails_to_explain():
         drawn["Residual"].images[0].get_array()[1:-1, 1:-1], noise[0, 1:-1, 1:-1], atol=1e-5
     )
     assert drawn["Exponent q"].lines[0].get_xydata().tolist() == [[1, 1], [2, 1.5]]
-    assert {"Stopping score", "Spectrum of the input", "Spectrum of the residual"} < set(drawn)
+    assert {"Log-odds of stopping", "Spectrum of the input", "Spectrum of the residual"} < set(drawn)
 
 
 @pytest.mark.parametrize(

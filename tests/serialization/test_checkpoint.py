@@ -101,7 +101,7 @@ def test_shipped_checkpoints_are_small_and_each_has_a_card_and_a_config():
 @pytest.mark.parametrize(
     ("name", "untrained"),
     [
-        ("aalr-rule", td.AALR(30)),
+        ("aalr-rule", td.AALR(24)),
         ("aamape-rule", td.AAMAPE(30)),
         ("aalr-learned", td.AALR(36)),
         ("boa-learned", td.BOA(100, acceleration="none")),

@@ -66,3 +66,18 @@ def test_a_batch_draws_a_level_for_each_image_and_a_psf_module_is_trained():
     blur = td.transforms.Blur(td.PSFModel("gaussian", sigma=1.0))
     blur(photograph(24)[None]).var().backward()
     assert next(blur.parameters()).grad < 0
+
+
+@pytest.mark.parametrize("mode", ["P", "CMYK", "RGBA", "LA"])
+def test_a_picture_keeps_its_colours_and_its_alpha(mode):
+    picture = (
+        PIL.Image.fromarray(torch.randint(255, (8, 8, 4), dtype=torch.uint8).numpy())
+        .convert("RGB")
+        .convert(mode)
+    )
+    same = td.transforms.Blur(torch.ones(1, 1))(picture)
+    assert same.convert("RGBA").tobytes() == picture.convert("RGBA").tobytes()
+    assert td.transforms.GaussianNoise(0.1)(picture).convert("RGBA").getchannel("A").getextrema() == (
+        255,
+        255,
+    )

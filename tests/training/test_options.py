@@ -161,7 +161,7 @@ def test_mixed_precision_runs(tmp_path):
 @pytest.mark.parametrize(
     ("name", "options", "words"),
     [
-        ("aalr-rule", ["--model.solver.iterations", 2], "at least 3 iterations"),
+        ("aamape-rule", ["--model.solver.iterations", 2], "at least 3 iterations"),
         ("aalr-rule", ["--data.sigma", 0.1], "add --data.noise gaussian"),
         ("self-supervised", [], "--data.psf"),
         ("qml", ["--from", "aalr-rule"], "trains a QML"),

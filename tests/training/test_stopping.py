@@ -2,12 +2,12 @@
 
 import safetensors.torch
 import torch
+from torchdeblur.training import stopping
+from torchdeblur.training.rule_cases import Case
 
 import torchdeblur as td
 from tests.scenes import G, observed
 from torchdeblur.core.stop_rule import FEATURES, log_odds, shipped_weights
-from torchdeblur.training import stopping
-from torchdeblur.training.rule_cases import Case
 
 
 def test_a_curve_is_the_error_of_each_count():

@@ -63,6 +63,12 @@ def has_values(tensor: Tensor) -> bool:
     return _has_storage(tensor) if transforming is None else not transforming()
 
 
+def can_recompute() -> bool:
+    """Whether autograd is recording, and not under `torch.func`, which has no checkpoints."""
+    transforming = getattr(torch._C, "_are_functorch_transforms_active", bool)
+    return torch.is_grad_enabled() and not transforming()
+
+
 def untracked(first: Tensor, *others: Tensor) -> bool:
     """Whether nothing records what is done with these tensors, so that the work may be done in place."""
     # Without the level of forward-mode differentiation, it has to be taken as active.

@@ -7,6 +7,7 @@ examples:
   torchdeblur evaluate runs/unrolled/best.safetensors unrolled boa --data held_out/
   torchdeblur evaluate auto tv --data cells/ --psf psf.tif --photons 200 -o cells.png
   torchdeblur evaluate qml-text --data pages/ --family lorentzian
+  torchdeblur evaluate runs/pairs/best.safetensors --data sharp/ --blurred blurred/
 """
 
 import argparse
@@ -21,6 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's options."""
     parser.add_argument("methods", nargs="+", metavar="METHOD", help="a name, a checkpoint, or auto")
     parser.add_argument("--data", type=Path, required=True, metavar="FOLDER", help="sharp images")
+    parser.add_argument(
+        "--blurred", type=Path, metavar="FOLDER", help="real blurred images with the same names"
+    )
     parser.add_argument("--pattern", help="use only the files whose names match this")
     options.add_checked(parser, "--limit", to.count, metavar="N", help="the most files to use (default: 24)")
     parser.add_argument("--psf", help="a file or a model (default: gaussian:1.5, or lorentzian:0.6 for QML)")

@@ -44,6 +44,7 @@ class Batch(NamedTuple):
         start: The caller's first estimate.
         channels: How many samples in a row are the channels of one image, for a solver that ties them.
         placement: Where the samples lie in a larger image, if they are a tile of one.
+        regularisation: Each sample's weight of the prior, if the caller gave that with the call.
 
     Examples:
         >>> import torch, torchdeblur as td
@@ -64,6 +65,7 @@ class Batch(NamedTuple):
     start: Tensor | None = None
     channels: int = 1
     placement: Placement | None = None
+    regularisation: Tensor | None = None
 
     @property
     def views(self) -> int:
@@ -109,17 +111,19 @@ class Layout(NamedTuple):
         axes: The caller's batch axes.
         dtype: The result's type.
         psf: The PSF as it was given, but normalised.
+        unit: What each sample's result is still to be divided by, under an operator.
 
     Examples:
         >>> import torch
         >>> from torchdeblur.core import prepare_inputs
         >>> prepare_inputs(torch.ones(2, 3, 8, dtype=torch.uint8), torch.ones(2), None)[1]
-        Layout(axes=(2, 3), dtype=torch.float32, psf=tensor([0.5000, 0.5000]))
+        Layout(axes=(2, 3), dtype=torch.float32, psf=tensor([0.5000, 0.5000]), unit=None)
     """
 
     axes: tuple[int, ...]
     dtype: torch.dtype
     psf: Any = None
+    unit: Tensor | None = None
 
 
 def restore_layout(image: Tensor, layout: Layout) -> Tensor:
@@ -140,6 +144,7 @@ def restore_layout(image: Tensor, layout: Layout) -> Tensor:
         >>> restore_layout(torch.tensor([[1.0, 1e6]]), Layout((), torch.float16))
         tensor([1.0000e+00, 6.5504e+04], dtype=torch.float16)
     """
+    image = image if layout.unit is None else image / layout.unit
     if layout.dtype == torch.float16:
         # Sharpening can lift a peak past the type's range, and an infinity would spread through a network.
         largest = torch.finfo(layout.dtype).max

@@ -24,6 +24,7 @@ class Call(NamedTuple):
     history: bool = False
     extra: Any = None
     placement: Any = None
+    weight: Any = None
 
 
 class Setup(NamedTuple):

@@ -20,6 +20,7 @@ class Capabilities:
         estimates_psf: Whether it finds or refines a PSF. It then needs the whole image, and cannot be tiled.
         weighs_pixels: Whether it takes `variance`, and weights in `mask`.
         takes_start: Whether it takes `start`.
+        takes_weight: Whether it takes `weight` with a call, and reads it as `problem.regularisation`.
         ties_channels: Whether it restores an image's channels together; see `Method.channel_count`.
         ties_only_rgb: Whether it does so only if there are three of them.
         reads_noise: Whether the steps read `problem.sigma`. False saves estimating the noise.
@@ -40,6 +41,7 @@ class Capabilities:
     estimates_psf: bool = False
     weighs_pixels: bool = True
     takes_start: bool = True
+    takes_weight: bool = False
     ties_channels: bool = False
     ties_only_rgb: bool = False
     reads_noise: bool = True

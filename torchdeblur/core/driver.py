@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._utils.batch import device_of, merge, select
+from .._utils.tracing import can_recompute
 from .progress import report
 
 # The first steps differ from the rest: they branch on their index, and settle which fields of the state need
@@ -86,7 +87,7 @@ def run(
 def _states(algorithm: Algorithm[P, S], problem: P, state: S, start: int, stop: int) -> Iterator[S]:
     """The state after each of the steps `start` to `stop - 1`."""
     step = step_of(algorithm)
-    if not (algorithm.recompute and torch.is_grad_enabled()):
+    if not (algorithm.recompute and can_recompute()):
         for index in range(start, stop):
             state = step(problem, state, index)
             yield state

@@ -1,16 +1,19 @@
 """A solver and its PSF as one layer."""
 
-import copy
+from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._utils.batch import apply
 from .._utils.checks import flag
 from .._utils.conversions import as_module
-from ..psf.forms import as_form, is_kernel_list
+from ..operators.linear import is_operator
+from ..psf.forms import Form, as_form, is_kernel_list
 from ..psf.validity import normalised_psf
 from .capabilities import Capabilities
 from .method import Method
@@ -27,10 +30,10 @@ class Deconvolution(Method):
         solver: Any solver that takes a PSF.
         psf: Any PSF that the solver takes, or a module that returns one when called, such as
             `td.PSFModel("gaussian", sigma=2.0)`. An `nn.Parameter` is used as it is, and gets its gradient;
-            its negative values count as zero.
+            its negative values count as zero. So is an operator, with whatever parameters it has.
         learn_psf: Train the PSF. A kernel stays non-negative with sum 1, and a module's own parameters are
-            trained. Otherwise the layer holds a frozen view of a module, which follows its training elsewhere
-            until either is moved to another device.
+            trained. Otherwise a module is shared: the layer follows its training elsewhere, and saves and
+            moves it, but passes it no gradient and does not list its parameters.
 
     Shape:
         That of the solver's `y` and result.
@@ -56,8 +59,14 @@ class Deconvolution(Method):
         if isinstance(solver, Method):
             self.capabilities = replace(solver.capabilities, psf_use="never")
         self.model, self.listed = None, is_kernel_list(psf)
+        self.operator = psf if is_operator(psf) else None
+        if self.operator is not None:
+            return
         if isinstance(psf, nn.Module):
-            self.model = psf.requires_grad_(True) if learn_psf else _frozen_view(psf)
+            if learn_psf:
+                self.model = psf.requires_grad_(True)
+            else:
+                vars(self)["model"] = psf  # Past `__setattr__`, which would register its parameters.
             return
         form = as_form(psf, getattr(solver, "spatial_dims", None))
         kernel = form.psfs.detach()
@@ -78,8 +87,10 @@ class Deconvolution(Method):
     @property
     def psf(self) -> Any:
         """The PSF as it stands, with sum 1."""
+        if self.operator is not None:
+            return self.operator
         if self.model is not None:
-            return self.model()
+            return self.model() if self.learn_psf else _detached(self.model())
         if hasattr(self, "given"):
             kernel: Any = self.given.clamp_min(0)
         else:
@@ -108,8 +119,42 @@ class Deconvolution(Method):
         psf = self.model or getattr(self, "given", self.psf)
         return {"solver": self.solver, "psf": psf, "learn_psf": self.learn_psf}
 
+    @property
+    def _shared(self) -> nn.Module | None:
+        return None if self.learn_psf else self.model
 
-def _frozen_view(module: nn.Module) -> nn.Module:
-    """A copy whose parameters share their values with the module's, and need no gradient."""
-    views = {id(one): nn.Parameter(one.detach(), requires_grad=False) for one in module.parameters()}
-    return copy.deepcopy(module, views)
+    def _apply(self, function: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._shared is not None and recurse:
+            self._shared._apply(function)
+        return super()._apply(function, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._shared is not None:
+            part: Any = self._shared.state_dict()
+            destination.update({f"{prefix}model.{key}": value for key, value in part.items()})
+            if hasattr(destination, "_metadata"):
+                destination._metadata[prefix[:-1]]["model"] = dict(part._metadata)
+
+    def _load_from_state_dict(
+        self,
+        state: dict[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        *others: Any,
+    ) -> None:
+        if self._shared is not None:
+            own = f"{prefix}model."
+            keys = [key for key in state if key.startswith(own)]
+            part: Any = OrderedDict((key.removeprefix(own), state.pop(key)) for key in keys)
+            part._metadata = metadata.get("model")
+            absent, extra = self._shared.load_state_dict(part, strict=False)
+            missing.extend(own + key for key in absent)
+            others[0].extend(own + key for key in extra)
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, *others)
+
+
+def _detached(psf: Any) -> Any:
+    return psf.replace(psf.psfs.detach()) if isinstance(psf, Form) else apply(Tensor.detach, psf)

@@ -12,6 +12,7 @@ from .._utils.conversions import as_tensor
 from .._utils.errors import InputError, InputTypeError
 from .._utils.messages import warn
 from .._utils.tracing import full_precision, readable
+from ..operators.linear import is_operator
 from .call import Call, Callback, Run, Setup
 from .capabilities import Capabilities, Capability, PsfUse
 from .colour import colour_first, colour_last, is_colour_last
@@ -42,6 +43,7 @@ class Method(nn.Module):
     estimates_psf = Capability[bool]()
     weighs_pixels = Capability[bool]()
     takes_start = Capability[bool]()
+    takes_weight = Capability[bool]()
     ties_channels = Capability[bool]()
     ties_only_rgb = Capability[bool]()
     reads_noise = Capability[bool]()
@@ -157,7 +159,8 @@ class Method(nn.Module):
 
     def _arranged(self, call: Call) -> Call:
         """The call with any colour before the rows. It is the same object if nothing has to move."""
-        if self.capabilities.takes_echoes or getattr(self, "spatial_dims", None) is not None:
+        stated = getattr(self, "spatial_dims", None) is not None or is_operator(call.psf)
+        if self.capabilities.takes_echoes or stated:
             return call
         if self.capabilities.multi_frame and is_colour_last(call.y):
             # The PSFs of a burst are 2-D whatever their shape, and serve all colours.
@@ -177,6 +180,8 @@ class Method(nn.Module):
             )
         if call.start is not None and not capabilities.takes_start:
             raise InputError(f"{name} takes no start: its steps do not improve an estimate of the image")
+        if call.weight is not None and not capabilities.takes_weight:
+            raise InputError(f"{name} takes no weight; Wiener, TotalVariation and PlugAndPlay do")
         if call.variance is not None and not capabilities.weighs_pixels:
             raise InputError(f"{name} takes no variance; give sigma, and mask the worst pixels")
         if call.mask is not None and not capabilities.weighs_pixels:

@@ -13,6 +13,7 @@ from ..noise import NoiseModel, details, fit_model, robust_sigma
 from ..noise.weights import beyond_photon_noise
 from ..operators import Canvas, Operator, fill
 from ..operators.stacked import each_view
+from ..operators.windowed import WindowedBlur
 from .batch import Batch
 from .calibration import Calibration
 
@@ -35,7 +36,6 @@ class Problem(NamedTuple):
         sigma: The standard deviation of the noise, at a pixel of full weight.
         variance: The variance of the valid pixels, in the scene's units.
         canvas: The scene's grid, and where the result lies on it.
-        data_canvas: The same for each view of the data.
         sigma_given: Whether `sigma` came from the caller.
         precision: The weights, if they are not just the mask; see `weight`.
         variance_given: Whether they come from the caller's `variance`.
@@ -46,6 +46,8 @@ class Problem(NamedTuple):
         scene_in_whole: For a tile, where its canvas lies on that of the whole image.
         data_in_whole: The same for each view of its data.
         whole_spikiness: For a tile, the `spikiness` of the whole image.
+        regularisation: The `weight` of the call, if it has one.
+        data_canvas: The grid of each view of the data, and where its frame lies; by default the scene's.
 
     Shape:
         - The scene: `(samples, *canvas.shape)`.
@@ -69,7 +71,6 @@ class Problem(NamedTuple):
     sigma: Tensor
     variance: Tensor
     canvas: Canvas
-    data_canvas: Canvas
     sigma_given: bool
     precision: Tensor | None = None
     variance_given: bool = False
@@ -80,6 +81,8 @@ class Problem(NamedTuple):
     scene_in_whole: Canvas | None = None
     data_in_whole: Canvas | None = None
     whole_spikiness: Tensor | None = None
+    regularisation: Tensor | None = None
+    data_canvas: Canvas | None = None
 
     @property
     def weight(self) -> Tensor:
@@ -96,7 +99,7 @@ class Problem(NamedTuple):
     @property
     def scene_weight(self) -> Tensor:
         """The mean weight of the data that lie over each pixel of the scene."""
-        return self.blur.spread(self.weight) * self.blur.gain
+        return (self.blur.spread(self.weight) * self.blur.gain).relu()
 
     @property
     def mean(self) -> Tensor:
@@ -111,11 +114,11 @@ class Problem(NamedTuple):
     @property
     def views(self) -> int:
         """How many views the data hold, end to end."""
-        return self.observed.shape[1] // self.data_canvas.shape[0]
+        return self.observed.shape[1] // (self.data_canvas or self.canvas).shape[0]
 
     def on_frames(self, function: Callable[..., Tensor], *data: Tensor) -> Tensor:
         """A function of the frames `(samples · views, *frame)` of some data, laid out as data again."""
-        canvas = self.data_canvas
+        canvas = self.data_canvas or self.canvas
         frames = (canvas.crop(one.reshape(-1, *canvas.shape)) for one in data)
         return canvas.embed(function(*frames)).reshape(data[0].shape)
 
@@ -130,7 +133,9 @@ class Problem(NamedTuple):
     def filled(self) -> Tensor:
         """The data as a scene, still blurred, and continued smoothly wherever they have little weight."""
         weight = self.scene_weight
-        return fill(self.blur.spread(self.weight * self.observed) / weight.clamp_min(TINY), weight)
+        return fill(
+            self.blur.spread(self.weight * self.observed) / weight.clamp_min(TINY), weight.clamp_max(1)
+        )
 
     def residual(self, image: Tensor) -> Tensor:
         """W(y − Hx). Its back-projection is minus the gradient of the data term."""
@@ -147,8 +152,7 @@ class Problem(NamedTuple):
         found = self.blur.circulant(self.observed, self.weight)
         if found is None:
             raise InputError(
-                f"{type(solver).__name__} needs one PSF for the whole frame, got a psf that is a Grid; "
-                "use BOA, UnrolledNet or a Poisson solver"
+                f"{type(solver).__name__} needs one PSF for the whole frame, and got a Grid or an operator"
             )
         return found
 
@@ -248,14 +252,15 @@ def build_problem(
         calibration.sigma * blur.gain,
         calibration.variance,
         scene,
-        data,
         batch.sigma is not None,
         None if weight is None else laid(weight),
         batch.variance_given,
         start,
-        scene != data.finer(batch.form.factors),
+        isinstance(blur, WindowedBlur),
         scale,
         batch.channels,
+        regularisation=batch.regularisation,
+        data_canvas=data,
     )
     if (placement := batch.placement) is None:
         return problem

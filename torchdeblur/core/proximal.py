@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._utils.batch import TINY, root
-from ..operators.linear import Map, conjugate_gradients
+from ..operators.iterative import Map, conjugate_gradients
 from .problem import Problem
 
 # Below about this weight, a pixel is preconditioned more by the diagonal than by the filter.
@@ -41,21 +41,33 @@ def data_prox(
         >>> data_prox(problem, torch.zeros(1, 4), torch.tensor(1.0), 1.0, steps=2) / problem.observed
         tensor([[0.5000, 0.5000, 0.5000, 0.5000]])
     """
+    steps *= 1 if problem.precision is None else 2
+    return warm_data_prox(problem, image, coupling, spread, steps, None)[0]
+
+
+def warm_data_prox(
+    problem: Problem,
+    image: Tensor,
+    coupling: Tensor,
+    spread: Tensor | float,
+    steps: int,
+    start: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """`data_prox` and its λ, from an earlier λ."""
     blur, mask, noise = problem.blur, problem.mask, coupling * spread
-    search = _preconditioned(problem, coupling, steps)
+    search = start, steps, preconditioner(problem, blur.power, coupling)
     if problem.precision is None:
         multiplier = conjugate_gradients(
-            lambda v: torch.addcmul(noise * v, mask, blur.gram(v)), problem.residual(image), None, *search
+            lambda v: torch.addcmul(noise * v, mask, blur.gram(v)), problem.residual(image), *search
         )
-        return image + blur.adjoint(multiplier)
+        return image + blur.adjoint(multiplier), multiplier
     scaled = mask * root(problem.weight)
     multiplier = conjugate_gradients(
         lambda v: torch.addcmul(noise * v, scaled, blur.gram(scaled * v)),
         scaled * (problem.observed - blur.forward(image)),
-        None,
         *search,
     )
-    return image + blur.adjoint(scaled * multiplier)
+    return image + blur.adjoint(scaled * multiplier), multiplier
 
 
 def scaled_data_prox(
@@ -72,23 +84,24 @@ def scaled_data_prox(
         lambda v: torch.addcmul(coupling * v, scaled, blur.forward(freedom * blur.adjoint(scaled * v))),
         scaled * (problem.observed - blur.forward(image)),
         None,
-        *_preconditioned(problem, coupling, steps),
+        steps if problem.precision is None else 2 * steps,
+        preconditioner(problem, blur.power, coupling),
     )
     return image + freedom * blur.adjoint(scaled * multiplier)
 
 
-def _preconditioned(problem: Problem, coupling: Tensor, steps: int) -> tuple[int, Map]:
-    """The count of conjugate gradients, and an approximate inverse of SHHᵀS + coupling."""
+def preconditioner(problem: Problem, eigenvalues: Tensor, coupling: Tensor) -> Map:
+    """An approximate inverse of SGS + coupling, for a G such as HHᵀ that has these eigenvalues."""
     blur, mask = problem.blur, problem.mask
-    inverse = 1 / (blur.power + coupling)
+    inverse = 1 / (eigenvalues + coupling)
 
     def precondition(values: Tensor) -> Tensor:
         return blur.filter_data(values, inverse, 1 / coupling)
 
     if problem.precision is None:
         # Every iterate is zero where the mask is, so one product with it is enough.
-        return steps, lambda v: mask * precondition(v)
+        return lambda v: mask * precondition(v)
     # Where the weight is low the system is nearly diagonal, and the filter would not suit it.
     blend = problem.weight / (problem.weight + _LOW_WEIGHT * (1 - problem.weight))
     filtered, diagonal = mask * root(blend), (mask - blend) / (coupling + problem.weight)
-    return 2 * steps, lambda v: torch.addcmul(diagonal * v, filtered, precondition(filtered * v))
+    return lambda v: torch.addcmul(diagonal * v, filtered, precondition(filtered * v))

@@ -26,6 +26,7 @@ _HOMES = {
     "GeneralisedGaussian": "priors.shrinkage",
     "HessianDenoiser": "priors.variational",
     "LPAICI": "priors.lpa_ici",
+    "LearnedExponent": "solvers.learned_exponent",
     "LocalLaplaceDenoiser": "priors.local_laplace",
     "MAPE": "solvers.mape",
     "MultiFrameBlind": "blind.multiframe",

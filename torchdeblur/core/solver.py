@@ -15,7 +15,7 @@ from ..operators.canvas import Boundary, fill
 from .batch import Batch, Layout, Placement, restore_layout
 from .calibration import Calibration, in_units, lifted, measure
 from .call import Call, Callback, Run, Setup
-from .inputs import require_pixels
+from .inputs import noise_levels, require_pixels
 from .problem import Problem, build_problem
 from .progress import within
 from .reading import read_call
@@ -103,7 +103,8 @@ class Solver(Unrolled[Problem, S]):
     def asks_rule(self, batch: Batch) -> bool:
         """Whether the noise rule adds to the noise that is measured: it is read, and none is stated."""
         reads = self.capabilities.reads_noise or (self.iterations == "auto" and self.restores_light)
-        return self.uses_rule and reads and batch.sigma is None and batch.weight is None
+        stated = batch.sigma is not None or batch.weight is not None
+        return self.uses_rule and reads and batch.form.has_kernels and not stated
 
     def compile(self, **options: Any) -> None:
         """Compile the step, with its backward pass, where `nn.Module.compile` would unroll the whole call.
@@ -163,6 +164,7 @@ class Solver(Unrolled[Problem, S]):
         background: float | Tensor | None = None,
         variance: float | Tensor | None = None,
         start: Tensor | None = None,
+        weight: float | Tensor | None = None,
         calibration: Calibration | None = None,
         placement: Placement | None = None,
     ) -> Tensor:
@@ -171,7 +173,8 @@ class Solver(Unrolled[Problem, S]):
         Args:
             y: The blurred image.
             psf: Kernels; a list with a kernel of any size for each image; or a `td.psf.Grid`, `Views` or
-                `Oversampled`. A kernel's centre is index `size // 2`, and it is normalised to sum 1.
+                `Oversampled`; or a `td.operators.Linear` or a DeepInverse physics. A kernel's centre
+                is index `size // 2`, and it is normalised to sum 1.
             sigma: The standard deviation of the noise in the units of `y`, as a number or one for each
                 image `(B,)`, channel `(B or 1, C)` or view. When it is left out it is measured, and raised
                 by `td.noise.NoiseRule` if the data are flawed, as after a JPEG.
@@ -181,13 +184,17 @@ class Solver(Unrolled[Problem, S]):
             variance: The variance of the noise at each pixel, in the units of `y` squared, in place of
                 `sigma`. Where it is NaN or infinite, the pixel is invalid.
             start: A first estimate, shaped like the result.
+            weight: In the place of the solver's setting of that name: a number, or one for each image, in the
+                shapes of `sigma`. Gradients reach it, so a network can predict it.
             calibration: What `calibrate` measured for a larger image of which `y` is a part.
             placement: Where that part lies. `td.tiled` gives both.
 
         Returns:
             The restored image, in the units of `y`.
         """
-        call = Call(y, psf, sigma, mask, background, variance, start, extra=calibration, placement=placement)
+        call = Call(
+            y, psf, sigma, mask, background, variance, start, None, False, calibration, placement, weight
+        )
         return self._solve(call).image
 
     def solve(  # type: ignore[override]
@@ -200,6 +207,7 @@ class Solver(Unrolled[Problem, S]):
         background: float | Tensor | None = None,
         variance: float | Tensor | None = None,
         start: Tensor | None = None,
+        weight: float | Tensor | None = None,
         calibration: Calibration | None = None,
         placement: Placement | None = None,
         callback: Callback | None = None,
@@ -207,7 +215,18 @@ class Solver(Unrolled[Problem, S]):
     ) -> Result:
         """`forward`, with the counts, the history and why the run ended; see `Method.solve`."""
         call = Call(
-            y, psf, sigma, mask, background, variance, start, callback, history, calibration, placement
+            y,
+            psf,
+            sigma,
+            mask,
+            background,
+            variance,
+            start,
+            callback,
+            history,
+            calibration,
+            placement,
+            weight,
         )
         return self._solve(call)
 
@@ -283,6 +302,11 @@ class Solver(Unrolled[Problem, S]):
 
     def _inputs(self, call: Call, *, warns: bool) -> tuple[Batch, Layout]:
         batch, layout = read_call(call, self.spatial_dims, warns=warns, part=call.extra is not None)
+        if self.restores_light:
+            batch.form.require_light(self)
+        if call.weight is not None:
+            weights = noise_levels(call.weight, layout.axes, batch.observed, name="weight")
+            batch = batch._replace(regularisation=weights.reshape(-1, *[1] * len(batch.frame)))
         return batch._replace(channels=self.channel_count(layout.axes), placement=call.placement), layout
 
     def _calibrate(
@@ -320,7 +344,7 @@ def empty_result(batch: Batch, layout: Layout) -> Result:
 def _piece_size(batch: Batch) -> int | None:
     """How many samples to solve at a time; `None` for all."""
     observed, channels = batch.observed, batch.channels
-    if observed.device.type != "cpu" or not readable(observed):
+    if observed.device.type != "cpu" or not (readable(observed) and batch.form.has_kernels):
         return None
     size = channels * max(1, _PIECE // (channels * math.prod(observed.shape[1:])))
     return size if size < len(observed) else None

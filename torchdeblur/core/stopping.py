@@ -86,7 +86,8 @@ def cross_validate(
         repeated = apply(lambda field: _for_crops(field, batch.channels, group), calibration)
         problem = solver.build_problem(crops, repeated, None if whole else "open")
         rows, pilot = len(importance), Pilot(solver, importance, certainty)
-        size = group * max(1, _PIECE // problem.mask[0].numel() // group) if importance.is_cpu else rows
+        in_pieces = importance.is_cpu and batch.form.has_kernels
+        size = group * max(1, _PIECE // problem.mask[0].numel() // group) if in_pieces else rows
         pieces = [
             _pilot_run(pilot, *select((problem, importance), slice(first, first + size)), group, cap)
             for first in range(0, rows, size)

@@ -3,6 +3,7 @@
 from .blur import Blur
 from .canvas import Canvas, fill
 from .differences import Gradient
+from .linear import Linear
 from .protocol import Operator
 
-__all__ = ["Blur", "Canvas", "Gradient", "Operator", "fill"]
+__all__ = ["Blur", "Canvas", "Gradient", "Linear", "Operator", "fill"]

@@ -2,52 +2,55 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._utils.batch import largest
 from .blur import Blur
 from .fourier import filtered, transfer_function
 from .protocol import boost
 
 
 class BinnedBlur(NamedTuple):
-    """Circular convolution, then the mean over blocks, times the gain.
+    """Circular convolution, then the mean over blocks or their first pixel, times the gain.
 
     The mean is a convolution with a box followed by decimation, so HHᵀ is circulant on the coarse grid.
 
     Attributes:
-        fine: The convolution with the PSF and the box.
+        fine: The convolution with the PSF and any box.
         power: The eigenvalues of HHᵀ, repeated over the fine grid.
         factors: The sides of a block.
         shape: The fine grid's.
+        phases: The pixel of each block that is kept.
+        gain: For a norm of 1. For the mean it is the root of the pixels in a block.
     """
 
     fine: Blur
     power: Tensor
     factors: tuple[int, ...]
     shape: tuple[int, ...]
+    phases: tuple[int, ...]
+    gain: Any
+    is_circulant: bool = True
 
     @staticmethod
-    def of(psf: Tensor, shape: Sequence[int], factors: Sequence[int]) -> "BinnedBlur":
+    def of(psf: Tensor, shape: Sequence[int], factors: Sequence[int], *, point: bool = False) -> "BinnedBlur":
         """The blur by `psf`, `(samples or 1, *kernel)`, on a fine grid that holds whole blocks."""
-        box = psf.new_full((1, *factors), 1 / math.prod(factors))
-        fine = Blur.of_transfer(transfer_function(psf, shape) * transfer_function(box, shape), shape)
-        return BinnedBlur(fine, _aliased(fine.power, shape, factors), tuple(factors), tuple(shape))
-
-    @property
-    def gain(self) -> float:
-        """The root of the pixels in a block, for a norm of 1."""
-        return math.prod(self.factors) ** 0.5
+        box, pixels = [1 if point else factor for factor in factors], math.prod(factors)
+        mean = transfer_function(psf.new_full((1, *box), 1 / math.prod(box)), shape)
+        fine = Blur.of_transfer(transfer_function(psf, shape) * mean, shape)
+        power, phases = _aliased(fine.power, shape, factors), tuple((side - 1) // 2 for side in box)
+        # Without the box, a sharp PSF lets other frequencies fold on to the mean's.
+        peak: Any = largest(power) if point else 1.0
+        return BinnedBlur(fine, power / peak, tuple(factors), tuple(shape), phases, (pixels / peak) ** 0.5)
 
     def forward(self, image: Tensor) -> Tensor:
         """Hx."""
-        return (
-            self.gain
-            * self.fine.forward(image)[(slice(None), *(slice((f - 1) // 2, None, f) for f in self.factors))]
-        )
+        kept = (slice(phase, None, factor) for phase, factor in zip(self.phases, self.factors, strict=True))
+        return self.gain * self.fine.forward(image)[(slice(None), *kept)]
 
     def adjoint(self, image: Tensor) -> Tensor:
         """Hᵀy."""
@@ -75,7 +78,9 @@ class BinnedBlur(NamedTuple):
 
     def eigenvalues(self, prior: Tensor) -> Tensor:
         """At each frequency, the sum over those that decimation folds on to it."""
-        return _aliased(self.fine.power * prior, self.shape, self.factors)
+        return _aliased(self.fine.power * prior, self.shape, self.factors) * (
+            self.gain**2 / math.prod(self.factors)
+        )
 
     def filter_data(self, data: Tensor, response: Tensor, null: Tensor | float) -> Tensor:
         """The data, filtered by one period of `response`."""
@@ -87,12 +92,21 @@ class BinnedBlur(NamedTuple):
         return self.fine, self._interleaved(data / self.gain), self._interleaved(weight * self.gain**2)
 
     def _interleaved(self, data: Tensor) -> Tensor:
-        """The adjoint of decimation."""
-        for axis, factor in enumerate(self.factors, start=1):
-            before = (factor - 1) // 2
-            data = functional.pad(data.unsqueeze(-1), (before, factor - 1 - before))
-            data = data.movedim(-1, axis + 1).flatten(axis, axis + 1)
-        return data
+        return interleaved(data, self.factors, self.phases)
+
+
+def decimated(image: Tensor, factors: Sequence[int]) -> Tensor:
+    """The first pixel of each block, on the last axes."""
+    first: Any = (..., *(slice(None, None, factor) for factor in factors))
+    return image[first]
+
+
+def interleaved(data: Tensor, factors: Sequence[int], phases: Sequence[int]) -> Tensor:
+    """The adjoint of keeping one pixel of each block of a batch."""
+    for axis, (factor, before) in enumerate(zip(factors, phases, strict=True), start=1):
+        data = functional.pad(data.unsqueeze(-1), (before, factor - 1 - before))
+        data = data.movedim(-1, axis + 1).flatten(axis, axis + 1)
+    return data
 
 
 def binned(image: Tensor, factors: Sequence[int]) -> Tensor:

@@ -9,13 +9,15 @@ from torch import Tensor
 from .fourier import filtered, from_spectrum, power, spectrum, transfer_function
 from .protocol import SameGrid, boost
 
+# On a larger canvas, two more spectra cost more in memory than they save in time.
+_MOST_SCALED = 2**21
+
 
 class _Fields(NamedTuple):
-    # The OTF and its conjugate over the number of pixels, as `filtered` takes them.
-    scaled: Tensor
-    scaled_conjugate: Tensor
+    transfer: Tensor
+    conjugate: Tensor
     power: Tensor
-    pixels: int
+    scaled: tuple[Tensor, Tensor] | None = None
 
 
 class Blur(_Fields, SameGrid):
@@ -24,7 +26,10 @@ class Blur(_Fields, SameGrid):
     An open boundary is this operator on a canvas larger than the frame, with no weight outside the frame.
 
     Attributes:
-        power (Tensor): The squared magnitude of the optical transfer function (OTF).
+        transfer (Tensor): The optical transfer function (OTF), as `of` computes it.
+        conjugate (Tensor): Its complex conjugate.
+        power (Tensor): Its squared magnitude.
+        scaled (tuple | None): The first two over the number of pixels, which saves the inverse FFT a pass.
 
     Shape:
         Images are `(samples, *canvas)`, and a response their real FFT, or `(1, ...)` if shared.
@@ -36,35 +41,27 @@ class Blur(_Fields, SameGrid):
         tensor([[4., 2., 0., 2.]])
     """
 
+    is_circulant = True
+
     @staticmethod
     def of(psf: Tensor, shape: Sequence[int]) -> "Blur":
         """The blur by `psf`, shaped `(samples or 1, *kernel)`, on a canvas of the given shape."""
         return Blur.of_transfer(transfer_function(psf, shape), shape)
 
     @staticmethod
-    def of_transfer(transfer: Tensor, shape: Sequence[int]) -> "Blur":
-        """The blur with this OTF, on a canvas of the given shape."""
-        pixels = math.prod(shape)
-        scaled = transfer / pixels
-        return Blur(scaled, scaled.conj().resolve_conj(), power(transfer), pixels)
-
-    @property
-    def transfer(self) -> Tensor:
-        """The OTF."""
-        return self.scaled * self.pixels
-
-    @property
-    def conjugate(self) -> Tensor:
-        """Its complex conjugate."""
-        return self.scaled_conjugate * self.pixels
+    def of_transfer(transfer: Tensor, shape: Sequence[int] = ()) -> "Blur":
+        """The blur with this OTF, on a canvas of any given shape."""
+        pair, pixels = (transfer, transfer.conj().resolve_conj()), math.prod(shape)
+        scaled = (pair[0] / pixels, pair[1] / pixels) if shape and pixels <= _MOST_SCALED else None
+        return Blur(*pair, power(transfer), scaled)
 
     def forward(self, image: Tensor) -> Tensor:
         """Hx."""
-        return filtered(image, self.scaled, scaled=True)
+        return filtered(image, (self.scaled or self)[0], scaled=self.scaled is not None)
 
     def adjoint(self, image: Tensor) -> Tensor:
         """Hᵀx."""
-        return filtered(image, self.scaled_conjugate, scaled=True)
+        return filtered(image, (self.scaled or self)[1], scaled=self.scaled is not None)
 
     def gram(self, image: Tensor) -> Tensor:
         """HHᵀx."""
@@ -76,7 +73,7 @@ class Blur(_Fields, SameGrid):
 
     def filtered_adjoint(self, image: Tensor, response: Tensor) -> Tensor:
         """Hᵀx, filtered by `response`."""
-        return filtered(image, self.scaled_conjugate * response, scaled=True)
+        return filtered(image, (self.scaled or self)[1] * response, scaled=self.scaled is not None)
 
     def circulant(self, data: Tensor, weight: Tensor) -> tuple["Blur", Tensor, Tensor]:
         """The problem as it is."""
@@ -84,7 +81,7 @@ class Blur(_Fields, SameGrid):
 
     def forward_spectrum(self, scene: Tensor, shape: Sequence[int]) -> Tensor:
         """Hx, from the spectrum of a scene of the given shape."""
-        return from_spectrum(scene * self.scaled, shape, "forward")
+        return from_spectrum(scene * self.transfer, shape)
 
     def adjoint_spectrum(self, data: Tensor) -> Tensor:
         """The spectrum of Hᵀy."""

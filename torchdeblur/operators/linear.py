@@ -1,56 +1,71 @@
-"""Conjugate gradients, batched and differentiable."""
+"""A linear operator of the caller's."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._utils.batch import TINY, total
-
-Map = Callable[[Tensor], Tensor]
-
-
-class Search(NamedTuple):
-    """The state of preconditioned conjugate gradients on Ax = b."""
-
-    image: Tensor
-    residual: Tensor
-    direction: Tensor
-    energy: Tensor
+from .._utils.checks import whole_number
+from .._utils.errors import InputTypeError
 
 
-def begin(start: Tensor, residual: Tensor) -> Search:
-    """The state before the first step, given b − A · start."""
-    return Search(start, residual, torch.zeros_like(residual), torch.ones_like(total(residual)))
+class Linear(nn.Module):
+    """Any linear map from scenes to data, to give a solver in the place of a PSF.
+
+    It must treat each image and each channel by itself, though not alike. The solver finds its norm, and
+    gradients reach whatever parameters it has. A DeepInverse `LinearPhysics` needs no wrapping.
+
+    Args:
+        forward: A function or a module, from scenes `(B, C, *scene_shape)` to real data `(B, C, ...)`.
+        scene_shape: The scene's 1 to 3 axes of space.
+        adjoint: Its adjoint. By default autograd gives that, at about twice the cost.
+
+    Shape:
+        The solver's `y` is `(B, C, ...)`, and its result `(B, C, *scene_shape)`.
+
+    Examples:
+        Fill in every second pixel:
+
+        >>> import torch, torchdeblur as td
+        >>> sampling = td.operators.Linear(lambda x: x[..., ::2], (7,))
+        >>> y = sampling(torch.arange(10.0, 17)[None, None])
+        >>> td.Wiener()(y, sampling, sigma=0.01).round()
+        tensor([[[10., 11., 12., 13., 14., 15., 16.]]])
+    """
+
+    def __init__(
+        self,
+        forward: Callable[[Tensor], Tensor],
+        scene_shape: Sequence[int],
+        adjoint: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        if not callable(forward) or not (adjoint is None or callable(adjoint)):
+            raise InputTypeError("forward, and any adjoint, must be a function or a module")
+        if not isinstance(scene_shape, Sequence):
+            raise InputTypeError(f"scene_shape must be a shape such as (64, 64), got {scene_shape!r}")
+        self.map, self.adjoint_map = forward, adjoint
+        self.scene_shape = tuple(whole_number("scene_shape", length) for length in scene_shape)
+
+    def forward(self, scene: Tensor) -> Tensor:
+        """The data of some scenes."""
+        return self.map(scene)
 
 
-def advance(matrix: Map, precondition: Map, search: Search) -> Search:
-    """One step. A sample that has converged stays where it is."""
-    steepest = precondition(search.residual)
-    energy = total(search.residual * steepest)
-    direction = steepest + energy / (search.energy + TINY) * search.direction
-    mapped = matrix(direction)
-    length = energy / (total(direction * mapped).abs() + TINY)
-    return Search(search.image + length * direction, search.residual - length * mapped, direction, energy)
+def is_operator(value: Any) -> bool:
+    """Whether what was given as a PSF is a `Linear`, or has the methods of a DeepInverse physics."""
+    return isinstance(value, Linear) or (hasattr(value, "A") and hasattr(value, "A_adjoint"))
 
 
-def conjugate_gradients(
-    matrix: Map, target: Tensor, start: Tensor | None, steps: int, precondition: Map
-) -> Tensor:
-    """A fixed number of steps towards the solution of `matrix(x) = target`, from `start` or from zeros."""
-    search = (
-        begin(torch.zeros_like(target), target) if start is None else begin(start, target - matrix(start))
-    )
-    for _ in range(steps):
-        search = advance(matrix, precondition, search)
-    return search.image
+def adjoint_of(forward: Callable[[Tensor], Tensor], scene: Tensor) -> Callable[[Tensor], Tensor]:
+    """The adjoint of a linear map of scenes like this one, by autograd."""
+    learns = forward(scene).requires_grad
 
+    def adjoint(data: Tensor) -> Tensor:
+        recorded = torch.is_grad_enabled() and (learns or data.requires_grad)
+        with torch.inference_mode(False), torch.enable_grad():
+            origin = torch.zeros(scene.shape, dtype=scene.dtype, device=scene.device, requires_grad=True)
+            return torch.autograd.grad(forward(origin), origin, data, create_graph=recorded)[0]
 
-def projected_gradients(matrix: Map, target: Tensor, start: Tensor, steps: int, project: Map) -> Tensor:
-    """FISTA on ½ xᵀAx − bᵀx over the convex set that `project` maps onto, for an A of norm at most 1."""
-    ahead = found = start
-    for index in range(steps):
-        following = project(ahead - matrix(ahead) + target)
-        ahead, found = found.lerp(following, 1 + index / (index + 3)), following
-    return found
+    return adjoint

@@ -7,7 +7,21 @@ from torch import Tensor
 from .fourier import filtered
 
 
-class Operator(Protocol):
+class LinearMap(Protocol):
+    """The least that a forward model has. `General` derives the rest of `Operator` from it."""
+
+    @property
+    def gain(self) -> Any:
+        """The data's value for a scene of ones: 1, unless the norm of 1 calls for a factor."""
+
+    def forward(self, image: Tensor, /) -> Tensor:
+        """Hx: the data that a scene predicts."""
+
+    def adjoint(self, image: Tensor, /) -> Tensor:
+        """Hᵀy: the back-projection of data."""
+
+
+class Operator(LinearMap, Protocol):
     """A linear map H from the scene to the data, with its exact adjoint.
 
     The two may differ in shape: the scene can be larger than the frame, finer, or seen several times. Both
@@ -24,18 +38,12 @@ class Operator(Protocol):
     """
 
     @property
-    def gain(self) -> float:
-        """The data's value for a scene of ones: 1, unless the norm of 1 calls for a factor."""
+    def is_circulant(self) -> bool:
+        """Whether the responses are exact. Otherwise they only serve as preconditioners."""
 
     @property
     def power(self) -> Tensor:
         """The eigenvalues of HHᵀ as a response, |OTF|²; for a blur that varies, their mean over the field."""
-
-    def forward(self, image: Tensor) -> Tensor:
-        """Hx: the data that a scene predicts."""
-
-    def adjoint(self, image: Tensor) -> Tensor:
-        """Hᵀy: the back-projection of data."""
 
     def gram(self, image: Tensor) -> Tensor:
         """HHᵀy."""
@@ -47,13 +55,10 @@ class Operator(Protocol):
         """The data of a scene if there were no blur."""
 
     def spread(self, data: Tensor) -> Tensor:
-        """The adjoint of `sample`: each datum where it lies in the scene, in the scene's units."""
+        """Each datum where it lies in the scene, in the scene's units."""
 
     def eigenvalues(self, prior: Tensor) -> Tensor:
         """Those of HCHᵀ as a response, for a scene whose covariance C has the spectrum `prior`."""
-
-    def filtered_adjoint(self, image: Tensor, response: Tensor) -> Tensor:
-        """Hᵀy, filtered by `response`."""
 
     def filter_data(self, data: Tensor, response: Tensor, null: Tensor | float) -> Tensor:
         """f(HCHᵀ)y, given f of the `eigenvalues`, and `null` = f(0) for data that no scene predicts."""
@@ -61,13 +66,19 @@ class Operator(Protocol):
     def circulant(self, data: Tensor, weight: Tensor) -> tuple[Any, Tensor, Tensor] | None:
         """The same least squares as (operator, data, weight), with a circulant HᵀH; `None` if there is none.
 
-        That operator has `power`, `forward_spectrum` and `adjoint_spectrum`.
+        That operator has `power`, `forward_spectrum` and `adjoint_spectrum`. An operator that has one also
+        has `filtered_adjoint`.
         """
 
 
 def boost(squared: Tensor, damping: Tensor) -> Tensor:
     """(1 + α) / (|H|² + α): how much a frequency's step can grow, as far as the damping α allows."""
     return (1 + damping) / (squared + damping)
+
+
+def scene_power(operator: Operator) -> Tensor:
+    """`Operator.power` as a response on the scene's grid, if it is on another."""
+    return getattr(operator, "scene_power", operator.power)
 
 
 class SameGrid:

@@ -28,6 +28,7 @@ class StackedBlur(NamedTuple):
 
     transfer: Tensor
     gain: float
+    is_circulant: bool = True
 
     @staticmethod
     def of(psfs: Tensor, shape: Sequence[int]) -> "StackedBlur":

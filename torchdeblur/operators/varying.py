@@ -31,6 +31,8 @@ class VaryingBlur(_Fields, SameGrid):
         tents: For each axis, the weight of those pixels.
     """
 
+    is_circulant = False
+
     @staticmethod
     def of(psfs: Tensor, canvas: Canvas) -> "VaryingBlur":
         """The blur by kernels shaped `(1, *grid, *kernel)`."""
@@ -64,10 +66,6 @@ class VaryingBlur(_Fields, SameGrid):
         return self._replace(patches=self.patches * boost(power(self.patches), damping.unsqueeze(1))).adjoint(
             image
         )
-
-    def filtered_adjoint(self, image: Tensor, response: Tensor) -> Tensor:
-        """Hᵀx, filtered by `response`."""
-        return filtered(self.adjoint(image), response)
 
     def circulant(self, data: Tensor, weight: Tensor) -> None:
         """None: no one OTF describes this blur."""

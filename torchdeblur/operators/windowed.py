@@ -16,7 +16,7 @@ from .fourier import fast_size, filtered, multiplied, power, transfer_function
 from .protocol import boost
 
 Resize = Callable[[Tensor, int], Tensor]
-# A filter, from the same part of `WindowedBlur.transfer` and of `squared`.
+# A filter, from the same part of `WindowedBlur.transfer` and of `power`.
 Response = Callable[[Tensor, Tensor], Tensor]
 
 # The margin is the PSF's half-width over this, in depth and across, and at least `_LEAST_MARGIN` voxels.
@@ -59,13 +59,13 @@ class WindowedBlur(NamedTuple):
     Attributes:
         transfer: The OTF, moved by the margins and divided by the grid's size, which the inverse transforms
             then leave out. Its axes are reversed, as the transforms leave them.
-        squared: The OTF's squared magnitude.
+        power: The OTF's squared magnitude.
         canvas: The scene's.
         grid: The lengths of the transforms.
     """
 
     transfer: Tensor
-    squared: Tensor
+    power: Tensor
     canvas: Canvas
     grid: tuple[int, ...]
     gain: float = 1.0
@@ -117,7 +117,7 @@ class WindowedBlur(NamedTuple):
             for axis in (3, 2, 1):
                 values = grow(values.movedim(axis, -1), self.grid[axis - 1]).movedim(-1, axis)
             values = filtered(
-                values, response(self.transfer * math.prod(self.grid), self.squared).permute(0, 3, 2, 1)
+                values, response(self.transfer * math.prod(self.grid), self.power).permute(0, 3, 2, 1)
             )
             for axis in (1, 2, 3):
                 values = shrink(values.movedim(axis, -1), shape[axis - 1]).movedim(-1, axis)
@@ -137,7 +137,7 @@ class WindowedBlur(NamedTuple):
             return shrink(torch.fft.irfft(planes, columns, norm="forward"), shape[2])
 
         values = _in_slabs(across, values).movedim(1, -1)
-        values = _in_slabs(in_depth, values, self.transfer, self.squared).movedim(-1, 1)
+        values = _in_slabs(in_depth, values, self.transfer, self.power).movedim(-1, 1)
         return _in_slabs(back_across, values)
 
 

@@ -1,8 +1,10 @@
-"""Score methods on a folder of sharp images, which are blurred for the purpose."""
+"""Score methods on a folder of sharp images, which are blurred for the purpose or come with blurred ones."""
 
 import os
+import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,10 +22,12 @@ from ..core.progress import progress, report
 from ..psf.forms import Form
 from ..serialization.checkpoint import description, untrained
 from . import outputs
+from .arrangement import Arrangement
 from .choice import named_choice
 from .options import RunOptions
+from .pairs import matched
 from .psf_building import arrange, build_psf
-from .psf_sources import parse_psf
+from .psf_sources import PsfSource, parse_psf
 from .restoration import deblur
 from .sources import open_source
 
@@ -65,7 +69,7 @@ class _Case(NamedTuple):
     path: Path
     truth: Tensor
     observed: Tensor
-    psf: Form
+    psf: Form | None
     colour: bool
 
 
@@ -73,6 +77,7 @@ def evaluate(
     methods: Any,
     data: str | os.PathLike[str],
     *,
+    blurred: str | os.PathLike[str] | None = None,
     psf: Any = None,
     sigma: float | None = None,
     photons: float | None = None,
@@ -91,6 +96,8 @@ def evaluate(
     Args:
         methods: One or several of what `method=` takes; `"auto"` is the library's own choice.
         data: A folder of sharp images.
+        blurred: A folder of real blurred images with the same names, to use in the place of simulated ones.
+            Their exposure and a small shift are matched first. They have no PSF unless `psf` is given.
         psf: Any PSF that `td.restore` takes. By default `"gaussian:1.5"`, or `"lorentzian:0.6"` if all the
             methods are `QML`.
         sigma: Gaussian noise, for images scaled to [0, 1]. By default 0.01, or none for `QML` or with
@@ -119,13 +126,17 @@ def evaluate(
     """
     paths, picture = _files(Path(data), pattern, limit), None if output is None else Path(output)
     read = [*io.list_images(data, recursive=True), Path(psf) if isinstance(psf, str | os.PathLike) else None]
+    if blurred is not None:
+        if sigma is not None or photons is not None:
+            raise InputError("real blurred images get no more noise; leave out sigma and photons")
+        read += _files(Path(blurred), "*", sys.maxsize)
     outputs.check_outputs([picture], read, overwrite)
     outputs.check_figure(picture)
     rows = dict(_rows(methods if isinstance(methods, list | tuple) else [methods], family))
     scattering = all(isinstance(solver, QML) for solver in rows.values())
-    psf = ("lorentzian:0.6" if scattering else "gaussian:1.5") if psf is None else psf
+    psf = ("lorentzian:0.6" if scattering else "gaussian:1.5") if psf is None and blurred is None else psf
     sigma = (
-        0.01 * (photons is None and not scattering)
+        0.01 * (photons is None and not scattering and blurred is None)
         if sigma is None
         else positive("sigma", sigma, or_zero=True)
     )
@@ -133,7 +144,12 @@ def evaluate(
     measured: dict[str, list[list[float]]] = {name: [] for name in ("input", *rows)}
     shown: list[dict[str, np.ndarray]] = []
     used = []
-    for case in _cases(paths, psf, sigma, photons):
+    make = (
+        partial(_simulated, sigma=sigma, photons=photons)
+        if blurred is None
+        else partial(_paired, Path(data), Path(blurred))
+    )
+    for case in _cases(paths, parse_psf(psf, RunOptions()), make):
         runs = {"input": (case.observed, 0.0, False)}
         runs |= {name: _restored(case, solver, device) for name, solver in rows.items()}
         for name, (image, seconds, warned) in runs.items():
@@ -154,6 +170,8 @@ def evaluate(
     noise = " and ".join(kinds + [f"noise of {sigma:g}"] * (sigma > 0)) or "no added noise"
     blur = psf if isinstance(psf, str | os.PathLike) else "the given PSF"
     conditions = f"{len(used)} {'image' if len(used) == 1 else 'images'} under {blur}, with {noise}"
+    if blurred is not None:
+        conditions = f"{len(used)} real {'pair' if len(used) == 1 else 'pairs'}, from {blurred}"
     if picture is not None:
         from ..report.gallery import gallery
 
@@ -197,30 +215,50 @@ def _rows(methods: Sequence[Any], family: str | None) -> Iterator[tuple[str, Any
         yield name, solver
 
 
-def _cases(paths: Sequence[Path], psf: Any, sigma: float, photons: float | None) -> Iterator[_Case]:
+def _read(path: Path, psfs: Sequence[PsfSource]) -> tuple[Tensor, Tensor, Arrangement]:
+    """A file in [0, 1], the same as it is stored, and its arrangement."""
+    arranged = arrange(open_source(path, RunOptions()), psfs)
+    raw = as_tensor("y", arranged.raw[...])
+    values = raw.float().nan_to_num(0, 0, 0)
+    if values.amin() == values.amax():
+        raise InputError("it is blank")
+    return values / (255 if raw.dtype == torch.uint8 else values.abs().max()), raw, arranged
+
+
+def _simulated(
+    path: Path, psfs: Sequence[PsfSource], seed: int, sigma: float, photons: float | None
+) -> _Case:
+    scene, raw, arranged = _read(path, psfs)
+    form = build_psf(psfs, arranged, RunOptions())
+    observed, generator = simulate.blur(scene, form), torch.Generator().manual_seed(seed)
+    if photons is not None:
+        observed = simulate.poisson_noise(observed, photons=photons, seed=generator)
+    observed = simulate.gaussian_noise(observed, sigma=sigma, seed=generator)
+    if raw.dtype == torch.uint8:
+        observed = (255 * observed).round().clamp(0, 255) / 255
+    return _Case(path, simulate.visible(scene, form), observed, form, arranged.leading == "S")
+
+
+def _paired(sharp: Path, blurred: Path, path: Path, psfs: Sequence[PsfSource], seed: int) -> _Case:
+    scene, _, arranged = _read(path, psfs)
+    form = build_psf(psfs, arranged, RunOptions())
+    kernel = None if form is None else form.psfs.reshape(-1, *form.kernel).mean(0).float()
+    observed, truth = matched(_read(blurred / path.relative_to(sharp), psfs)[0], scene, arranged.dims, kernel)
+    return _Case(path, truth, observed, form, arranged.leading == "S")
+
+
+def _cases(paths: Sequence[Path], psfs: Sequence[PsfSource], make: Callable[..., _Case]) -> Iterator[_Case]:
     """The files that can be used. A warning names each of the others."""
-    options, faults = RunOptions(), []
-    psfs = parse_psf(psf, options)
+    faults = []
     for seed, path in enumerate(paths):
         try:
-            arranged = arrange(open_source(path, options), psfs)
-            form = build_psf(psfs, arranged, options)
-            raw = as_tensor("y", arranged.raw[...])
-            scene = raw.float().nan_to_num(0, 0, 0)
-            scene = scene / (255 if raw.dtype == torch.uint8 else scene.abs().max().clamp_min(1e-30))
-            observed, generator = simulate.blur(scene, form), torch.Generator().manual_seed(seed)
+            case = make(path, psfs, seed)
         except Exception as error:
             if not is_bad_input(error):
                 raise
             faults.append(f"{path.name} ({error_line(error)})")
-            continue
-        if photons is not None:
-            observed = simulate.poisson_noise(observed, photons=photons, seed=generator)
-        observed = simulate.gaussian_noise(observed, sigma=sigma, seed=generator)
-        if raw.dtype == torch.uint8:
-            observed = (255 * observed).round().clamp(0, 255) / 255
-        assert form is not None
-        yield _Case(path, simulate.visible(scene, form), observed, form, arranged.leading == "S")
+        else:
+            yield case
     if len(faults) == len(paths):
         raise InputError(f"no image can be used: {'; '.join(faults[:3])}")
     if faults:

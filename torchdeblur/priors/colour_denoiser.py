@@ -58,7 +58,11 @@ class ColourDenoiser(nn.Module):
             The denoised images, in the same shape.
         """
         if image.ndim != 4 or image.shape[1] != 3:
-            return self.luma(image, level)
+            # DDP wants a gradient for every parameter.
+            idle = sum(
+                0 * one.flatten()[0].to(image) for one in self.colour.parameters() if one.requires_grad
+            )
+            return self.luma(image, level) + idle
         # Along this unit axis, independent noise keeps its level.
         grey = image.sum(1, keepdim=True) / _ROOT_3
         return self.colour(image + (self.luma(grey, level) - grey) / _ROOT_3, level)

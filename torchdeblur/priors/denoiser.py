@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -26,16 +27,20 @@ _OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6
 class Convolution(nn.Module):
     """A convolution without bias. Its weight is kept as a matrix, the shape that Muon optimises."""
 
-    def __init__(self, inputs: int, outputs: int, size: int, gain: float, generator: torch.Generator) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, size: int, gain: float, generator: torch.Generator, dims: int
+    ) -> None:
         super().__init__()
-        self.size = size
-        weight = torch.randn(outputs, size * size * inputs, generator=generator, device="cpu")
-        self.weight = nn.Parameter(weight * gain / (size * size * inputs) ** 0.5)
+        self.size, self.dims = size, dims
+        weight = torch.randn(outputs, size**dims * inputs, generator=generator, device="cpu")
+        self.weight = nn.Parameter(weight * gain / (size**dims * inputs) ** 0.5)
 
     def forward(self, features: Tensor) -> Tensor:
         """Convolve, in the type of the features."""
-        weight = self.weight.to(features.dtype).unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
-        return functional.conv2d(features, weight, padding=self.size // 2)
+        weight = self.weight.to(features.dtype).unflatten(1, (*[self.size] * self.dims, -1)).movedim(-1, 1)
+        return (functional.conv2d if self.dims == 2 else functional.conv3d)(
+            features, weight, padding=self.size // 2
+        )
 
 
 class Denoiser(nn.Module):
@@ -47,17 +52,19 @@ class Denoiser(nn.Module):
         widths: The channels at half the resolution, at a quarter, and so on.
         blocks: The residual blocks at each resolution, on the way down and again on the way up.
         channels: 3 for a network that denoises red, green and blue together.
+        dims: 3 for a network that denoises grey volumes, in blocks of 2×2×2.
 
     Attributes:
         precision: The type that the convolutions run in; by default the image's. `"auto"` is bfloat16 where
             the hardware has it and no gradient is needed. It is not a setting, and is never saved.
 
     Raises:
-        ValueError: A width or `blocks` is below 1, or `channels` is neither 1 nor 3.
+        ValueError: A width or `blocks` is below 1, or `channels` is neither 1 nor 3, or is 3 for volumes.
 
     Shape:
         - image, output: `(B, C, *space)`, whose planes are denoised one by one; or `(B, H, W)` with a mean
           near zero. A colour network takes `(B, 3, H, W)` as colour, and anything else as grey planes.
+          With `dims=3`, read volumes for planes.
         - level: `(B,)`.
 
     References:
@@ -76,26 +83,29 @@ class Denoiser(nn.Module):
         True
     """
 
-    def __init__(self, widths: Sequence[int] = (48, 80, 112), blocks: int = 1, channels: int = 1) -> None:
+    def __init__(
+        self, widths: Sequence[int] = (48, 80, 112), blocks: int = 1, channels: int = 1, dims: int = 2
+    ) -> None:
         super().__init__()
-        self.channels = one_of("channels", channels, (1, 3))
+        self.dims = one_of("dims", dims, (2, 3))
+        self.channels = one_of("channels", channels, (1, 3) if dims == 2 else (1,))
         self.channelwise = channels == 1
         self.widths = tuple(whole_number("widths", width) for width in widths)
         self.blocks = whole_number("blocks", blocks, most=MOST_BLOCKS)
         self.precision: torch.dtype | Literal["auto"] | None = None
-        generator = torch.Generator().manual_seed(0)
+        layer, block = partial(Convolution, generator=torch.Generator().manual_seed(0), dims=dims), 2**dims
 
         def stage(width: int, count: int) -> nn.ModuleList:
-            return nn.ModuleList(Convolution(width, width, 3, gain, generator) for gain in (1.4, 0.3) * count)
+            return nn.ModuleList(layer(width, width, 3, gain) for gain in (1.4, 0.3) * count)
 
         pairs = list(zip(self.widths, self.widths[1:], strict=False))
-        self.head = Convolution(4 * channels + 1, self.widths[0], 3, 1, generator)
+        self.head = layer(block * channels + 1, self.widths[0], 3, 1)
         self.encoders = nn.ModuleList(stage(fine, blocks) for fine, _ in pairs)
-        self.downs = nn.ModuleList(Convolution(4 * fine, coarse, 1, 1, generator) for fine, coarse in pairs)
+        self.downs = nn.ModuleList(layer(block * fine, coarse, 1, 1) for fine, coarse in pairs)
         self.bottom = stage(self.widths[-1], 2 * blocks)
-        self.ups = nn.ModuleList(Convolution(coarse, 4 * fine, 1, 0.5, generator) for fine, coarse in pairs)
+        self.ups = nn.ModuleList(layer(coarse, block * fine, 1, 0.5) for fine, coarse in pairs)
         self.decoders = nn.ModuleList(stage(fine, blocks) for fine, _ in pairs)
-        self.tail = Convolution(self.widths[0], 4 * channels, 3, 0.02, generator)
+        self.tail = layer(self.widths[0], block * channels, 3, 0.02)
 
     def forward(self, image: Tensor, level: float | Tensor) -> Tensor:
         """Denoise a batch.
@@ -108,15 +118,16 @@ class Denoiser(nn.Module):
             The denoised images, in the same shape.
         """
         level = level.to(image) if isinstance(level, Tensor) else image.new_full((len(image),), level)
-        if image.ndim == 3:
+        dims = self.dims
+        if image.ndim == dims + 1:
             # The same noise in three channels is √3 times as strong along the grey axis as independent noise.
-            grey = image[:, None].expand(-1, self.channels, -1, -1)
+            grey = image[:, None].expand(-1, self.channels, *[-1] * dims)
             return self._tiled(grey, level * math.sqrt(self.channels)).mean(1)
-        mean = image.mean((-2, -1), keepdim=True)
-        if image.ndim == 4 and image.shape[1] == self.channels:
+        mean = image.mean(tuple(range(-dims, 0)), keepdim=True)
+        if image.ndim == dims + 2 and image.shape[1] == self.channels:
             return self._tiled(image - mean, level.flatten()) + mean
-        levels = level.reshape(-1, *[1] * (image.ndim - 3)).expand(image.shape[:-2])
-        return self((image - mean).flatten(0, -3), levels.flatten()).reshape(image.shape) + mean
+        levels = level.reshape(-1, *[1] * (image.ndim - dims - 1)).expand(image.shape[:-dims])
+        return self((image - mean).flatten(0, -dims - 1), levels.flatten()).reshape(image.shape) + mean
 
     def _tiled(self, image: Tensor, level: Tensor) -> Tensor:
         height, width = image.shape[-2:]
@@ -143,13 +154,14 @@ class Denoiser(nn.Module):
             yield slice(first, start + side + rim), slice(start - first, start - first + side)
 
     def _whole(self, image: Tensor, level: Tensor) -> Tensor:
-        height, width = image.shape[-2:]
-        block, dtype = 2 ** len(self.widths), self._precision_for(image)
-        padded = functional.pad(image, (0, -width % block, 0, -height % block), mode="replicate")
-        features = functional.pixel_unshuffle(self._turned(padded), 2)
+        shape, block, dtype = image.shape[2:], 2 ** len(self.widths), self._precision_for(image)
+        padded = functional.pad(
+            image, [n for side in shape[::-1] for n in (0, -side % block)], mode="replicate"
+        )
+        features = functional.pixel_unshuffle(self._turned(padded), 2) if self.dims == 2 else _fold(padded)
         # Scale up the noise level, which is small relative to the image, so that its weights train faster.
-        levels = 4 * level.reshape(-1, 1, 1, 1).expand_as(features[:, :1])
-        features = torch.cat([features, levels], 1).permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
+        levels = 4 * level.reshape(-1, 1, *[1] * self.dims).expand_as(features[:, :1])
+        features = torch.cat([features, levels], 1).movedim(1, -1).contiguous().movedim(-1, 1)
         features, skips = self.head(features.to(dtype)), []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
             skips.append(_residual(encoder, features))
@@ -157,8 +169,10 @@ class Denoiser(nn.Module):
         features = _residual(self.bottom, features)
         for decoder, up in zip(self.decoders[::-1], self.ups[::-1], strict=True):
             features = _residual(decoder, _unfold(up(features)) + skips.pop())
-        change = functional.pixel_shuffle(self.tail(features).to(image.dtype), 2)
-        return image + self._turned(change, back=True)[..., :height, :width]
+        change = self.tail(features).to(image.dtype)
+        change = functional.pixel_shuffle(change, 2) if self.dims == 2 else _unfold(change)
+        frame: Any = (..., *map(slice, shape))
+        return image + self._turned(change, back=True)[frame]
 
     def _precision_for(self, image: Tensor) -> torch.dtype:
         if self.precision != "auto":
@@ -181,14 +195,18 @@ def _residual(stage: nn.Module, features: Tensor) -> Tensor:
 
 
 def _fold(features: Tensor) -> Tensor:
-    """2×2 blocks into channels, staying channels-last, where convolutions are fastest."""
-    blocks = features.permute(0, 2, 3, 1).unflatten(2, (-1, 2)).unflatten(1, (-1, 2))
-    return blocks.transpose(2, 3).flatten(3).permute(0, 3, 1, 2)
+    """Blocks of side 2 into channels, staying channels-last, where convolutions are fastest."""
+    dims, (batch, channels, *space) = features.ndim - 2, features.shape
+    blocks = features.movedim(1, -1).reshape(batch, *(n for side in space for n in (side // 2, 2)), channels)
+    order = (0, *range(1, 2 * dims, 2), *range(2, 2 * dims + 1, 2), 2 * dims + 1)
+    return blocks.permute(order).flatten(dims + 1).movedim(-1, 1)
 
 
 def _unfold(features: Tensor) -> Tensor:
-    blocks = features.permute(0, 2, 3, 1).unflatten(3, (2, 2, -1)).transpose(2, 3)
-    return blocks.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
+    dims, (batch, _, *space) = features.ndim - 2, features.shape
+    blocks = features.movedim(1, -1).unflatten(-1, (*[2] * dims, -1))
+    order = (0, *(axis + part for axis in range(1, dims + 1) for part in (0, dims)), 2 * dims + 1)
+    return blocks.permute(order).reshape(batch, *(2 * side for side in space), -1).movedim(-1, 1)
 
 
 def set_precision(module: nn.Module, precision: torch.dtype | Literal["auto"] | None) -> None:

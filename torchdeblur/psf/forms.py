@@ -8,9 +8,10 @@ from torch import Tensor
 
 from .._utils.conversions import as_float, as_tensor
 from .._utils.devices import moved
-from .._utils.errors import InputError
+from .._utils.errors import InputError, InputTypeError
 from ..operators import Blur, Canvas
 from ..operators.centred import resized
+from ..operators.linear import is_operator
 from ..operators.windowed import WindowedBlur, short_canvas
 from .placement import centre_fft_order
 
@@ -27,6 +28,8 @@ class Form:
     spatial_dims: int
     # Whether the PSF changes over the field, so that a crop of the image needs other kernels.
     varies = False
+    # False for an operator of the caller's, which has no kernels to judge, and takes only its whole batch.
+    has_kernels = True
 
     @property
     def arguments(self) -> tuple[Any, ...]:
@@ -70,6 +73,13 @@ class Form:
     def unbinned(self) -> "Form":
         """The blur alone, with the data as fine as the scene."""
         return self
+
+    def sampled(self, fine: Tensor) -> Tensor:
+        """The data that are recorded of those of `unbinned`."""
+        return fine
+
+    def require_light(self, solver: object) -> None:
+        """Refuse a solver that counts photons, if the data of a scene could be negative."""
 
     def plain_kernels(self, kernels: Tensor) -> Tensor:
         """A batch's kernels as `(samples or 1, views, *footprint)`, on the grid of the data."""
@@ -132,6 +142,11 @@ def as_form(psf: Any, spatial_dims: int | None = None, y_shape: Sequence[int] | 
     """
     if isinstance(psf, Form):
         return psf
+    if is_operator(psf):
+        raise InputTypeError(
+            "an operator goes to a solver itself, as in td.TotalVariation()(y, operator), or to "
+            "td.Deconvolution; the pipeline, tiles and the blind solvers need kernels"
+        )
     if is_kernel_list(psf):
         return _listed(psf, spatial_dims, y_shape)
     kernels = as_tensor("psf", psf)

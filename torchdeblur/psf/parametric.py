@@ -106,6 +106,15 @@ class PSFModel(nn.Module):
         """
         return _FAMILIES[self.family](**(self.start | self.values()), size=self.size)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        # The parameters are offsets, which mean nothing without their start.
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["start"] = {name: self.start[name] for name in self.changes}
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *others: Any) -> None:
+        self.start = self.start | metadata.get("start", {})
+        super()._load_from_state_dict(state, prefix, metadata, *others)
+
 
 def _plain(value: Any) -> Any:
     """A starting value as numbers that can be saved. Zernike terms by index become all up to the last."""

@@ -1,5 +1,6 @@
 """The three figures, and the panels that they share."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -22,6 +23,14 @@ _SPECTRUM_DECIBELS = 80
 _CURVES = {"q": "Exponent q", "score": "Log-odds of stopping", "objective": "Objective"}
 
 
+def add_title(figure: Figure, title: str) -> None:
+    """A file's name is text, even with dollars in it, which Matplotlib's wrapping reads as a formula."""
+    text = textwrap.fill(
+        "".join(c if c.isprintable() else " " for c in title), int(10 * figure.get_figwidth())
+    )
+    figure.suptitle(text, parse_math=False, usetex=False)
+
+
 def _figure(rows: int, columns: int, title: str, aspect: float = 1.0) -> tuple[Figure, Any]:
     figure = Figure(
         figsize=(_PANEL_INCHES * columns, (_PANEL_INCHES * aspect + 0.3) * rows),
@@ -29,10 +38,7 @@ def _figure(rows: int, columns: int, title: str, aspect: float = 1.0) -> tuple[F
         layout="constrained",
     )
     if title:
-        # A file's name is text, even with dollar signs in it.
-        figure.suptitle(
-            "".join(c if c.isprintable() else " " for c in title), parse_math=False, usetex=False, wrap=True
-        )
+        add_title(figure, title)
     return figure, figure.add_gridspec(rows, columns)
 
 

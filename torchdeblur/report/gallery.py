@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from .figures import add_title
+
 _PANEL_INCHES = 2.6
 
 
@@ -13,7 +15,7 @@ def gallery(rows: Sequence[Mapping[str, np.ndarray]], notes: Mapping[str, str], 
     """The figure, for pictures in [0, 1]. A column is headed by its name and its note."""
     size = (_PANEL_INCHES * len(rows[0]), _PANEL_INCHES * len(rows) + 0.9)
     figure = Figure(figsize=size, dpi=120, layout="constrained")
-    figure.suptitle(title, parse_math=False, usetex=False, wrap=True)
+    add_title(figure, title)
     for index, (row, panels) in enumerate(
         zip(rows, figure.subplots(len(rows), len(rows[0]), squeeze=False), strict=True)
     ):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.inputs import prepare_inputs
-from ..operators.linear import conjugate_gradients
+from ..operators.iterative import conjugate_gradients
 
 # Enough to fit the smooth haze from beyond a stack, and too few to fit its noise.
 _STEPS = 25

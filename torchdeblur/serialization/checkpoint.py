@@ -88,7 +88,7 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     metadata["frozen"] = json.dumps(
         [name for name, value in module.named_parameters() if not value.requires_grad]
     )
-    if changed := _changed_attributes(module, _rebuilt(described)):
+    if changed := _changed_attributes(module, rebuilt(described)):
         metadata["attributes"] = json.dumps(changed)
     metadata["sha256"] = _digest(tensors)
     with atomic_output(path) as temporary:
@@ -147,7 +147,7 @@ def description(module: nn.Module) -> dict[str, Any]:
     state = {name: value.detach() for name, value in module.state_dict().items()}
     try:
         with Budget(state):
-            fresh = _rebuilt(described)
+            fresh = rebuilt(described)
         with _as_input_errors():
             _match_steps(fresh, state)
             fresh.load_state_dict(state, assign=True)
@@ -193,7 +193,8 @@ def _match_steps(module: nn.Module, tensors: dict[str, Tensor]) -> None:
             part.change = nn.Parameter(saved.new_zeros(len(saved), *part.change.shape[1:]))
 
 
-def _rebuilt(described: dict[str, Any]) -> nn.Module:
+def rebuilt(described: dict[str, Any]) -> nn.Module:
+    """A new module, from its `description`."""
     # A constructor may draw its first weights, which must not move a training run's generator.
     with torch.random.fork_rng(devices=[]):
         return _build(described)
@@ -283,7 +284,9 @@ def describe(value: Any, ours: bool = True) -> Any:
     for key, form in _FORMS.items():
         if isinstance(value, form):
             arguments = {"arguments": describe(value.arguments)} if value.arguments else {}
-            return {key: list(value.psfs.shape), **arguments}
+            fine = getattr(value, "fine", None)
+            inner = describe(fine) if isinstance(fine, Grid | Views) else list(value.psfs.shape)
+            return {key: inner, **arguments}
     name = type(value).__name__
     if registry.find(name) is not type(value):
         advice = (
@@ -310,5 +313,6 @@ def _build(value: Any, changes: dict[str, Any] | None = None) -> Any:
             return nn.Parameter(torch.ones(value["parameter"]))
         for key, form in _FORMS.items():
             if key in value:
-                return form(torch.ones(value[key]), *_build(value.get("arguments", [])))
+                inner = _build(value[key]) if isinstance(value[key], dict) else torch.ones(value[key])
+                return form(inner, *_build(value.get("arguments", [])))
         return torch.tensor(value["values"], dtype=_DTYPES[value["dtype"]])

@@ -12,7 +12,6 @@ from .._utils.errors import InputError
 from .._utils.tracing import readable
 from ..core.colour import warn_of_colour_last
 from ..core.inputs import batch_axes, flat_kernels, noise_levels
-from ..operators.binned import binned
 from ..operators.canvas import BOUNDARIES, Boundary, Canvas
 from ..operators.fourier import fast_size
 from ..psf.forms import Form, as_form
@@ -65,7 +64,7 @@ def blur(
         raise InputError(f"a periodic scene of shape {shape} must hold whole blocks of {form.factors}")
     fine = form.unbinned().operator(kernels, frame, frame)
     blurred = frame.crop(fine.forward(whole.embed(image)).unflatten(1, (-1, whole.shape[0])))
-    blurred = binned(blurred / fine.gain, form.factors)
+    blurred = form.sampled(blurred / fine.gain)
     return blurred.reshape(*axes, *form.view_shape, *blurred.shape[2:]).to(result_dtype(scene))
 
 

@@ -14,11 +14,11 @@ from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.stopping import Stop, require_values
 from ..core.unrolled import Iterations
-from ..operators.blur import boost
 from ..operators.fourier import filtered
+from ..operators.protocol import boost, scene_power
 from ..priors.shrinkage import Garrote, GeneralisedGaussian, ShrinkageRule
 from ..wavelets import Bands, DualTree, Frame, Orthogonal, Undecimated
-from .completion import Completion, relative_noise
+from .completion import Completion, first_estimate, relative_noise
 
 # The Wiener start takes the scene for white noise of this fraction of the data's variance.
 _START_VARIANCE = 0.26
@@ -120,16 +120,19 @@ class BOA(Solver[State]):
         return Stop((2.2 / noise**1.5).clamp(30, 2500).long().flatten(), None, "noise level")
 
     def init(self, problem: Problem) -> State:
-        noise, data = relative_noise(problem), Completion.of(problem)
+        noise, data = relative_noise(problem), first_estimate(problem)
         weight = noise.square() / _START_VARIANCE
-        image = data.mean + problem.blur.boosted_adjoint(data.data, weight) / (1 + weight)
+        if isinstance(data, Completion):
+            image = data.mean + problem.blur.boosted_adjoint(data.data, weight) / (1 + weight)
+        else:
+            image = data.scene(problem)
         bands, sigma = self.frame.analyse(image), problem.sigma.unsqueeze(1)
         if self.acceleration == "none":
             return State(image, bands, None, (sigma,) * self.levels)
         damping = self.damping(noise) * (noise + _EXTRA_NOISE)
         # A rule's σ² goes with the length of the step, which is the mean boost over the band.
         white = probe(image)
-        boosted = filtered(white, boost(problem.blur.power, damping).sqrt())
+        boosted = filtered(white, boost(scene_power(problem.blur), damping).sqrt())
         pairs = zip(self.frame.analyse(boosted).details, self.frame.analyse(white).details, strict=True)
         sigmas = tuple(
             sigma * (_energy(new, image.ndim) / _energy(old, image.ndim)).sqrt() for new, old in pairs

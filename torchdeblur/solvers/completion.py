@@ -4,7 +4,7 @@ The scene is taken as Gaussian with a 1/f² spectrum C, so that the data have th
 Reeves (2005), only the unobserved pixels are searched for, so the inside of the frame is right at once.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +13,9 @@ from .._utils.batch import largest, root
 from .._utils.tracing import readable
 from ..core.calibration import LEAST_NOISE
 from ..core.problem import Problem
-from ..operators import linear
+from ..operators import iterative
 from ..operators.fourier import laplacian_response
+from .dual import DualSearch
 
 # The variance of a sharp scene's gradient, as a fraction of the blurred image's variance.
 _ROUGHNESS = 0.4
@@ -22,6 +23,8 @@ _ROUGHNESS = 0.4
 _KNEE = 0.01
 # Enough for another solver's start. Twice as many would blow rounding errors up a thousandfold.
 _START_STEPS = 8
+# A `DualSearch` converges in so few steps only under at least this regularisation.
+_LEAST_DUAL_START = 1e-2
 
 
 def relative_noise(problem: Problem) -> Tensor:
@@ -58,7 +61,7 @@ class Completion(NamedTuple):
         complete: Whether there is nothing to search for.
     """
 
-    search: linear.Search
+    search: iterative.Search
     mean: Tensor
     first: Tensor
     freedom: Tensor
@@ -91,19 +94,11 @@ class Completion(NamedTuple):
             # A pixel's own weight holds its low frequencies, which the filter would then overcorrect.
             loose = (1 - weight) / (1 + weight * largest(response))
             blend, diagonal = root(loose) * (weight < 1), (weight, 1 - loose)
-        search = linear.begin(torch.zeros_like(slope), -freedom * slope)
+        search = iterative.begin(torch.zeros_like(slope), -freedom * slope)
         complete = problem.canvas.shape == problem.canvas.frame and readable(freedom) and not freedom.any()
         return Completion(
             search, mean, first, freedom, prior, spectrum, inverse, (response, blend), diagonal, complete
         )
-
-    @staticmethod
-    def of(problem: Problem) -> "Completion":
-        """The search after a few steps, for the regularisation that the noise calls for."""
-        completion = Completion.begin(problem, smoothness(problem))
-        for _ in range(_START_STEPS):
-            completion = completion.advance(problem)
-        return completion
 
     @property
     def data(self) -> Tensor:
@@ -115,7 +110,7 @@ class Completion(NamedTuple):
         if self.complete:
             return self
 
-        def system(response: Tensor, outer: Tensor, part: int) -> linear.Map:
+        def system(response: Tensor, outer: Tensor, part: int) -> iterative.Map:
             if self.diagonal is None:  # Then every iterate is zero where `outer` is.
                 return lambda v: outer * problem.blur.filter_data(v, response, 1.0)
             diagonal = self.diagonal[part]
@@ -124,8 +119,29 @@ class Completion(NamedTuple):
             )
 
         matrix, preconditioner = system(self.inverse, self.freedom, 0), system(*self.preconditioner, 1)
-        return self._replace(search=linear.advance(matrix, preconditioner, self.search))
+        return self._replace(search=iterative.advance(matrix, preconditioner, self.search))
 
     def scene(self, problem: Problem) -> Tensor:
         """The Wiener estimate from the completed data."""
-        return self.mean + problem.blur.filtered_adjoint(self.data, self.prior / self.spectrum)
+        blur: Any = problem.blur
+        return self.mean + blur.filtered_adjoint(self.data, self.prior / self.spectrum)
+
+
+WienerSearch = Completion | DualSearch
+
+
+def wiener_search(problem: Problem, regularisation: Tensor) -> WienerSearch:
+    """The start of a search for the Wiener estimate, of the kind that the operator allows."""
+    if problem.blur.is_circulant:
+        return Completion.begin(problem, regularisation)
+    prior = scene_spectrum(problem.observed.new_zeros(1, *problem.canvas.shape))
+    return DualSearch.begin(problem, prior, regularisation)
+
+
+def first_estimate(problem: Problem) -> WienerSearch:
+    """That search after a few steps, for the regularisation that the noise calls for."""
+    least = 0 if problem.blur.is_circulant else _LEAST_DUAL_START
+    search = wiener_search(problem, smoothness(problem).clamp_min(least))
+    for _ in range(_START_STEPS):
+        search = search.advance(problem)
+    return search

@@ -21,7 +21,10 @@ _FLAT = 1e-6
 
 
 class ExponentRule(Protocol):
-    """What `exponent=` takes besides a number: any module or function with this call."""
+    """What `exponent=` takes besides a number: any module or function with this call.
+
+    One with a true attribute `reads_conditions` also gets the keyword `conditions`; see `LearnedExponent`.
+    """
 
     def __call__(self, ratio: Tensor, first_ratio: Tensor, index: int) -> Tensor:
         """The exponent of each sample for the step `index`, which counts from 0.
@@ -74,7 +77,8 @@ class AdaptiveExponent(nn.Module):
     def forward(self, ratio: Tensor, first_ratio: Tensor, index: int) -> Tensor:
         """The exponent of each sample; see `ExponentRule`."""
         if index < 2:
-            return torch.ones_like(ratio)
+            # DDP wants a gradient for every parameter, however short the run.
+            return torch.ones_like(ratio) + sum(0 * one.sum().to(ratio) for one in self.parameters())
         growth = self.b(ratio) * ratio
         if self.safeguards:
             growth = growth.clamp_max(10)  # Far past the upper bound, and keeps the derivative finite.
@@ -90,6 +94,7 @@ class State(NamedTuple):
     q: Tensor
     sharpness: Tensor
     first_ratio: Tensor
+    conditions: dict[str, Tensor]
 
 
 class ExponentSolver(PoissonSolver[State]):
@@ -112,6 +117,7 @@ class ExponentSolver(PoissonSolver[State]):
             )
         elif callable(exponent):
             self.exponent = exponent
+            self.reads_noise = getattr(exponent, "reads_conditions", False)
         else:
             self.exponent = self.constant(positive("exponent", exponent), each_step=True)
 
@@ -122,7 +128,14 @@ class ExponentSolver(PoissonSolver[State]):
     def init(self, problem: Problem) -> State:
         likelihood = Likelihood.of(problem)
         ones = torch.ones_like(likelihood.mean)
-        return State(likelihood.start(problem), likelihood, ones, ones, ones)
+        conditions = {}
+        if getattr(self.exponent, "reads_conditions", False):
+            # By Parseval's theorem the mean of |OTF|² is the sum of the PSF's squares.
+            sharpness = problem.blur.power.flatten(1).mean(1).expand(len(ones))
+            conditions = {
+                "conditions": torch.stack([(problem.sigma / problem.contrast).flatten(), sharpness], 1).log()
+            }
+        return State(likelihood.start(problem), likelihood, ones, ones, ones, conditions)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         sharpness, first_ratio = state.sharpness, state.first_ratio
@@ -133,11 +146,13 @@ class ExponentSolver(PoissonSolver[State]):
             ratio = sharpness / (state.sharpness if index else sharpness)
             first_ratio = ratio if index <= 2 else first_ratio
             q = torch.ones_like(ratio.flatten()) * self.exponent(
-                ratio.flatten(), first_ratio.flatten(), index
+                ratio.flatten(), first_ratio.flatten(), index, **state.conditions
             )
             q = q.reshape(ratio.shape)
         image = self.update(state, state.likelihood.change(problem, state.image), q)
-        return State(state.likelihood.floored(image), state.likelihood, q, sharpness, first_ratio)
+        return State(
+            state.likelihood.floored(image), state.likelihood, q, sharpness, first_ratio, state.conditions
+        )
 
     def record(self, problem: Problem, state: State) -> dict[str, Tensor]:
         return {"q": state.q}

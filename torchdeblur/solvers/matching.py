@@ -13,7 +13,8 @@ from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
 from ..operators.fourier import filtered
-from .completion import Completion, scene_spectrum
+from ..operators.protocol import scene_power
+from .completion import WienerSearch, scene_spectrum, wiener_search
 from .target import checked_widths, target_response
 
 # The result's PSF may differ from the target by this fraction, in root mean square: its width then holds to
@@ -69,7 +70,7 @@ def design(eigenvalues: Tensor, prior: Tensor, target: Tensor) -> Design:
 class State(NamedTuple):
     """The search for the unobserved data, and the target's OTF."""
 
-    completion: Completion
+    completion: WienerSearch
     target: Tensor
 
 
@@ -80,7 +81,8 @@ class PSFMatching(Solver[State]):
     within 1.5% of the target. That weight follows from the PSF alone, so every source gets the same PSF
     whatever its brightness, and noise keeps its sign. Where the target would multiply the noise by more than
     30, it is not met; `td.restore` says so, and can choose a target. Weights count only between `Views`. It
-    takes no `Grid`, and no `start`.
+    takes no `start`. Under a `Grid` or an operator it is only approximate, and may stop short of a narrow
+    target.
 
     The filter does not adapt to the noise. Under a Gaussian PSF the default target multiplies that by about
     20, so state a wider `fwhm` for noisy data.
@@ -136,11 +138,12 @@ class PSFMatching(Solver[State]):
         return problem._replace(observed=problem.observed * mask, mask=mask, precision=weight)
 
     def init(self, problem: Problem) -> State:
-        problem.circulant(self)
         target = target_response(problem, self.fwhm, _RELATIVE_WIDTH, self.widening(problem.sigma))
         prior = scene_spectrum(problem.observed.new_zeros(1, *problem.canvas.shape))
-        weight = design(problem.blur.eigenvalues(prior), prior, target).weight
-        return State(Completion.begin(problem, weight * average(problem.weight, problem.mask)), target)
+        blur = problem.blur
+        eigenvalues = blur.eigenvalues(prior) if blur.is_circulant else scene_power(blur) * prior
+        weight = design(eigenvalues, prior, target).weight
+        return State(wiener_search(problem, weight * average(problem.weight, problem.mask)), target)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
         return state._replace(completion=state.completion.advance(problem))

@@ -22,7 +22,7 @@ from ..priors.denoiser import Denoiser
 from ..priors.variational import HessianDenoiser
 from ..priors.white_noise import WhiteNoiseDenoiser
 from .poisson import Likelihood
-from .splitting import INNER_STEPS, denoised, span_of
+from .splitting import INNER_STEPS, denoised, evaluating, pooled, progress_at, span_of
 
 # Under Gaussian noise: the prior's weight, and the fraction of ADMM's multiplier that is carried over. They
 # suit networks and convex penalties alike, within 0.3 dB.
@@ -93,7 +93,7 @@ class PlugAndPlay(Solver[State]):
     """
 
     usual_iterations = 12
-    capabilities = Capabilities(margin=4)
+    capabilities = Capabilities(margin=4, takes_weight=True)
 
     def __init__(
         self,
@@ -150,10 +150,10 @@ class PlugAndPlay(Solver[State]):
         return self._poisson_step(problem, state, state.likelihood, index)
 
     def _splitting_step(self, problem: Problem, state: State, index: int) -> State:
-        done = index / (self.steps - 1) if self.steps > 1 else 1.0
-        first, last = (_shared(problem, level / state.span) for level in (problem.contrast, state.sigma))
+        done = progress_at(index, self.steps)
+        first, last = (pooled(problem, level / state.span) for level in (problem.contrast, state.sigma))
         level = first * (last / first) ** done
-        coupling = _WEIGHT * self.weight(level, index) * (state.sigma / (level * state.span)).square()
+        coupling = _WEIGHT * self._weight(problem, index) * (state.sigma / (level * state.span)).square()
         carried = _MEMORY * state.carried
         fitted = data_prox(problem, state.image - carried, coupling, 1.0, INNER_STEPS) + carried
         image = self._denoised(problem, state, fitted, level * self.level(level, index))
@@ -163,12 +163,20 @@ class PlugAndPlay(Solver[State]):
         before = root(state.image)
         ahead = torch.maximum(before + min(_MOMENTUM, index / (index + 3)) * state.carried, before / 2)
         fitted = ahead * root((1 + likelihood.change(problem, ahead.square())).relu())
-        level = _FIRST_LEVEL * _DECAY**index * _shared(problem, state.sigma / state.span)
-        after = self._denoised(problem, state, fitted, level * self.weight(level, index))
+        level = _FIRST_LEVEL * _DECAY**index * pooled(problem, state.sigma / state.span)
+        after = self._denoised(problem, state, fitted, level * self._weight(problem, index))
         after = torch.maximum(after, _LEAST_ROOT * root(likelihood.mean))
         # Smoothing the root lowers the mean of its square.
         image = likelihood.with_flux(after.square(), likelihood.flux(fitted.square()))
         return state._replace(image=image, carried=root(image) - before)
+
+    def _weight(self, problem: Problem, index: int) -> Tensor:
+        weight = self.weight(problem.sigma, index)
+        return (
+            weight
+            if problem.regularisation is None
+            else weight * problem.regularisation / self.weight.setting
+        )
 
     def _denoised(self, problem: Problem, state: State, image: Tensor, level: Tensor) -> Tensor:
         def denoise(samples: Tensor) -> Tensor:
@@ -188,7 +196,8 @@ class PlugAndPlay(Solver[State]):
             sigma = sigma.reshape(-1, *[1] * (x.ndim - 1))
         elif isinstance(denoiser, nn.Module) and not isinstance(denoiser, Denoiser):
             dtype = next((weight.dtype for weight in denoiser.parameters() if weight.ndim > 1), dtype)
-        result = denoiser(x.to(dtype), sigma.to(dtype))
+        with evaluating(denoiser):
+            result = denoiser(x.to(dtype), sigma.to(dtype))
         if not isinstance(result, Tensor) or result.shape != x.shape:
             found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise InputError(f"the denoiser must return a tensor of the shape {tuple(x.shape)}, got {found}")
@@ -201,8 +210,3 @@ def _peak(problem: Problem, image: Tensor) -> Tensor:
     if problem.channels == 1:
         return each
     return problem.by_sample(problem.by_image(each * problem.scale).amax(1, keepdim=True)) / problem.scale
-
-
-def _shared(problem: Problem, level: Tensor) -> Tensor:
-    """The root mean square of a level over each image's channels."""
-    return problem.by_sample(root(problem.by_image(level.square()).mean(1, keepdim=True)))

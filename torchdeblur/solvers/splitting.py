@@ -1,11 +1,12 @@
 """What the solvers that alternate a data step and a denoiser share."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._utils.batch import largest
+from .._utils.batch import largest, root
 from ..core.problem import Problem
 
 # The steps of conjugate gradients in a data step.
@@ -47,3 +48,34 @@ def denoised(denoise: Callable[[Tensor], Tensor], image: Tensor, problem: Proble
         )
     inner = (slice(before, before + length) for length, (before, _) in zip(lengths, margins, strict=True))
     return denoise(image)[(slice(None), *inner)]
+
+
+def progress_at(index: int, steps: int) -> float:
+    """How far a run has come at a step, from 0 to 1."""
+    return index / (steps - 1) if steps > 1 else 1.0
+
+
+def pooled(problem: Problem, values: Tensor, unit: Tensor | float = 1.0) -> Tensor:
+    """For each sample, the root mean square of a number over its image's channels, each times its `unit`."""
+    if problem.channels == 1:
+        return values
+    return problem.by_sample(root((problem.by_image(values) * unit).square().mean(1, keepdim=True)) / unit)
+
+
+@contextlib.contextmanager
+def evaluating(denoiser: object) -> Iterator[None]:
+    """Keep a denoiser's batch normalisation and dropout in evaluation mode while it is not being trained.
+
+    Otherwise each sample's result would depend on the others, and every call would change its statistics.
+    """
+    idle = []
+    if isinstance(denoiser, nn.Module) and not torch.compiler.is_compiling():
+        trained = torch.is_grad_enabled() and any(one.requires_grad for one in denoiser.parameters())
+        idle = [] if trained else [part for part in denoiser.modules() if part.training]
+    for part in idle:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in idle:
+            part.training = True

@@ -13,6 +13,7 @@ from .._utils.checks import positive
 from .._utils.errors import InputError
 from ..core.problem import Problem
 from ..operators.fourier import spectrum
+from ..operators.protocol import scene_power
 
 Widths = float | list[float] | None
 _FWHM = math.sqrt(8 * math.log(2))
@@ -33,7 +34,8 @@ def target_response(problem: Problem, fwhm: Widths, relative_width: float, facto
     like, dims = problem.observed.new_zeros(1, *problem.canvas.shape), len(problem.canvas.shape)
     widths: Any = fwhm
     if fwhm is None:
-        area = like.numel() / (total(problem.blur.power) + total(problem.blur.power[..., 1:]))
+        power = scene_power(problem.blur)
+        area = like.numel() / (total(power) + total(power[..., 1:]))
         widths = relative_width * _FWHM / math.sqrt(4 * math.pi) * area ** (1 / dims)
     elif isinstance(fwhm, list) and len(fwhm) != dims:
         raise InputError(f"fwhm needs one width, or one for each of {dims} axes; got {fwhm}")

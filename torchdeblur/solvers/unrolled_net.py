@@ -7,7 +7,6 @@ from typing import Any, Literal, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._utils.batch import root
 from .._utils.checks import one_of, whole_number
 from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
@@ -20,7 +19,7 @@ from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
 from ..noise import NoiseModel
 from ..priors.denoiser import Denoiser
-from .splitting import INNER_STEPS, denoised, span_of
+from .splitting import INNER_STEPS, denoised, evaluating, pooled, progress_at, span_of
 from .square_root import SquareRoot
 
 # The shipped checkpoints that are chosen by default. The second is for grey pictures in linear light.
@@ -42,7 +41,7 @@ class State(NamedTuple):
 
 
 class UnrolledNet(Solver[State]):
-    """Plug-and-play steps z ← argmin ‖√W (Hz − y)‖² + μₖ ‖z − x‖², x ← denoise(z, levelₖ), for 2-D images.
+    """Plug-and-play steps z ← argmin ‖√W (Hz − y)‖² + μₖ ‖z − x‖², x ← denoise(z, levelₖ).
 
     The level falls geometrically from the image's contrast to its noise, and μₖ goes with
     σ² / levelₖ² (Zhang et al., 2021). A new one is untrained: `td.load("unrolled-colour")` and
@@ -61,7 +60,7 @@ class UnrolledNet(Solver[State]):
             weights are always parameters; `learnable` adds the schedule.
 
     Shape:
-        `(..., *space)` in and out, in 2 dimensions; see `Solver`.
+        `(..., *space)` in and out, in the denoiser's 2 or 3 dimensions; see `Solver`.
 
     References:
         - [Zhang et al. (2021)](https://arxiv.org/abs/2008.13751)
@@ -116,10 +115,10 @@ class UnrolledNet(Solver[State]):
         self.denoiser.compile(**options)
 
     def init(self, problem: Problem) -> State:
-        if len(problem.canvas.shape) != 2:
+        if (dims := getattr(self.denoiser, "dims", 2)) != len(problem.canvas.shape):
             raise InputError(
-                f"UnrolledNet restores 2-D images, got a {len(problem.canvas.shape)}-D PSF; "
-                "use TotalVariation or a Poisson solver"
+                f"this UnrolledNet restores {dims}-D images, got a {len(problem.canvas.shape)}-D PSF; "
+                "use TotalVariation or a Poisson solver, or train one round td.priors.Denoiser(dims=3)"
             )
         image, mean, sigma = problem.filled(), problem.mean, problem.sigma
         model = problem.noise_model() if self.noise == "poisson" else None
@@ -143,7 +142,7 @@ class UnrolledNet(Solver[State]):
         return state._replace(image=image, fitted=image)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
-        done = index / (self.steps - 1) if self.steps > 1 else 1.0
+        done = progress_at(index, self.steps)
         stage, sigma = round(done * (self.stages - 1)), state.sigma
         fall = _pooled(problem, sigma) / state.contrast
         level = state.contrast * fall ** (done + self.progress(sigma, stage))
@@ -154,10 +153,11 @@ class UnrolledNet(Solver[State]):
         fitted = self._data_step(problem, state, state.image - carried, coupling) + carried
         # Without the mean, the denoiser sees the same image whatever its offset.
         # With no level either, it returns a constant image exactly.
-        varied = _pooled(problem, problem.variance / (problem.variance + 1e-12), in_units=False)
+        varied = pooled(problem, problem.variance / (problem.variance + 1e-12))
         level = level * self.level(sigma, stage) * varied
         denoise = partial(self._denoise, problem, level=level, index=index)
-        image = denoised(denoise, fitted - state.mean, problem, self.boundary)
+        with evaluating(self.denoiser):
+            image = denoised(denoise, fitted - state.mean, problem, self.boundary)
         return state._replace(image=state.mean + image, fitted=fitted)
 
     def estimate(self, problem: Problem, state: State) -> Tensor:
@@ -175,7 +175,7 @@ class UnrolledNet(Solver[State]):
 
     def _denoise(self, problem: Problem, image: Tensor, level: Tensor, index: int) -> Tensor:
         """Each step sees the image turned another way, which averages out the network's own errors."""
-        flips = [axis for axis in (1, 2) if index >> axis & 1]
+        flips = [axis for bit, axis in ((1, -2), (2, -1)) if index >> bit & 1]
         turned = (image.mT if index % 2 else image).flip(flips)
         if problem.channels == 1:
             turned = self.denoiser(turned, level)
@@ -192,9 +192,6 @@ def _units(problem: Problem) -> Tensor:
     return scale / scale.amax(1, keepdim=True)
 
 
-def _pooled(problem: Problem, values: Tensor, *, in_units: bool = True) -> Tensor:
-    """For each sample, the root mean square of a number over its image's channels."""
-    if problem.channels == 1:
-        return values
-    unit = _units(problem) if in_units else 1
-    return problem.by_sample(root((problem.by_image(values) * unit).square().mean(1, keepdim=True)) / unit)
+def _pooled(problem: Problem, values: Tensor) -> Tensor:
+    """`pooled`, with the channels on one scale."""
+    return pooled(problem, values, _units(problem) if problem.channels > 1 else 1.0)

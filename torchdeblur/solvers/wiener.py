@@ -5,6 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
+from .._utils.batch import TINY
 from .._utils.checks import positive
 from .._utils.tracing import readable
 from ..core.batch import Batch
@@ -15,19 +16,19 @@ from ..core.solver import Options, Solver
 from ..core.stopping import Stop
 from ..core.unrolled import Iterations
 from ..psf.forms import Plain
-from .completion import Completion, smoothness
+from .completion import WienerSearch, smoothness, wiener_search
 
 # The steps needed grow as one over the root of σ / contrast. This many come within about 0.02 dB of the
 # usual count.
 _STEPS_AT_FULL_NOISE, _LEAST_STEPS = 2.4, 8
 
 
-class Wiener(Solver[Completion]):
+class Wiener(Solver[WienerSearch]):
     """The linear estimate for a scene with a 1/f² spectrum.
 
     It is Tikhonov regularisation: the minimum of Σ W (Hx − y)² + w (‖∇x‖² + 0.01 ‖x − mean‖²). With periodic
     borders and no mask that is the filter H* / (|H|² + w (|D|² + 0.01)), and the steps are skipped. Otherwise
-    they search for the unobserved data by conjugate gradients. It takes no `Grid`, and no `start`.
+    they search for the unobserved data by conjugate gradients. It takes no `start`.
 
     Args:
         iterations: The steps of conjugate gradients. `"auto"` takes 40, or as few as the noise allows if only
@@ -54,7 +55,7 @@ class Wiener(Solver[Completion]):
     """
 
     usual_iterations = 40
-    capabilities = Capabilities(margin=2, takes_start=False, family="linear")
+    capabilities = Capabilities(margin=2, takes_start=False, takes_weight=True, family="linear")
 
     def __init__(
         self, iterations: Iterations = "auto", *, weight: float | None = None, **options: Unpack[Options]
@@ -65,6 +66,7 @@ class Wiener(Solver[Completion]):
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
         plain = isinstance(batch.form, Plain) and batch.weight is None and self.weight is None
+        plain = plain and batch.regularisation is None
         if not (plain and readable(batch.observed)) or self.learnable:
             return None
         noise = (calibration.sigma / (calibration.variance + calibration.sigma.square()).sqrt()).flatten()
@@ -72,13 +74,13 @@ class Wiener(Solver[Completion]):
         whole = batch.mask.flatten(1).amin(1) > 0
         return Stop(torch.where(whole, counts, self.usual_iterations).long(), None, "noise level")
 
-    def init(self, problem: Problem) -> Completion:
-        problem.circulant(self)
+    def init(self, problem: Problem) -> WienerSearch:
         weight = smoothness(problem) if self.weight is None else self.weight
-        return Completion.begin(problem, weight * self.strength(problem.sigma))
+        weight = weight if problem.regularisation is None else problem.regularisation + TINY
+        return wiener_search(problem, weight * self.strength(problem.sigma))
 
-    def step(self, problem: Problem, state: Completion, index: int) -> Completion:
+    def step(self, problem: Problem, state: WienerSearch, index: int) -> WienerSearch:
         return state.advance(problem)
 
-    def estimate(self, problem: Problem, state: Completion) -> Tensor:
+    def estimate(self, problem: Problem, state: WienerSearch) -> Tensor:
         return state.scene(problem)

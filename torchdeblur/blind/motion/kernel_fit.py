@@ -14,7 +14,7 @@ from ..._utils.batch import total
 from ...operators import Gradient
 from ...operators.centred import crop_circular
 from ...operators.fourier import fast_size, laplacian_response, power, transfer_function
-from ...operators.linear import Map, projected_gradients
+from ...operators.iterative import Map, projected_gradients
 from ...operators.morphology import dilated
 from ...psf.kernels import project_simplex, recentred
 from .pyramid import Level

@@ -17,7 +17,7 @@ from torch.nn import functional
 from ..._utils.batch import TINY
 from ...operators.centred import crop_circular
 from ...operators.fourier import fast_size, power
-from ...operators.linear import projected_gradients
+from ...operators.iterative import projected_gradients
 from ...psf.kernels import project_simplex
 from .burst import Weights
 from .planes import laplacian, over_frames, over_plane

@@ -13,6 +13,7 @@ from ... import psf as psfs
 from ..._utils import srgb
 from ..._utils.axes import ends_in_colour
 from ..._utils.errors import InputError, option_name, spelling
+from ..._utils.limits import check_model_size
 from ..._utils.messages import note
 from ...io.pictures import is_from_camera
 from ...psf.forms import Form, Plain
@@ -91,6 +92,14 @@ class PsfFile:
         if geometry.dims != self.dims and not geometry.bands:
             kernels = np.moveaxis(kernels[..., :3], -1, 0)
         factors = self.oversampling(arranged.source.image.spacing, options.psf_oversampling, geometry.dims)
+        if min(factors) < 1:
+            shape = [round(side / min(factors)) for side in kernels.shape[-geometry.dims :]]
+            try:
+                check_model_size(shape, arranged.raw.shape[-geometry.dims :])
+            except InputError as error:
+                raise InputError(
+                    f"{self.text}, at this {option_name('psf_oversampling')}: {error}"
+                ) from error
         built = self.prepared(kernels, geometry.dims, factors, options)
         if self.grid:
             return psfs.Grid(built)
