@@ -64,8 +64,12 @@ class Losses(pl.Callback):
     on_train_start = on_train_end
 
 
+# These train on other data than a folder of pictures.
+OTHER_DATA = ("noise-rule", "pairs", "unrolled-stacks", "self-supervised-stacks")
+
+
 @pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
-@pytest.mark.parametrize("name", [name for name in shipped.names("config") if name != "noise-rule"])
+@pytest.mark.parametrize("name", [name for name in shipped.names("config") if name not in OTHER_DATA])
 def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypatch):
     extra = ["--model.denoiser_share", "0", "--model.network_rate", "0.001"] if "unrolled" in name else []
     if name == "unrolled-colour":

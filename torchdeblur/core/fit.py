@@ -78,7 +78,9 @@ class Fit(NamedTuple):
         def mean(values: Tensor) -> Tensor:
             return _pooled(total(weight * values), group) + TINY
 
-        white = mean(robust_sigma(details(problem.observed, mask * (trust > 0.5))).square()) + _LEAST_MISFIT
+        # A dense mask leaves the high-pass filter no whole patch to measure.
+        measured = robust_sigma(details(problem.observed, mask * (trust > 0.5)))
+        white = mean(torch.where(measured > 0, measured, problem.sigma).square()) + _LEAST_MISFIT
         level, energy = mean(light), mean(problem.observed.square())
         variance = mean((light - level).square()) + white
         traits = [

@@ -92,7 +92,9 @@ class Pilot:
             change = (measures - state.measures) / gap if index else torch.zeros_like(measures)
             score = log_odds(self.weights, features(task.fit.traits, measures, change, steps)).mean(0)
             asks = (index + 1) // self.stride > (state.measured + 1) // self.stride
-            state = State(inner, measures, index, frozen | ~(score <= self.certainty), state.outcome, asks)
+            # The rule reads how the fit changes, which the first step cannot show.
+            stopped = frozen | ~(score <= self.certainty) if index else frozen
+            state = State(inner, measures, index, stopped, state.outcome, asks)
         else:
             state = state._replace(inner=self.plain_step(problem, state.inner, index), asks=False)
             score = state.outcome.record["score"]
