@@ -233,7 +233,7 @@ def test_real_pairs_and_a_torchvision_dataset(folder, tmp_path):
     for data in (pairs, fake):
         data.setup()
     batch = next(iter(pairs.train_dataloader()))
-    assert batch.observed.mean() == pytest.approx(batch.truth.mean(), rel=0.03)
+    assert float(batch.observed.mean()) == pytest.approx(float(batch.truth.mean()), rel=0.03)
     assert next(iter(fake.train_dataloader())).observed.shape == (4, 1, 28, 28)
 
 

@@ -9,7 +9,7 @@ from .._utils.batch import apply
 from .driver import step_of
 from .fit import MEASURES, Fit
 from .problem import Problem
-from .stop_rule import features, log_odds, shipped_weights
+from .stop_rule import features, log_odds, shipped_weights, unfitted
 
 if TYPE_CHECKING:
     from .solver import Solver
@@ -92,8 +92,7 @@ class Pilot:
             change = (measures - state.measures) / gap if index else torch.zeros_like(measures)
             score = log_odds(self.weights, features(task.fit.traits, measures, change, steps)).mean(0)
             asks = (index + 1) // self.stride > (state.measured + 1) // self.stride
-            # The rule reads how the fit changes, which the first step cannot show.
-            stopped = frozen | ~(score <= self.certainty) if index else frozen
+            stopped = frozen | ~((score <= self.certainty) | unfitted(measures, change, steps))
             state = State(inner, measures, index, stopped, state.outcome, asks)
         else:
             state = state._replace(inner=self.plain_step(problem, state.inner, index), asks=False)

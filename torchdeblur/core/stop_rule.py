@@ -4,6 +4,7 @@ Cross-validation alone finds the least error of Hx. That of x comes sooner under
 points and under a thin streak. A few perceptrons learn the difference; `training/stopping.py` trains them.
 """
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -22,6 +23,8 @@ _MOST_DEVIATIONS = 4.0
 _LEAST_CHANGE = 1e-5
 # White noise may be this many times its high-pass estimate, which weighs down the brightest photon noise.
 _WHITE = 1.3
+# A misfit of this many noise variances, whose logarithm falls by this much in a step, is still all signal.
+_FAR, _FALLING = 100.0, 0.01
 NAMES = ("centre", "deviation", "first", "first_bias", "second", "second_bias", "last", "last_bias")
 
 
@@ -40,6 +43,11 @@ def features(traits: Tensor, measures: Tensor, change: Tensor, steps: Tensor) ->
     slopes = relative[..., :1] + 2 * relative[..., -2:] / unspent
     changes = torch.cat([relative[..., 1:], 2 * slopes], -1).asinh()
     return torch.cat([traits[..., 1:], measures, changes, torch.cat([pace * steps, steps], -1).log()], -1)
+
+
+def unfitted(measures: Tensor, change: Tensor, steps: Tensor) -> Tensor:
+    """Where the fit is far above the noise and has not been seen to level off, so that a run goes on."""
+    return (measures[..., :1] > math.log(_FAR)) & ((change[..., :1] < -_FALLING) | (steps == 1))
 
 
 def log_odds(weights: Mapping[str, Tensor], values: Tensor) -> Tensor:
