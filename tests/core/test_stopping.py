@@ -59,7 +59,7 @@ def test_the_automatic_stop_is_near_the_plain_iterations_best():
     assert np.max(losses) < 0.7
 
 
-@pytest.mark.parametrize("photons", [10, pytest.param(30, marks=pytest.mark.xfail(reason="0.7 dB early"))])
+@pytest.mark.parametrize("photons", [10, 30])
 def test_the_stop_is_near_the_best_on_a_dim_volume(photons):
     psf = td.psf.gaussian((2.0, 1.2, 1.2))
     truth, y, _ = cases.observe(cases.filaments(1), psf, photons=photons)

@@ -33,10 +33,10 @@ def enlarged():
 
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("case", [compressed, enlarged])
-def test_a_layer_gains_where_the_high_pass_estimate_misleads(name, case):
+def test_a_layer_gains_where_the_high_pass_estimate_loses(name, case):
     (truth, y, psf), solver = case(), LAYERS[name]()
-    x, misled = solver(y, psf), solver(y, psf, sigma=td.noise.estimate_sigma(y))
-    assert td.metrics.isnr(x, truth, y) > 1 and td.metrics.isnr(x, truth, misled) > 1
+    assert td.metrics.isnr(solver(y, psf), truth, y) > 1
+    assert td.metrics.isnr(solver(y, psf, sigma=td.noise.estimate_sigma(y)), truth, y) < 0
 
 
 @pytest.mark.parametrize(

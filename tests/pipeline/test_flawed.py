@@ -222,7 +222,7 @@ def test_views_and_a_finer_grid_get_the_rules_noise_level():
         y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf), sigma=0.01, seed=0)
         y, truth = td.simulate.jpeg(y.unsqueeze(-3), 85).squeeze(-3), td.simulate.visible(scene, psf)
         plain = td.Wiener()(y, psf, sigma=td.noise.estimate_sigma(y).mean())
-        assert td.metrics.isnr(td.deblur(y, psf, method="wiener"), truth, plain) > 2
+        assert td.metrics.isnr(td.deblur(y, psf, method="wiener"), truth, plain) > 3
 
 
 @pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")

@@ -103,13 +103,11 @@ def test_a_blind_run_is_the_same_in_tiles_even_round_saturated_lights():
 
 def test_blocks_find_the_flaws_that_the_whole_image_shows(monkeypatch):
     y = flawed(observed(144, sigma=0.01)[1].clamp_max(0.8), np.random.default_rng(0))
-    # The rule's own level would follow each pixel that the two searches differ in.
-    whole = td.restore(y, G, method="tv", sigma=0.05)
+    whole = td.restore(y, G, method="tv")
     monkeypatch.setattr(windows, "BLOCK_PIXELS", 2**10)
-    blocks = td.restore(y, G, method="tv", sigma=0.05)
+    blocks = td.restore(y, G, method="tv")
     np.testing.assert_array_equal(blocks.image.data[:68, :68], y[:68, :68])
-    # Blocks this small take the clipped sky for a fill, and leave the hot pixels in it as they are.
-    assert agreement(blocks.image.data[y < 2], whole.image.data[y < 2]) > 50
+    assert agreement(blocks.image, whole.image) > 50
 
 
 def test_errors_are_those_of_the_plan_that_ran():
