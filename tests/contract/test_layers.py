@@ -16,12 +16,12 @@ def problem(size=12):
     return observed(size, SKEWED, 0.02)[1].double(), (SKEWED + 0.01).double()
 
 
-def slope_agrees(function, value):
+def slope_agrees(function, value, step=1e-7):
     """Compare the derivative along a random direction with a central difference."""
     value, direction = value.detach().requires_grad_(), torch.randn_like(value)
     (gradient,) = torch.autograd.grad(function(value), value)
     with torch.no_grad():
-        expected = (function(value + 1e-7 * direction) - function(value - 1e-7 * direction)) / 2e-7
+        expected = (function(value + step * direction) - function(value - step * direction)) / (2 * step)
     assert (gradient * direction).sum().item() == pytest.approx(expected.item(), rel=2e-4, abs=1e-6)
 
 

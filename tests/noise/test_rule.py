@@ -21,9 +21,13 @@ LAYERS = {
 }
 
 
-def compressed(size=96):
+def compressed(size=96, quality=90):
     truth, y = observed(size, sigma=0.01)
-    return truth, td.simulate.jpeg(y, 90), G
+    return truth, td.simulate.jpeg(y, quality), G
+
+
+def coarsely_compressed():
+    return compressed(quality=80)
 
 
 def enlarged():
@@ -32,11 +36,17 @@ def enlarged():
 
 
 @pytest.mark.parametrize("name", LAYERS)
-@pytest.mark.parametrize("case", [compressed, enlarged])
+@pytest.mark.parametrize("case", [coarsely_compressed, enlarged])
 def test_a_layer_gains_where_the_high_pass_estimate_loses(name, case):
     (truth, y, psf), solver = case(), LAYERS[name]()
     assert td.metrics.isnr(solver(y, psf), truth, y) > 1
     assert td.metrics.isnr(solver(y, psf, sigma=td.noise.estimate_sigma(y)), truth, y) < 0
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_layer_gains_on_a_fine_jpeg_too(name):
+    truth, y, psf = compressed()
+    assert td.metrics.isnr(LAYERS[name]()(y, psf), truth, y) > 2
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ def noisy(y, sigma=0.01):
 def test_a_convolution_as_an_operator_scores_as_its_psf(row):
     solver, y = row.make(boundary="periodic"), noisy(convolution()(SCENE), min(0.01, row.noise))
     as_psf, as_operator = (td.metrics.psnr(solver(y, one), SCENE) for one in (G, convolution()))
-    assert as_operator > as_psf - (0.3 if row.adapts else 3)
+    assert as_operator > as_psf - 0.3
 
 
 def test_wiener_under_a_dense_matrix_solves_its_normal_equations():

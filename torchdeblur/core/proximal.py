@@ -55,7 +55,7 @@ def warm_data_prox(
 ) -> tuple[Tensor, Tensor]:
     """`data_prox` and its λ, from an earlier λ."""
     blur, mask, noise = problem.blur, problem.mask, coupling * spread
-    search = start, steps, preconditioner(problem, blur.power, coupling)
+    search = start, steps, _preconditioner(problem, coupling)
     if problem.precision is None:
         multiplier = conjugate_gradients(
             lambda v: torch.addcmul(noise * v, mask, blur.gram(v)), problem.residual(image), *search
@@ -85,15 +85,15 @@ def scaled_data_prox(
         scaled * (problem.observed - blur.forward(image)),
         None,
         steps if problem.precision is None else 2 * steps,
-        preconditioner(problem, blur.power, coupling),
+        _preconditioner(problem, coupling),
     )
     return image + freedom * blur.adjoint(scaled * multiplier)
 
 
-def preconditioner(problem: Problem, eigenvalues: Tensor, coupling: Tensor) -> Map:
-    """An approximate inverse of SGS + coupling, for a G such as HHᵀ that has these eigenvalues."""
+def _preconditioner(problem: Problem, coupling: Tensor) -> Map:
+    """An approximate inverse of SHHᵀS + coupling."""
     blur, mask = problem.blur, problem.mask
-    inverse = 1 / (eigenvalues + coupling)
+    inverse = 1 / (blur.power + coupling)
 
     def precondition(values: Tensor) -> Tensor:
         return blur.filter_data(values, inverse, 1 / coupling)

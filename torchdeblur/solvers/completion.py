@@ -15,7 +15,7 @@ from ..core.calibration import LEAST_NOISE
 from ..core.problem import Problem
 from ..operators import iterative
 from ..operators.fourier import laplacian_response
-from .dual import DualSearch
+from .normal_equations import SceneSearch
 
 # The variance of a sharp scene's gradient, as a fraction of the blurred image's variance.
 _ROUGHNESS = 0.4
@@ -23,8 +23,6 @@ _ROUGHNESS = 0.4
 _KNEE = 0.01
 # Enough for another solver's start. Twice as many would blow rounding errors up a thousandfold.
 _START_STEPS = 8
-# A `DualSearch` converges in so few steps only under at least this regularisation.
-_LEAST_DUAL_START = 1e-2
 
 
 def relative_noise(problem: Problem) -> Tensor:
@@ -127,7 +125,7 @@ class Completion(NamedTuple):
         return self.mean + blur.filtered_adjoint(self.data, self.prior / self.spectrum)
 
 
-WienerSearch = Completion | DualSearch
+WienerSearch = Completion | SceneSearch
 
 
 def wiener_search(problem: Problem, regularisation: Tensor) -> WienerSearch:
@@ -135,13 +133,12 @@ def wiener_search(problem: Problem, regularisation: Tensor) -> WienerSearch:
     if problem.blur.is_circulant:
         return Completion.begin(problem, regularisation)
     prior = scene_spectrum(problem.observed.new_zeros(1, *problem.canvas.shape))
-    return DualSearch.begin(problem, prior, regularisation)
+    return SceneSearch.begin(problem, regularisation / prior)
 
 
 def first_estimate(problem: Problem) -> WienerSearch:
     """That search after a few steps, for the regularisation that the noise calls for."""
-    least = 0 if problem.blur.is_circulant else _LEAST_DUAL_START
-    search = wiener_search(problem, smoothness(problem).clamp_min(least))
+    search = wiener_search(problem, smoothness(problem))
     for _ in range(_START_STEPS):
         search = search.advance(problem)
     return search

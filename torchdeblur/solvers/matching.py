@@ -81,8 +81,7 @@ class PSFMatching(Solver[State]):
     within 1.5% of the target. That weight follows from the PSF alone, so every source gets the same PSF
     whatever its brightness, and noise keeps its sign. Where the target would multiply the noise by more than
     30, it is not met; `td.restore` says so, and can choose a target. Weights count only between `Views`. It
-    takes no `start`. Under a `Grid` or an operator it is only approximate, and may stop short of a narrow
-    target.
+    takes no `start`. Under a `Grid` or an operator its weight follows from the mean response.
 
     The filter does not adapt to the noise. Under a Gaussian PSF the default target multiplies that by about
     20, so state a wider `fwhm` for noisy data.

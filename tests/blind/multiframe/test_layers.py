@@ -39,7 +39,8 @@ def test_gradients_agree_with_finite_differences(kind):
 @schemes
 def test_gradients_reach_known_psfs(scheme):
     y, weights = frames().double(), torch.randn(20, 20)
-    slope_agrees(lambda psf: (make(scheme)(y, psf) * weights).sum(), SHAKES.double() + 0.01)
+    # The joint scheme is smooth only piecewise, and a longer step would cross a kink.
+    slope_agrees(lambda psf: (make(scheme)(y, psf) * weights).sum(), SHAKES.double() + 0.01, step=1e-8)
 
 
 @schemes
