@@ -70,9 +70,7 @@ def find_flaws(
     judged = valid & (total(valid) >= _LEAST_SIDE**2)
     planes, good, stated = (values.reshape(len(y), -1, *y.shape[-2:]) for values in (y, judged, stated))
     kernel = focal_plane(kernel)
-    filled, clipped, levels = find_plateaus(planes, good, kernel, fills)
-    if white is not None:
-        clipped |= good & ~filled & (planes == white)
+    filled, clipped, levels = find_plateaus(planes, good, kernel, fills, white)
     good = good & ~filled & ~clipped
     outliers, lines = find_outliers(planes, good, kernel, stated)
     good = good & ~outliers

@@ -28,6 +28,8 @@ _EACH_SIDE, _EQUAL = 0.25, 0.02
 _FRINGE = 2
 # Data have noise if it is above these fractions of their range and of a grey level. Rounding gives 0.29.
 _NOISY, _ROUNDING = 0.0015, 0.6
+# The most pixels above a clipping level, as a fraction of those at it.
+_ABOVE_WHITE = 0.01
 
 
 class Plateaus(NamedTuple):
@@ -45,29 +47,36 @@ def focal_plane(kernels: Tensor) -> Tensor:
     return plane / plane.sum()
 
 
-def find_plateaus(planes: Tensor, valid: Tensor, psf: Tensor, known: Collection[float] = ()) -> Plateaus:
-    """The plateaus of `(samples, planes, H, W)` under a 2-D PSF. The `known` values are fills for certain."""
+def find_plateaus(
+    planes: Tensor, valid: Tensor, psf: Tensor, known: Collection[float] = (), white: float | None = None
+) -> Plateaus:
+    """The plateaus of `(samples, planes, H, W)` under a 2-D PSF.
+
+    The `known` values are fills for certain, unless they are the `white` at which the data were clipped.
+    """
     found = Plateaus(torch.zeros_like(valid), torch.zeros_like(valid), [set() for _ in planes])
     planes = torch.where(valid, planes, torch.nan)
     flat = (dilated(planes, 1) == planes) & (eroded(planes, 1) == planes)
     for index, count in enumerate(total(flat).flatten().tolist()):
         if count >= (1 if known else _LEAST_PIXELS):
-            filled, fills = _fills(planes[index], valid[index], flat[index], psf, known)
+            filled, fills = _fills(planes[index], valid[index], flat[index], psf, known, white)
             if (rest := valid[index] & ~filled).any() or known:
                 found.filled[index], found.fills[index] = filled, fills
             if rest.any():
                 found.clipped[index] = _clipped(planes[index].nan_to_num(0), rest, flat[index])
+    if white is not None:
+        found.clipped.logical_or_(~found.filled & (planes == white))
     return found
 
 
 def _fills(
-    planes: Tensor, valid: Tensor, flat: Tensor, psf: Tensor, known: Collection[float]
+    planes: Tensor, valid: Tensor, flat: Tensor, psf: Tensor, known: Collection[float], white: float | None
 ) -> tuple[Tensor, set[float]]:
     filled, fills = torch.zeros_like(valid), set()
     levels, counts = planes[flat].unique(return_counts=True)
     commonest = levels[counts.argsort(descending=True)[: min(_VALUES, int((counts >= _LEAST_PIXELS).sum()))]]
     planes = planes.nan_to_num(0)
-    for level in dict.fromkeys([*known, *commonest.tolist()]):
+    for level in dict.fromkeys(one for one in (*known, *commonest.tolist()) if one != white):
         region = dilated(flat & (planes == level), 1)
         heights, rest = planes - level, valid & ~filled
         if (
@@ -84,11 +93,12 @@ def _fills(
 
 
 def _clipped(planes: Tensor, valid: Tensor, flat: Tensor) -> Tensor:
-    low, top = planes[valid].aminmax()
-    clipped = valid & (planes == top)
-    if (flat & clipped).sum() < _LEAST_PIXELS or low == top:
+    """The highest plateau, if no more than a few hot pixels lie above it."""
+    low, top = planes[valid].min(), torch.where(flat & valid, planes, -torch.inf).max()
+    clipped, above = valid & (planes == top), (valid & (planes > top)).sum()
+    if (flat & clipped).sum() < _LEAST_PIXELS or low == top or above > _ABOVE_WHITE * clipped.sum():
         return torch.zeros_like(valid)
-    quantum = top - planes[valid & ~clipped].max()
+    quantum = top - planes[valid & (planes < top)].max()
     noise = _noise(planes - low, valid & ~dilated(flat, 2))
     return clipped & (noise > torch.maximum(_NOISY * (top - low), _ROUNDING * quantum))
 
