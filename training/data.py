@@ -1,36 +1,26 @@
 """The data module: crops of sharp images, blurred and made noisy afresh on the training device."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Literal, get_args
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from torch.nn import functional
 from torch.utils.data import DataLoader, Dataset
 
-from torchdeblur import simulate
-from torchdeblur._utils import srgb
 from torchdeblur._utils.checks import flag, one_of, positive, whole_number
 from torchdeblur._utils.errors import InputError
 from torchdeblur.pipeline.pairs import fitted_kernel
-from torchdeblur.simulate.draws import Draws
 from torchdeblur.simulate.psfs import Family
 
 from . import sources
-from .examples import CameraPictures, Example, Pictures
+from .degradation import made_batches
+from .examples import Example
 from .kernels import read_kernels
 from .loading import Batches, Onwards
-from .scenes import Cropping, Scenes, greyed
+from .scenes import Cropping, Scenes
 
-# The fraction of a camera's files that say so, and the range of their JPEG quality.
-_LABELLED, _QUALITIES = 0.75, (70, 100)
-# The fraction of a camera's scenes that are overexposed, and by how much at most.
-_OVEREXPOSED, _MOST_EXPOSURE = 0.3, 2.0
-# The fraction of a camera's kernels that are wrong, and the largest relative error of an entry.
-_MISTAKEN, _MOST_ERROR = 0.4, 0.2
 # A kernel is fitted to at most this many pairs.
 _FITTED_PAIRS = 8
 _CPU = torch.device("cpu")
@@ -295,7 +285,7 @@ class ImageData(pl.LightningDataModule):
         Returns:
             The batch, whose kernels share one size.
         """
-        return self._chunk(self._scenes(files, files is not self.validation_files, _CPU), 1)[0]
+        return made_batches(self, self._scenes(files, files is not self.validation_files, _CPU), 1)[0]
 
     def _scenes(self, files: Sequence[sources.ImageFile], training: bool, device: torch.device) -> Scenes:
         cropping = Cropping(
@@ -311,89 +301,6 @@ class ImageData(pl.LightningDataModule):
         # A dataset may transform an item differently each time that it is read.
         return Scenes(files, cropping, device, keep=self.dataset is None)
 
-    def _chunk(self, scenes: Scenes, count: int) -> list[Example]:
-        """Several batches. Those of one kind are made in one go."""
-        crops, steps, owners = (
-            part.unflatten(0, (count, -1)) for part in scenes.draw(count * self.batch_size)
-        )
-        # Grey batches come at even intervals, so that an optimiser's momentum always holds both kinds.
-        greys = (torch.rand(()) + self.grey_fraction * torch.arange(count + 1)).floor().diff() > 0
-        cameras = torch.rand(count) < self.camera_share
-        batches: dict[int, Example] = {}
-        for grey, camera in itertools.product((False, True), repeat=2):
-            rows = ((greys == grey) & (cameras == camera)).nonzero()[:, 0]
-            if len(rows):
-                own = None if scenes.psfs is None else scenes.psfs[owners[rows].flatten(), None]
-                made = self._of_one_kind(crops[rows].flatten(0, 1), steps[rows].flatten(), own, grey, camera)
-                batches.update(zip(rows.tolist(), made, strict=True))
-        return [batches[index] for index in range(count)]
-
-    def _of_one_kind(
-        self, crops: Tensor, steps: Tensor, own: Tensor | None, grey: bool, camera: bool
-    ) -> Iterator[Example]:
-        scene, draws, dims = crops[:, 0], Draws(None, crops.device), len(self.crop_shape)
-        psf, sizes = self._kernels(len(scene), scene.device)
-        if self.blurred is not None or not self.sharp:
-            real = (crops[:, -1], scene, psf if own is None else own, scene, torch.zeros_like(scene))
-            yield from map(Example._make, zip(*(part.split(self.batch_size) for part in real), strict=True))
-            return
-        scene, each = greyed(scene) if grey else scene, (len(scene), *[1] * (dims + 1))
-        if self.grain:
-            scene = scene + draws.uniform(0, self.grain, *each) * draws.normal(*scene.shape)
-        if camera:
-            exposure = draws.uniform(1, _MOST_EXPOSURE, *each) ** draws.chance(_OVEREXPOSED, *each)
-            scene = srgb.encode(exposure * srgb.decode(scene))
-        # The kernels share the largest support, so the scene is extended until the frames are as large as
-        # the smallest kernel leaves them. What the extension reaches is cut off again below.
-        padded = functional.pad(scene, [(max(sizes) - min(sizes)) // 2] * 2 * dims, "replicate")
-        if camera:
-            quality = _QUALITIES[0] + draws.integers(_QUALITIES[1] - _QUALITIES[0] + 1, len(scene))
-            photons = draws.log_uniform(*self.photons, *each)
-            observed = simulate.photograph(padded, psf, photons=photons, quality=quality)
-            scene, blurred = scene.clamp_max(1), simulate.blur(padded.clamp_max(1), psf)
-            psf = simulate.perturb_psfs(
-                psf, draws.uniform(0, _MOST_ERROR, *each) * draws.chance(_MISTAKEN, *each)
-            )
-        else:
-            blurred = simulate.blur(padded, psf)
-            observed = self._noisy(draws, blurred, steps.reshape(each))
-        parts = (part.split(self.batch_size) for part in (observed, psf, scene, observed - blurred))
-        for size, frames, kernels, sharp, noise in zip(sizes, *parts, strict=True):
-            frames, noise = (_trimmed(part, size - min(sizes)) for part in (frames, noise))
-            kernels = _trimmed(kernels, max(sizes) - size)
-            kind = Example if not camera else CameraPictures if torch.rand(()) < _LABELLED else Pictures
-            yield kind(frames, simulate.visible(sharp, kernels), kernels, sharp, noise)
-
-    def _kernels(self, count: int, device: torch.device) -> tuple[Tensor, list[int]]:
-        """A kernel for each crop, and for each batch the side of its kernels' support."""
-        batches, dims = count // self.batch_size, len(self.crop_shape)
-        if (kernels := self.kernels) is not None:
-            drawn = (
-                torch.randint(len(kernels), (count,))
-                if len(kernels) > 1
-                else torch.zeros(count, dtype=torch.int64)
-            )
-            return kernels[drawn, None].to(device), [kernels.shape[1]] * batches
-        sizes = torch.empty(batches).uniform_(*self.kernel_size).round().long() | 1
-        families: Sequence[Family] = self.blurs if dims == 2 else ["gaussian"]
-        each = sizes.repeat_interleave(self.batch_size).tolist()
-        return simulate.random_psfs(count, each, families, spatial_dims=dims, device=device), sizes.tolist()
-
-    def _noisy(self, draws: Draws, frames: Tensor, steps: Tensor) -> Tensor:
-        each, dims = steps.shape, len(self.crop_shape)
-        if self.noise == "gaussian":
-            sigma = draws.log_uniform(*self.sigma, *each)
-            frames = simulate.gaussian_noise(frames, sigma=sigma, spatial_dims=dims)
-        elif self.noise == "poisson":
-            photons = draws.log_uniform(*self.photons, *each)
-            frames = simulate.poisson_noise(frames, photons=photons, spatial_dims=dims)
-        if self.noise == "rounding":
-            steps = torch.full_like(steps, 1 / 255)
-        elif not self.round_like_files:
-            return frames
-        rounded = (steps > 0) & ~draws.chance(self.unrounded_share, *each)
-        return torch.where(rounded, (frames / steps).round() * steps, frames)
-
 
 def _range(name: str, value: Sequence[float] | float) -> tuple[float, float]:
     low, high = value if isinstance(value, Sequence) else (value, value)
@@ -404,8 +311,3 @@ def _fraction(name: str, value: float) -> float:
     if positive(name, value, or_zero=True) > 1:
         raise InputError(f"{name} must be at most 1, got {value}")
     return float(value)
-
-
-def _trimmed(batch: Tensor, excess: int) -> Tensor:
-    """The middle of `(B, C, *space)`, shorter by an even `excess` along each axis of space."""
-    return functional.pad(batch, [-excess // 2] * 2 * (batch.ndim - 2))

@@ -10,6 +10,7 @@ from torch.utils.data import Dataset, DistributedSampler
 
 from torchdeblur.simulate.draws import seeded
 
+from .degradation import made_batches
 from .examples import Example
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class Batches(Dataset[Example]):
         chunk, place = divmod(number, self.chunk_size)
         if chunk != self.latest[0]:
             with seeded(self.scenes.device, self.data.seed, self.training, chunk):
-                self.latest = chunk, self.data._chunk(self.scenes, self.chunk_size)
+                self.latest = chunk, made_batches(self.data, self.scenes, self.chunk_size)
         return self.latest[1][place]
 
 

@@ -222,7 +222,9 @@ def test_views_and_a_finer_grid_get_the_rules_noise_level():
         y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf), sigma=0.01, seed=0)
         y, truth = td.simulate.jpeg(y.unsqueeze(-3), 85).squeeze(-3), td.simulate.visible(scene, psf)
         plain = td.Wiener()(y, psf, sigma=td.noise.estimate_sigma(y).mean())
-        assert td.metrics.isnr(td.deblur(y, psf, method="wiener"), truth, plain) > 3
+        ladder = (td.Wiener()(y, psf, sigma=sigma) for sigma in (0.007, 0.01, 0.014, 0.02))
+        best = max(td.metrics.isnr(image, truth, plain) for image in ladder)
+        assert best > 3 and td.metrics.isnr(td.deblur(y, psf, method="wiener"), truth, plain) > best - 0.3
 
 
 @pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")

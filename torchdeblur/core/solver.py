@@ -192,10 +192,8 @@ class Solver(Unrolled[Problem, S]):
         Returns:
             The restored image, in the units of `y`.
         """
-        call = Call(
-            y, psf, sigma, mask, background, variance, start, None, False, calibration, placement, weight
-        )
-        return self._solve(call).image
+        call = Call(y, psf, sigma, mask, background, variance, start)
+        return self._solve(call._replace(extra=calibration, placement=placement, weight=weight)).image
 
     def solve(  # type: ignore[override]
         self,
@@ -214,21 +212,8 @@ class Solver(Unrolled[Problem, S]):
         history: bool = True,
     ) -> Result:
         """`forward`, with the counts, the history and why the run ended; see `Method.solve`."""
-        call = Call(
-            y,
-            psf,
-            sigma,
-            mask,
-            background,
-            variance,
-            start,
-            callback,
-            history,
-            calibration,
-            placement,
-            weight,
-        )
-        return self._solve(call)
+        call = Call(y, psf, sigma, mask, background, variance, start, callback=callback, history=history)
+        return self._solve(call._replace(extra=calibration, placement=placement, weight=weight))
 
     def calibrate(
         self,
