@@ -1,4 +1,4 @@
-"""What files say of each pixel's noise: a FITS file's own planes, and those given as mask and variance."""
+"""What files say of each pixel's noise: a FITS file's planes, a table's errors, and a mask and a variance."""
 
 import os
 from dataclasses import replace
@@ -13,13 +13,16 @@ from .._utils.messages import note, warn
 from ..io.formats.fits_planes import KINDS
 from .options import RunOptions
 from .sources import Source, read_lazily
+from .spectra import Line
 
 # A quality plane that flags more than this fraction of the pixels, or than the second of the brightest
 # fiftieth, marks detections or good pixels, and not flaws.
 _MOST_FLAGGED, _MOST_BRIGHT_FLAGGED = 0.5, 0.8
 
 
-def with_noise_maps(options: RunOptions, source: Source, *, weighs: bool = True) -> RunOptions:
+def with_noise_maps(
+    options: RunOptions, source: Source, *, weighs: bool = True, line: Line | None = None
+) -> RunOptions:
     """The options with arrays in place of paths, and the source's own planes where none is given."""
     mask, variance = options.mask, options.variance
     if isinstance(mask, str | os.PathLike):
@@ -36,7 +39,10 @@ def with_noise_maps(options: RunOptions, source: Source, *, weighs: bool = True)
     if mask is None and "quality" in planes:
         mask = _good_pixels(*planes["quality"], source)
     kind = next((kind for kind in ("variance", "deviation", "inverse", "weight") if kind in planes), None)
-    if kind and weighs and variance is None and options.sigma is None and not options.read_noise:
+    unstated = weighs and variance is None and options.sigma is None and not options.read_noise
+    if unstated and line and line.errors:
+        variance = _from_columns(source.image, line)
+    elif unstated and kind:
         name, plane = planes[kind]
         found = _variance(np.asarray(plane), kind, f"the {name} extension")
         if not np.isfinite(found).any():
@@ -52,6 +58,25 @@ def with_noise_maps(options: RunOptions, source: Source, *, weighs: bool = True)
 
 def _planes(image: io.Image) -> dict[str, Any]:
     return image.metadata.get("fits_planes", {})
+
+
+def _from_columns(image: io.Image, line: Line) -> np.ndarray | None:
+    """The variances of a table's spectra, in an array of the table's shape."""
+    values, names = np.asarray(image), image.metadata["table"].names
+    variance = np.ones_like(values)
+    for spectrum, (column, kind) in zip(line.spectra, line.errors, strict=True):
+        found = _variance(values[:, column], kind, f"the column {names[column]}")
+        if not np.isfinite(found).any():
+            note(f"The column {names[column]} holds nothing, so the noise is measured", "planes")
+            return None
+        # Where the errors are the roots of the counts, an empty bin has an error of 0 and is not missing.
+        counts = values[:, spectrum]
+        if np.allclose(found[counts > 0], counts[counts > 0], rtol=0.1):
+            found[counts == 0] = 1
+        variance[:, spectrum] = found
+    listed = ", ".join(names[column] for column, _ in line.errors)
+    note(f"The noise is given by the column {listed}, which describes the input and not the result", "planes")
+    return variance
 
 
 def _from_file(path: Path, shape: tuple[int, ...]) -> np.ndarray:

@@ -26,6 +26,7 @@ from .psf_building import arrange, build_psf
 from .psf_sources import Kernels, PsfSource, inputs_of, parse_psf
 from .sensor import Sensor
 from .sources import Source, with_implied_options
+from .spectra import line_of, note_columns
 
 # Pixels that take under this fraction of the memory are read once, and not again by each stage.
 _LOADED_FRACTION = 1 / 64
@@ -81,15 +82,33 @@ def open_request(
         psfs = psfs if built_in is None else [Kernels(built_in, solver.spatial_dims)]
         psfs = [_for_solver(one, getattr(solver, "spatial_dims", None)) for one in psfs]
 
-    options = with_noise_maps(options, source, weighs=choice is None or choice.solver.weighs_pixels)
-    arranged = arrange(
-        source if torch.is_tensor(source.pixels) else source.loaded(loading_limit(options)), psfs
-    )
+    arranged = _arranged(source, psfs, options)
+    weighs = choice is None or choice.solver.weighs_pixels
+    options = with_noise_maps(options, source, weighs=weighs, line=arranged.geometry.line)
     form = build_psf(psfs, arranged, options)
     template = outputs.result_template(arranged, form, options.oversample)
     outputs.check_writable(options, template, form)
     _note_psf(psfs, form, arranged, options)
     return Request(options, psfs, choice, arranged, *_observed(arranged, form, options), template)
+
+
+def _arranged(source: Source, psfs: Sequence[PsfSource], options: RunOptions) -> Arrangement:
+    """The source as its PSFs call for. A table of spectra is never blurred across its columns unasked."""
+    if options.axes and source.image.format == "text":
+        source = source._replace(image=replace(source.image, format=""))
+    arranged = arrange(
+        source if torch.is_tensor(source.pixels) else source.loaded(loading_limit(options)), psfs
+    )
+    if line := arranged.geometry.line:
+        note_columns(source, line)
+        if options.oversample > 1 and line.step:
+            raise InputError(f"{option('oversample')} cannot refine a table's x; give the spectrum alone")
+    elif source.image.format == "text" and min(source.shape) > 1 and line_of(source):
+        raise InputError(
+            f"the table is a spectrum, so its PSF must be a model such as {option('psf', 'gaussian:2')}, or "
+            f"one column with or without an x; if it is a picture, give {option('axes', 'YX')}"
+        )
+    return arranged
 
 
 def _for_solver(psf: PsfSource, spatial_dims: int | None) -> PsfSource:
@@ -156,5 +175,3 @@ def _note_psf(
         )
     elif psf is not None and not isinstance(psfs[0], Kernels):
         note(f"PSF: {psf_files.describe(psf)}{', applied plane by plane' if planes else ''}", "psf")
-    if arranged.has_x:
-        note("The table's first line of values is taken as x, and is left as it is", "axes")

@@ -57,6 +57,11 @@ def deliver(
         labels = arranged.labels.replace("V", "")
         space = sorted(labels.index(axis) for axis in "ZYX"[-observation.dims :])
         uncertainty = measure_uncertainty(observation, plan, pixels, for_caller, space, options)
+        if (line := arranged.geometry.line) and line.step:
+            # A table of errors has its spectrum's x and other columns.
+            restored = np.isin(np.indices(pixels.shape)[1 - line.axis], line.spectra)
+            table = as_tensor("result", pixels).detach().cpu().numpy()
+            uncertainty = uncertainty._replace(deviation=np.where(restored, uncertainty.deviation, table))
     if options.written:
         _write(request, template.with_data(pixels), analysis, plan, result, uncertainty, receipt)
 
