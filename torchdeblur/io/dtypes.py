@@ -94,6 +94,8 @@ def _levels(image: Image, *, signed: bool) -> _Levels:
 
 def _fit_to_picture(image: Image, types: tuple[str, ...], path: Path) -> tuple[np.dtype, float]:
     """The type and the gain for a format that cannot hold the pixels as they are."""
+    if white := image.metadata.get("white"):
+        return np.dtype(types[-1]), np.iinfo(types[-1]).max / white
     levels = _levels(image, signed=False)
     if image.dtype.kind in "bf" and levels.in_unit_range:
         return np.dtype(types[0]), 255.0

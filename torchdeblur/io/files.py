@@ -29,7 +29,8 @@ PathLike = str | os.PathLike[str]
 _SUFFIXES = {
     "tiff": ".tif .tiff .btf .tf8 .lsm .stk",
     "png": ".png",
-    "photo": ".jpg .jpeg .jpe .bmp .webp",
+    "photo": ".jpg .jpeg .jpe .bmp .webp .heic .heif .hif",
+    "raw": ".dng .cr2 .cr3 .crw .nef .nrw .arw .raf .orf .rw2 .pef .srw .3fr .iiq",
     "fits": ".fits .fit .fts .fits.gz .fit.gz .fz",
     "npy": ".npy .npz",
     "dicom": ".dcm .dicom",
@@ -40,7 +41,9 @@ _SUFFIXES = {
     "lif": ".lif",
     "mrc": ".mrc .mrcs .dv .r3d",
 }
+_DEEP_PHOTOS = (".heic", ".heif", ".hif", *_SUFFIXES["raw"].split())
 _READ_ONLY = (
+    *_DEEP_PHOTOS,
     *(".lsm", ".stk", ".bmp", ".webp", ".npz"),
     *(suffix for kind in ("dicom", "nd2", "czi", "lif", "mrc") for suffix in _SUFFIXES[kind].split()),
 )
@@ -51,7 +54,7 @@ _SIGNATURES = {
     "dicom": rb".{128}DICM",
     "tiff": rb"II[*+]\0|MM\0[*+]",
     "png": rb"\x89PNG",
-    "photo": rb"\xff\xd8\xff|BM.{4}\0{4}|RIFF.{4}WEBP",
+    "photo": rb"\xff\xd8\xff|BM.{4}\0{4}|RIFF.{4}WEBP|.{4}ftyphei[cxms]",
     "fits": rb"SIMPLE  =",
     "npy": rb"\x93NUMPY",
     "nd2": rb"\xda\xce\xbe\x0a",
@@ -76,7 +79,9 @@ def _format_by_content(path: Path) -> str | None:
 
 def format_of(path: Path) -> str:
     """The format that a file is read in, as the name of its module."""
-    return _format_by_content(path) or _format_by_name(path) or "text"
+    content, name = _format_by_content(path), _format_by_name(path)
+    # Most raw files are TIFFs, whose first page is a thumbnail.
+    return "raw" if (content, name) == ("tiff", "raw") else content or name or "text"
 
 
 def _module(kind: str) -> ModuleType:
@@ -152,8 +157,8 @@ def read(
     """Read an image as a viewer shows it, with its axes and calibration.
 
     Args:
-        path: A TIFF (plain, ImageJ or OME), PNG, JPEG, BMP, WebP, FITS, NPY, NPZ, DICOM, ND2, CZI, LIF, DV
-            or MRC file, a Zarr or OME-Zarr store, or a text table.
+        path: A TIFF (plain, ImageJ or OME), PNG, JPEG, HEIC, camera raw, BMP, WebP, FITS, NPY, NPZ, DICOM,
+            ND2, CZI, LIF, DV or MRC file, a Zarr or OME-Zarr store, or a text table.
         axes: Letters that replace the file's own, such as "ZYX".
         part: Which image, in a file that holds several: a FITS extension, a microscope's series, scene or
             position, or an array of an NPZ file or a Zarr group, by number or name.
@@ -233,10 +238,12 @@ def stored_types(path: PathLike) -> tuple[str, ...] | None:
 
 
 def writable_name(name: str) -> str:
-    """A file's own name if its format can be written, and otherwise the same name as a TIFF."""
+    """A file's own name if its format can be written, and otherwise the same name as a TIFF or a PNG."""
     path = Path(name)
     if _format_by_name(path) is None:
         return name + ".tif"
+    if path.suffix.lower() in _DEEP_PHOTOS:
+        return path.stem + ".png"
     return path.stem + ".tif" if path.suffix.lower() in _READ_ONLY else name
 
 

@@ -1,5 +1,6 @@
 """What PNG, JPEG and TIFF pictures share: orientation, EXIF, and one grey or colour plane."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,8 @@ def turn(image: Image, orientation: Any) -> Image:
     swap, down, across = _TURNS[orientation]
     rows, columns = image.axes.index("Y"), image.axes.index("X")
     data, spacing, metadata = np.asarray(image), dict(image.spacing), dict(image.metadata)
+    if "xmp" in metadata:
+        metadata["xmp"] = re.sub(rb"""(tiff:Orientation(=["']|>))\d""", rb"\g<1>1", metadata["xmp"])
     if swap:
         data = data.swapaxes(rows, columns)
         spacing = {{"Y": "X", "X": "Y"}.get(axis, axis): step for axis, step in spacing.items()}
@@ -72,8 +75,10 @@ def warn_of_animation(path: Path, frames: int) -> None:
 
 
 def is_from_camera(image: Image) -> bool:
-    """Whether an 8-bit picture's EXIF names a camera or an exposure time. Deeper files may be linear."""
-    if image.dtype != np.uint8 or not image.metadata.get("exif"):
+    """Whether a picture is a camera's, under sRGB's curve. A PNG of 16 bits may be linear already."""
+    if image.format == "raw":
+        return True
+    if (image.dtype != np.uint8 and image.format != "photo") or not image.metadata.get("exif"):
         return False
     exif = Exif()
     with warnings.catch_warnings(action="ignore"):

@@ -13,6 +13,7 @@ from tifffile import PHOTOMETRIC
 
 from ..._utils.errors import InputError, option
 from ..._utils.messages import warn
+from ..colour import icc_profile
 from ..errors import choose_part
 from ..image import AXES, Image, Step
 from ..lazy import blocks
@@ -28,6 +29,8 @@ _UNITS_PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}
 _FINEST_PRINT_DPI = 1200
 # Classic TIFF ends at 4 GiB, less some room for the directories.
 _MOST_CLASSIC_BYTES = 2**32 - 2**26
+# Where colours are stored as grey pages, which can have no RGB profile, a private tag holds it.
+_XMP, _COLOURS_PROFILE = 700, 65400
 
 
 def _choose_series(file: tifffile.TiffFile, part: int | str | None) -> list[int]:
@@ -139,8 +142,9 @@ def read(path: Path, part: int | str | None) -> Image:
                     spacing, metadata = _plain_calibration(page)
         else:
             spacing, metadata = _plain_calibration(page)
-        if page.iccprofile:
-            metadata["icc_profile"] = page.iccprofile
+        ours = page.tags.valueof(_COLOURS_PROFILE) if page.software == "torchdeblur" else None
+        tags = {"icc_profile": page.iccprofile or ours, "xmp": page.tags.valueof(_XMP)}
+        metadata |= {key: value for key, value in tags.items() if isinstance(value, bytes)}
         # A microscope's camera names its maker too, but has no lens of its own.
         if {"FNumber", "FocalLength"} & set(page.tags.valueof("ExifTag") or ()):
             metadata["from_camera"] = True
@@ -192,7 +196,10 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
             image = replace(image, spacing=kept)
     flavour = _flavour(path, image)
     arrange = {"imagej": imagej.options, "ome": ome.options, "plain": _plain_options}[flavour]
+    colour = image.size("S") > 2
     image, options = arrange(image, notes)
+    profile, split = icc_profile(image, colour=colour), colour and "S" not in image.axes
+    tags = {_XMP: image.metadata.get("xmp"), _COLOURS_PROFILE: profile if split else None}
     if image.size("S") == 2:
         options["planarconfig"] = "contig"
     if image.has_alpha:
@@ -207,7 +214,8 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
             dtype=image.dtype,
             bigtiff=large and flavour != "imagej",
             photometric="rgb" if image.size("S") >= 3 else "minisblack",
-            iccprofile=image.metadata.get("icc_profile"),
+            iccprofile=None if split else profile,
+            extratags=[(code, "B", len(value), value, True) for code, value in tags.items() if value],
             software="torchdeblur",
             **options,
         )
