@@ -42,12 +42,32 @@ def opened(path: Path) -> Iterator[Arrays]:
     with ExitStack() as stack:
         with reading(path):
             entries, matlab = _index(path, stack)
-        guarded = {name: Entry(one.shape, partial(_load, path, one)) for name, one in entries.items()}
+        guarded = {
+            name: Entry(one.shape, partial(_load, path, one)) for name, one in _paired(entries).items()
+        }
         try:
             yield Arrays(guarded, matlab)
         except InputError:
             with reading(path):
                 raise
+
+
+def _paired(entries: Mapping[str, Entry]) -> dict[str, Entry]:
+    """With one complex array for each group's `real` and `imag`, as PICMUS and USTB store them."""
+    joined = dict(entries)
+    for name, real in entries.items():
+        group, slash, own = name.rpartition("/")
+        imaginary = entries.get(f"{group}{slash}imag")
+        if own == "real" and imaginary and imaginary.shape == real.shape:
+            del joined[name], joined[f"{group}{slash}imag"]
+            joined[group or "iq"] = Entry(real.shape, partial(_complex, real, imaginary))
+    return joined
+
+
+def _complex(real: Entry, imaginary: Entry) -> np.ndarray:
+    """RF data are stored in the same way, with an imaginary part of zero."""
+    other = imaginary.load()
+    return real.load() + np.complex64(1j) * other if other.any() else real.load()
 
 
 def _load(path: Path, entry: Entry) -> np.ndarray:

@@ -11,7 +11,7 @@ from .._utils.axes import ends_in_colour
 from .._utils.errors import InputError
 from .lazy import LazyArray, as_lazy
 
-AXES = "TZCYXSQ"
+AXES = "TMZCYXSQ"
 
 # Each unit with what it measures and its size in that quantity's base unit, then its other spellings.
 _UNITS: dict[str, tuple[str, float, str]] = {
@@ -143,14 +143,16 @@ class Image:
 
     Attributes:
         data: The pixels: a NumPy array, or a `LazyArray` after `read(path, lazy=True)`.
-        axes: One letter for each axis: T time, Z depth, C channel, Y row, X column, Q unlabelled, and S,
-            always last, for a picture's colour samples (grey and alpha, RGB, or RGB and alpha). Left empty,
-            the last two axes are YX, or a last axis of 3 or 4 is colour, and the others are Q.
+        axes: One letter for each axis: T time, M a mosaic's tile, Z depth, C channel, Y row, X column, Q
+            unlabelled, and S, always last, for a picture's colour samples (grey and alpha, RGB, or RGB and
+            alpha). Left empty, the last two axes are YX, or a last axis of 3 or 4 is colour, and the others
+            are Q.
         spacing: The pixel size on each axis for which the file states one, with its unit.
         channels: The names of the channels on axis C, if it has any.
         metadata: Format-specific data that a writer preserves: a FITS header, EXIF, a colour profile, the
             TIFF variant. Under `"optics"` a microscope's file has a dictionary for each channel, with those
-            of na, index, excitation and emission (nm), and pinhole (Airy units) that it states.
+            of na, index, excitation and emission (nm), and pinhole (Airy units) that it states; and
+            under `"modes"` how each was recorded, such as `"confocal"` or `"transmitted"`.
         format: The format that it was read from, such as `"fits"`, `"dicom"` or `"text"`; otherwise empty.
 
     Raises:
@@ -257,8 +259,8 @@ def guess_axes(shape: tuple[int, ...]) -> str:
 
 
 def all_labelled(axes: str) -> str:
-    """Axes for a format that has no unlabelled one: that is depth, or time if there is a depth already."""
-    return axes.replace("Q", "T" if "Z" in axes else "Z")
+    """Axes for a format that has no unlabelled one: that is depth, or else time, or else tiles."""
+    return axes.replace("Q", next((axis for axis in "ZT" if axis not in axes), "M"))
 
 
 def _check_axes(axes: str, shape: tuple[int, ...]) -> None:
@@ -266,7 +268,7 @@ def _check_axes(axes: str, shape: tuple[int, ...]) -> None:
     if len(axes) != len(shape) or not set(axes) <= set(AXES) or len(set(labelled)) != len(labelled):
         raise InputError(
             f"axes {axes!r} do not fit shape {shape}: give {len(shape)} different letters out of T (time), "
-            "Z (depth), C (channel), Y, X, S (colour) and Q (other)"
+            "M (tile), Z (depth), C (channel), Y, X, S (colour) and Q (other)"
         )
     if "X" not in axes or ("Y" not in axes and len(axes) > 1):
         raise InputError(f"axes {axes!r} must include Y and X")

@@ -102,7 +102,7 @@ def check_picture(image: Image) -> None:
 
 def as_picture(image: Image) -> np.ndarray:
     """The pixels of an image that passed `check_picture`, as rows, columns and samples."""
-    data = np.asarray(image.transpose("YXTZQCS"))
+    data = np.asarray(image.transpose("YXTMZQCS"))
     return np.ascontiguousarray(data.reshape(image.size("Y"), image.size("X"), -1))
 
 

@@ -27,6 +27,8 @@ from .options import PathLike
 _PIECE = 2**18
 # A picture's longer side has at most this many pixels.
 _LONGEST = 1600
+# An output says which of its axes are the depth and the line, since formats differ in their usual order.
+_PLACES = {"Z": "depth_axis", "X": "line_axis"}
 
 
 class _Cine(NamedTuple):
@@ -60,8 +62,8 @@ def restore_echoes(
         source: An NPY, NPZ, MAT or HDF5 file with one frame or a cine of RF or IQ data.
         output: IQ data for a name in those formats; a B-mode picture for PNG, JPEG or TIFF; or a GIF.
         key: The array's name, with slashes for groups and structs. By default `iq`, `rf`, or the only one.
-        axes: The letters Z (depth), X (line) and T in the array's order. By default the frames come first, or
-            last in a MAT file.
+        axes: The letters Z (depth), X (line) and T in the array's order. By default those that the file
+            states; or else the frames come first, or last in a MAT file.
         pixel_size: The spacing down and across in mm, for a picture's aspect; by default the file's `dz_mm`
             and `dx_mm`.
         wire: A file like `source` whose first frame shows a wire, for the PSF's phase.
@@ -127,7 +129,7 @@ def restore_echoes(
             "output",
         )
     if written:
-        _write(written, stored, after, spacing, display, overwrite)
+        _write(written, stored, cine.axes, after, spacing, display, overwrite)
     if figure:
         from ..report import comparison
 
@@ -170,9 +172,8 @@ def _read(path: Path, key: str | None, axes: str | None) -> _Cine:
             )
             raise InputError(f"{problem}; choose with {option('key')}: {listed}" if frames else problem)
         data = np.squeeze(frames[name].load())
-        stated = [entries.get(one) for one in ("dz_mm", "dx_mm")]
-        sizes = [float(one.load().real.item()) for one in stated if one and math.prod(one.shape) == 1]
-    order = (axes or ("ZX" if data.ndim == 2 else "ZXT" if matlab else "TZX")).upper()
+        stated, sizes = _stated_layout(entries, name, data.shape)
+    order = (axes or stated or ("ZX" if data.ndim == 2 else "ZXT" if matlab else "TZX")).upper()
     if sorted(order) != sorted("TZX"[-data.ndim :]):
         raise InputError(
             f"{option_name('axes')} must order the letters {'TZX'[-data.ndim :]} for shape {data.shape}; "
@@ -189,6 +190,25 @@ def _read(path: Path, key: str | None, axes: str | None) -> _Cine:
     if usual and name in usual and len(frames[usual[0]].shape) == data.ndim:
         sizes[0] *= frames[usual[0]].shape[order.index("Z")] / tensor.shape[1]
     return _Cine(tensor, order, tuple(sizes))
+
+
+def _stated_layout(
+    entries: Mapping[str, echoes.Entry], name: str, shape: Sequence[int]
+) -> tuple[str, list[float]]:
+    """The axes, if a file says or shows them, and what it says of the spacing in mm."""
+
+    def numbers(*names: str) -> list[float]:
+        found = (entries.get(one) for one in names)
+        return [float(one.load().real.item()) for one in found if one and math.prod(one.shape) == 1]
+
+    places, sizes = numbers(*_PLACES.values()), numbers("dz_mm", "dx_mm")
+    # PICMUS gives the positions of the samples beside the data, in metres.
+    scan = [entries.get(f"{name.rpartition('/')[0]}/scan/{axis}_axis") for axis in "zx"]
+    if len(positions := [one.load().ravel() for one in scan if one]) == 2:
+        sizes = [1000 * float(np.ptp(one)) / max(1, len(one) - 1) for one in positions]
+        places = [shape.index(len(one)) for one in positions if shape.count(len(one)) == 1]
+    letters = dict(zip(places, _PLACES, strict=False))
+    return "".join(letters.get(n, "T") for n in range(len(shape))) if len(letters) == 2 else "", sizes
 
 
 def _check_output(path: Path | None, frames: int) -> None:
@@ -228,17 +248,18 @@ def _pictures(
 def _write(
     path: Path,
     stored: np.ndarray,
+    axes: str,
     frames: Tensor,
     spacing: Sequence[float] | None,
     display: Mapping[str, Any],
     overwrite: bool,
 ) -> None:
     if path.suffix.lower() in echoes.SUFFIXES:
-        echoes.write(
-            path,
-            {"iq": stored} | dict(zip(("dz_mm", "dx_mm"), spacing or (), strict=False)),
-            overwrite=overwrite,
-        )
+        layout = {name: axes.index(axis) for axis, name in _PLACES.items()}
+        sizes = dict(zip(("dz_mm", "dx_mm"), spacing or (), strict=False))
+        echoes.write(path, {"iq": stored} | layout | sizes, overwrite=overwrite)
+        if path.suffix.lower() == ".npy" and not "TZX".endswith(axes):
+            note(f"An NPY file cannot state its axes; read it with {option('axes', axes)}", "output")
     else:
         clip = _pictures(frames, spacing, float(frames.abs().max()) or 1, display)
         clip = clip.with_data((255 * clip.data).round().astype(np.uint8))

@@ -20,6 +20,7 @@ from .diagnosis import draw
 from .inspection.missing import psf_reach, with_gaps
 from .opening import Request
 from .plan import Plan
+from .psf_sources import MicroscopeModel
 from .result import Restored
 from .target import shown
 from .uncertainty import Uncertainty, measure_uncertainty
@@ -135,10 +136,12 @@ def _record(request: Request, plan: Plan) -> Mapping[str, Any]:
     """What the outputs say of the run. Arrays are left out, and so are folders, which are private."""
     options, least, most = request.options, plan.counts.min(), plan.counts.max()
     values = {name: getattr(options, name, options.settings.get(name)) for name in _RECORDED.split()}
+    models = [one.spelled_out(request.arranged) for one in request.psfs if isinstance(one, MicroscopeModel)]
     return {
         "method": Path(plan.method).name,
         "iterations": str(most) if least == most else f"{least} to {most}",
         "psf": " ".join(Path(one.text).name for one in request.psfs) or "found from the image",
+        "optics": " ".join(models) or None,
         **{
             name: Path(value).name if isinstance(value, str | Path) else value
             for name, value in values.items()

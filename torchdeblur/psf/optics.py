@@ -1,8 +1,8 @@
-"""The 3-D PSFs of fluorescence microscopes: widefield, confocal and light-sheet."""
+"""The 3-D PSFs of fluorescence microscopes: widefield, confocal, multiphoton and light-sheet."""
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,91 +10,17 @@ from torch import Tensor
 
 from .._utils.checks import flag, per_axis, positive, whole_number
 from .._utils.errors import InputError, InputTypeError
-from .models import AIRY_ZERO, Device, Size, check_default_size
-from .pupil import Polar, Pupil, intensity, number, over_pixels
+from .lens import Microscope, Sampling
+from .models import Device, Size, check_default_size
+from .pupil import Pupil
 
 Number = float | Tensor
 Zernike = Mapping[int, Number] | Sequence[float] | Tensor
 
-# The default size reaches this many axial widths from the focus.
-_AXIAL_REACH = 3
 # Beyond these, a number is in another unit than was meant: a pinhole in Airy units, a depth in wavelengths,
 # and a Zernike term in radians.
-_MOST = {"pinhole": 20, "depth": 10_000, "zernike": 20}
+_MOST = {"pinhole": 20, "depth": 10_000, "zernike": 20, "photons": 4}
 _MOST_TERMS = 66
-
-
-class Sampling(NamedTuple):
-    """The centres of a kernel's voxels along each axis, and the sides of a pixel."""
-
-    z: Tensor
-    y: Tensor
-    x: Tensor
-    sides: tuple[float, float]
-
-    @staticmethod
-    def of(shape: Sequence[int], voxel: Sequence[float], like: Tensor) -> "Sampling":
-        """Voxels round the one at index `shape // 2`."""
-        z, y, x = ((torch.arange(n).to(like) - n // 2) * step for n, step in zip(shape, voxel, strict=True))
-        return Sampling(z, y, x, (voxel[1], voxel[2]))
-
-    @property
-    def reach(self) -> float:
-        """The distance from the axis to the farthest corner of a pixel."""
-        return math.hypot(
-            number(self.y.abs().max()) + self.sides[0], number(self.x.abs().max()) + self.sides[1]
-        )
-
-    def kernel(self, image: Polar) -> Tensor:
-        """An image integrated over the pixels, with a sum of 1."""
-        values = over_pixels(image, self.y, self.x, self.sides)
-        return values / values.sum()
-
-
-class Microscope(NamedTuple):
-    """One microscope of a batch: the pupil at the emission, and the numbers that only some kinds have."""
-
-    pupil: Pupil
-    own: Mapping[str, Tensor]
-
-    def kernel(self, at: Sampling) -> Tensor:
-        """Its PSF."""
-        pupil, own = self.pupil, self.own
-        if "pinhole" in own:
-            # A path difference is a larger phase at a shorter wavelength.
-            terms = {
-                index: size * pupil.wavelength / own["excitation"] for index, size in pupil.terms.items()
-            }
-            laser = pupil._replace(wavelength=own["excitation"], terms=terms)
-            reach = at.reach + number(AIRY_ZERO * own["pinhole"] / pupil.scale)
-            emission, excitation = (
-                intensity(pupil, at.z, reach),
-                intensity(laser, at.z, at.reach, follows=pupil),
-            )
-            return at.kernel(excitation.behind_pinhole(emission, own["pinhole"]))
-        image = intensity(pupil, at.z, at.reach)
-        if "thickness" in own:
-            sheet = torch.exp(-4 * math.log(2) * (at.z / own["thickness"]) ** 2)
-            image = image._replace(values=image.values * sheet[:, None, None])
-        return at.kernel(image)
-
-    def axial_reach(self) -> float:
-        """How far from the focus the default size goes."""
-        if "thickness" in self.own:
-            return 1.5 * number(self.own["thickness"])
-        na, wavelength, index, sample, depth = map(number, self.pupil[:5])
-        width = 0.88 * wavelength / (index - math.sqrt(index**2 - na**2))
-        opened = max(1.0, number(self.own["pinhole"])) if "pinhole" in self.own else 1
-        return _AXIAL_REACH * (width * opened + abs(depth * (index / sample - 1)))
-
-    def shape(self, voxel: Sequence[float], reach: float | None = None) -> list[int]:
-        """A size that holds the cone of light as far as `reach` from the focus."""
-        na, wavelength, index = map(number, self.pupil[:3])
-        reach = self.axial_reach() if reach is None else reach
-        radius = reach * na / math.sqrt(index**2 - na**2) + 1.5 * wavelength / na
-        return [
-            2 * math.ceil(span / step) + 1 for span, step in zip((reach, radius, radius), voxel, strict=True)
-        ]
 
 
 def widefield(
@@ -226,6 +152,62 @@ def confocal(
     return _kernels(numbers, zernike, vectorial, voxel_size, size, dtype, device)
 
 
+def multiphoton(
+    na: Number,
+    wavelength: Number,
+    refractive_index: Number,
+    voxel_size: Sequence[float],
+    size: Size | None = None,
+    *,
+    photons: Number = 2,
+    sample_index: Number | None = None,
+    depth: Number = 0.0,
+    zernike: Zernike | None = None,
+    vectorial: bool = False,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """The PSF of a two-photon microscope: the square of the laser's spot. All the emission is collected.
+
+    The laser fills the pupil and is circularly polarised. Scattering in the sample is left out.
+
+    Args:
+        na: Numerical aperture of the objective.
+        wavelength: The laser's wavelength, in the unit of `voxel_size`.
+        refractive_index: Index of the immersion medium.
+        voxel_size: Depth, height and width of a voxel; or its depth and one lateral size.
+        size: As for `widefield`.
+        photons: How many are absorbed together, which is the power that the spot is raised to.
+        sample_index: As for `widefield`.
+        depth: As for `widefield`.
+        zernike: As for `widefield`, in radians at the laser's wavelength.
+        vectorial: As for `widefield`.
+        dtype: Type of the result.
+        device: Device of the result.
+
+    Returns:
+        The PSF, of sum 1, centred at index `size // 2`.
+
+    Raises:
+        ValueError: As for `widefield`.
+
+    Shape:
+        As for `widefield`.
+
+    References:
+        [Zipfel, Williams and Webb (2003)](https://doi.org/10.1038/nbt899)
+
+    Examples:
+        The lateral width in µm is near 0.37 λ / NA.
+
+        >>> import torchdeblur as td
+        >>> round(0.05 * td.psf.fwhm(multiphoton(1.0, 0.92, 1.333, (0.3, 0.05), 25))[-1], 2)
+        0.34
+    """
+    numbers = _shared(na, wavelength, refractive_index, sample_index, depth) | {"photons": photons}
+    return _kernels(numbers, zernike, vectorial, voxel_size, size, dtype, device)
+
+
 def light_sheet(
     na: Number,
     wavelength: Number,
@@ -348,9 +330,11 @@ def microscope(
     vectorial: bool = False,
     **own: float,
 ) -> Microscope:
-    """One checked microscope in double precision, from the keywords of any of the three models."""
-    if set(own) not in (set(), {"excitation", "pinhole"}, {"thickness"}):
-        raise InputTypeError(f"the optics take excitation with pinhole, or thickness; got {', '.join(own)}")
+    """One checked microscope in double precision, from the keywords of any of the models."""
+    if set(own) not in (set(), {"excitation", "pinhole"}, {"thickness"}, {"photons"}):
+        raise InputTypeError(
+            f"the optics take excitation with pinhole, or thickness, or photons; got {', '.join(own)}"
+        )
     numbers = _shared(na, wavelength, refractive_index, sample_index, depth) | own
     return _microscopes(numbers, vectorial, voxel, torch.empty(0, dtype=torch.float64, device="cpu"))[0][0]
 

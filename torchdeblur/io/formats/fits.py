@@ -67,7 +67,11 @@ def _axes(header: Any, ndim: int) -> str:
     axes = ""
     for number in range(ndim, 2, -1):
         kind = str(header.get(f"CTYPE{number}", "")).upper()
-        axis = "C" if kind.startswith(_SPECTRAL) else {"TIME": "T", "UTC": "T", "Z": "Z"}.get(kind, "Q")
+        axis = (
+            "C"
+            if kind.startswith(_SPECTRAL)
+            else {"TIME": "T", "UTC": "T", "Z": "Z", "M": "M"}.get(kind, "Q")
+        )
         axes += "Q" if axis in axes else axis
     return (axes + "YX")[-ndim:]
 
@@ -148,7 +152,7 @@ def _header(image: Image, notes: list[str]) -> Any:
         header.remove(keyword, ignore_missing=True, remove_all=True)
     if "fits_header" not in image.metadata:
         for number, axis in enumerate(reversed(image.axes), 1):
-            if image.spacing or set(image.axes) & set("TZC"):
+            if image.spacing or set(image.axes) & set("TMZC"):
                 # Validators expect these of every axis, once one axis has coordinates.
                 kind = {"T": "TIME", "C": "CHANNEL", "Q": "PIXEL"}.get(axis, axis)
                 header.update({f"CTYPE{number}": kind, f"CRPIX{number}": 1.0, f"CRVAL{number}": 0.0})

@@ -60,7 +60,8 @@ def _axes(image: Image) -> str:
 def holds(image: Image) -> bool:
     """Whether ImageJ's format can hold an image."""
     axes = _axes(image)
-    return image.dtype.name in ("uint8", "uint16", "int16", "float32") and len(set(axes)) == len(axes) > 1
+    fits = len(set(axes)) == len(axes) > 1 and "M" not in axes
+    return fits and image.dtype.name in ("uint8", "uint16", "int16", "float32")
 
 
 def _unit(step: Step) -> str:

@@ -1,9 +1,11 @@
-"""Leica's LIF, to read. Each series is a part."""
+"""Leica's LIF, to read. Each series is a part, and the steps of a wavelength scan are channels."""
 
+import itertools
+import math
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -12,17 +14,29 @@ from ..._utils.errors import InputError
 from ..errors import choose_part
 from ..image import Image, Step
 from ..lazy import Box, stored
-from ..optics import channel_optics, stated
+from ..optics import channel_optics, exciting_laser, mode_of, stated
 from .vendor import by_frames, decoding, described, reader
 
 _AXES = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
+# The axes that make up our C: the detectors, and the scans of the excitation and of the emission.
+_SPECTRAL = "CΛλ"
 
 
-def _read_box(path: Path, number: int, sizes: Mapping[str, int], box: Box) -> np.ndarray:
+class _Channel(NamedTuple):
+    name: str
+    optics: dict[str, float]
+    mode: str
+
+
+def _read_box(
+    path: Path, number: int, sizes: Mapping[str, int], spectral: Mapping[str, int], box: Box
+) -> np.ndarray:
     with decoding(f"its series {number}"), reader("liffile").LifFile(path) as file:
         series = file.images[number]
 
         def read(indices: dict[str, int], window: Box) -> np.ndarray:
+            steps = np.unravel_index(indices.pop("C", 0), list(spectral.values()) or [1])
+            indices |= dict(zip(spectral, map(int, steps), strict=False))
             return series.frame(**{axis: at for axis, at in indices.items() if axis in series.sizes})[window]
 
         return by_frames(read, sizes, box)
@@ -39,13 +53,17 @@ def _spacing(header: Element) -> dict[str, Step | None]:
     return spacing
 
 
-def _detected(settings: Element, scan: Element) -> list[tuple[str, dict[str, float]]]:
-    """The dye and the optics of each detector that a confocal scan has switched on."""
-    lines = [
-        float(line.get("LaserLine", 0))
-        for line in scan.iterfind("AotfList/Aotf/LaserLineSetting")
-        if stated(line.get("IntensityDev"))
-    ]
+def _detected(settings: Element, scan: Element, step: Mapping[str, float]) -> list[_Channel]:
+    """Each detector that a confocal scan has switched on, at one `step` of any wavelength scan."""
+    lines = (
+        [step["Λ"]]
+        if "Λ" in step
+        else [
+            float(line.get("LaserLine", 0))
+            for line in scan.iterfind("AotfList/Aotf/LaserLineSetting")
+            if stated(line.get("IntensityDev"))
+        ]
+    )
     bands = {
         band.get("Channel"): band for one in (settings, scan) for band in one.iterfind("Spectro/MultiBand")
     }
@@ -57,15 +75,17 @@ def _detected(settings: Element, scan: Element) -> list[tuple[str, dict[str, flo
     for detector in scan.iterfind("DetectorList/Detector[@IsActive='1']"):
         band = bands.get(detector.get("Channel"), Element("MultiBand"))
         low, high = (float(band.get(edge, 0)) for edge in ("LeftWorld", "RightWorld"))
-        emission = (low + high) / 2
+        # In an emission scan the settings hold the last band, and the axis the start of each.
+        emission = step.get("λ", low) + (high - low) / 2
         optics = channel_optics(
             **_objective(settings),
-            # The dye is excited by the nearest laser below its band.
-            excitation=max((line for line in lines if line < low), default=None),
+            excitation=exciting_laser(lines, step.get("λ", low)) if emission else None,
             emission=emission,
             pinhole=airy and reference and emission and airy * reference / emission,
         )
-        found.append((band.get("DyeName", "").removeprefix("Leica/"), optics))
+        scanned = [f"{emission if axis == 'λ' else value:.4g} nm" for axis, value in step.items()]
+        name = " ".join([band.get("DyeName", "").removeprefix("Leica/"), *scanned]).strip()
+        found.append(_Channel(name, optics, mode_of(detector.get("ScanType"), "confocal")))
     return found
 
 
@@ -74,23 +94,41 @@ def _objective(settings: Element) -> dict[str, Any]:
     return {name: settings.get(key) for name, key in keys.items()}
 
 
-def _channels(header: Element, count: int) -> list[tuple[str, dict[str, float]]]:
-    """Each channel's name and optics. If they cannot be matched up, only the objective is kept."""
+def _channels(header: Element, count: int, step: Mapping[str, float]) -> list[_Channel]:
+    """If the settings cannot be matched up with the channels, only the objective is kept."""
     hardware = "Data/Image/Attachment[@Name='HardwareSetting']"
     confocal, camera = (
         header.find(f"{hardware}/ATL{kind}SettingDefinition") for kind in ("Confocal", "Camera")
     )
     if confocal is not None:
         scans = header.findall(f"{hardware}//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
-        settings, found = confocal, [one for scan in scans or [confocal] for one in _detected(confocal, scan)]
+        settings, found = (
+            confocal,
+            [one for scan in scans or [confocal] for one in _detected(confocal, scan, step)],
+        )
     elif camera is not None:
         settings, found = camera, []
         for one in camera.iterfind(".//WideFieldChannelInfo"):
             optics = channel_optics(**_objective(camera), emission=one.get("EmissionWavelength"))
-            found.append((one.get("UserDefName") or one.get("FluoCubeName", ""), optics))
+            mode = "transmitted" if one.get("ContrastingMethodName", "").startswith("TL") else "widefield"
+            found.append(_Channel(one.get("UserDefName") or one.get("FluoCubeName", ""), optics, mode))
     else:
         return []
-    return found if len(found) == count else [("", channel_optics(**_objective(settings)))] * count
+    unknown = _Channel("", channel_optics(**_objective(settings)), "" if confocal is None else "confocal")
+    return found if len(found) == count else [unknown] * count
+
+
+def _tile_positions(series: Any, sizes: Mapping[str, int]) -> list[dict[str, Any]]:
+    """OME's planes, with the stage's position that stitching needs. OME counts tiles along T."""
+    tiles = series.tilescan.tiles if series.tilescan else ()
+    if len(tiles) != sizes.get("M"):
+        return []
+    return [
+        {"TheT": t * len(tiles) + m, "TheC": c, "TheZ": z}
+        | {f"Position{axis}": 1e6 * float(tiles[m][f"pos_{axis.lower()}"]) for axis in "XY"}
+        | {f"Position{axis}Unit": "µm" for axis in "XY"}
+        for t, m, c, z in np.ndindex(*(sizes.get(axis, 1) for axis in "TMCZ"))
+    ]
 
 
 def read(path: Path, part: int | str | None) -> Image:
@@ -107,11 +145,17 @@ def read(path: Path, part: int | str | None) -> Image:
         with decoding(name):
             sizes, dtype, frame = dict(series.sizes), series.dtype, series.frames.frame_dims
             block, header = series.memory_block, series.xml_element
-            spacing, channels = _spacing(header), _channels(header, sizes.get("C", 1))
+            spectral = {axis: sizes.pop(axis) for axis in _SPECTRAL if axis in sizes and axis not in frame}
+            sizes |= {"C": math.prod(spectral.values())} if spectral else {}
+            scans = {axis: 1e9 * series.coords[axis] for axis in spectral if axis != "C"}
+            steps = [dict(zip(scans, one, strict=True)) for one in itertools.product(*scans.values())]
+            each = [_channels(header, spectral.get("C", 1), step) for step in steps]
+            channels = [one for detector in zip(*each, strict=True) for one in detector]
+            spacing, planes = _spacing(header), _tile_positions(series, sizes)
     if block.offset + block.size > path.stat().st_size or not block.size:
         raise InputError(f"{name} is cut off")
     outer = {axis: sizes.get(axis, 1) for axis in dict.fromkeys([*sizes, "Y", "X"]) if axis not in frame}
     shape = [*outer.values(), *(sizes[axis] for axis in frame)]
-    data = stored(path, shape, dtype, partial(_read_box, path.resolve(), number, outer))
-    labels, optics = [label for label, _ in channels], [one for _, one in channels]
-    return described(data, [*outer, *frame], spacing, labels, optics).transpose("TCZYXS")
+    data = stored(path, shape, dtype, partial(_read_box, path.resolve(), number, outer, spectral))
+    labels, optics, modes = zip(*channels, strict=True) if channels else ((), (), ())
+    return described(data, [*outer, *frame], spacing, labels, optics, modes, planes).transpose("TMCZYXS")

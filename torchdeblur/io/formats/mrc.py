@@ -1,6 +1,5 @@
 """MRC, and the variant of it that DeltaVision writes, to read. Rows stay in the file's order."""
 
-import re
 import struct
 import warnings
 from pathlib import Path
@@ -23,15 +22,16 @@ _IMOD_PLACE, _IMOD_MARK = 152, 1146047817
 
 def _deltavision(path: Path) -> Image:
     with decoding("it"), reader("mrc").DVFile(path) as file:
-        header, dtype, lens = file.hdr, file.dtype, file.lens
+        header, dtype = file.hdr, file.dtype
         sizes = {axis: length for axis, length in file.sizes.items() if length > 1 or axis in "YX"}
     data = raw(path, _HEADER_BYTES + header.ext_hdr_len, list(sizes.values()), dtype)
     spacing = {axis: Step.parse(f"{getattr(header, 'd' + axis.lower()):.7g}", "µm") for axis in "ZYX"}
     waves = [getattr(header, f"wave{channel + 1}", 0) for channel in range(header.nc)]
-    # A lens has a name such as "Olympus 60X/1.42, Plan Apo N".
-    aperture = re.search(r"[Xx]/(\d\.\d+)", lens)
-    optics = [channel_optics(na=aperture and aperture[1], medium=lens, emission=wave) for wave in waves]
-    return described(data, list(sizes), spacing, [f"{wave} nm" if wave else "" for wave in waves], optics)
+    lens = reader("mrc.lenses").D.get(header.lens_num, {})
+    medium = f"{lens.get('immersion')} {lens.get('name')}"
+    optics = [channel_optics(na=lens.get("lensNA"), medium=medium, emission=wave) for wave in waves]
+    names = [f"{wave} nm" if wave else "" for wave in waves]
+    return described(data, list(sizes), spacing, names, optics, ["widefield"] * len(waves))
 
 
 def _standard(path: Path) -> Image:

@@ -11,7 +11,7 @@ from ..._utils.errors import InputError
 from ..errors import choose_part
 from ..image import Image, Step
 from ..lazy import Box, stored
-from ..optics import channel_optics
+from ..optics import channel_optics, mode_of
 from .vendor import by_frames, decoding, described, reader
 
 # The axes that one stored frame holds.
@@ -44,8 +44,12 @@ def _spacing(file: Any, channels: list[Any]) -> dict[str, Step | None]:
     each = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True) if volume else ()
     spacing = {axis: Step.parse(size, "µm") for axis, size, known in each if known}
     for loop in file.experiment:
-        if loop.type == "TimeLoop":
-            spacing["T"] = Step.parse(loop.parameters.periodDiff.avg or loop.parameters.periodMs, "ms")
+        if loop.type in ("TimeLoop", "NETimeLoop"):
+            periods = loop.parameters.periods if loop.type == "NETimeLoop" else [loop.parameters]
+            steps = [one.periodDiff.avg or one.periodMs for one in periods]
+            # Phases at different rates have no one step.
+            if steps and np.allclose(steps, steps[0], rtol=0.05):
+                spacing["T"] = Step.parse(np.mean(steps), "ms")
     return spacing
 
 
@@ -79,4 +83,5 @@ def read(path: Path, part: int | str | None) -> Image:
     sizes = loops | frame
     data = stored(path, list(sizes.values()), dtype, partial(_read_box, path.resolve(), position))
     labels = [channel.channel.name for channel in channels]
-    return described(data, list(sizes), spacing, labels, [_optics(channel) for channel in channels])
+    modes = [mode_of(*channel.microscope.modalityFlags, "widefield") for channel in channels]
+    return described(data, list(sizes), spacing, labels, [_optics(channel) for channel in channels], modes)

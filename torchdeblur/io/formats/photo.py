@@ -72,7 +72,7 @@ def _decoded(content: bytes) -> tuple[Image, int]:
 def _without_end_marker(content: bytes) -> tuple[Image, int]:
     """Some phones leave the marker out. The pixels are all there if none depends on what would follow."""
     # A transfer that stopped may have left zeros in place of the rest.
-    content = content[: len(content.rstrip(b"\0")) + 1].rstrip(b"\xff")
+    content = content.rstrip(b"\0") if content.endswith(bytes(16)) else content.removesuffix(b"\xff")
     image, frames = _decoded(content + _END)
     if not np.array_equal(image.data, _decoded(content + _FILLER + _END)[0].data):
         raise InputError("it is cut off")

@@ -90,7 +90,10 @@ def _to_grey(top: int, inverted: bool, values: np.ndarray) -> np.ndarray:
 def _label(file: tifffile.TiffFile, series: Any, count: int) -> tuple[str, bool]:
     """The axes as stored, and whether their samples are colours."""
     page = series.keyframe
-    axes = "Q" * (count > 1) + "".join(axis if axis in AXES else "Q" for axis in series.axes)
+    # tifffile has two letters for tiles, and one for the steps of a wavelength scan.
+    own = series.axes.replace("R", "Q" if "M" in series.axes else "M")
+    own = own.replace("E", "Q" if "C" in own else "C")
+    axes = "Q" * (count > 1) + "".join(axis if axis in AXES else "Q" for axis in own)
     colour = page.photometric in _COLOURS or (page.samplesperpixel == 2 and page.extrasamples in ((1,), (2,)))
     if series.kind == "shaped" and not any("axes" in entry for entry in file.shaped_metadata or ()):
         # Given no axes, tifffile stores any stack of 3 or 4 planes as planar RGB.
@@ -163,7 +166,7 @@ def _flavour(path: Path, image: Image) -> str:
     holds = {"imagej": imagej.holds(image), "ome": ome.holds(image)}
     if holds.get(str(own)):
         return str(own)
-    labelled = set(image.axes) & set("TZC") and image.axes.endswith(("YX", "YXS"))
+    labelled = set(image.axes) & set("TMZC") and image.axes.endswith(("YX", "YXS"))
     # A plain TIFF's resolution holds the size of a pixel, but no depth.
     calibrated = image.spacing.keys() - (set("YX") if "dpi" in image.metadata else set())
     # ImageJ opens colour of more than 16 bits only as channels.

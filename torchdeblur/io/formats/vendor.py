@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._utils.errors import InputError
 from ..errors import require
-from ..image import Image
+from ..image import AXES, Image
 from ..lazy import Box, by_planes
 
 _WAVELENGTHS = {"excitation": "ExcitationWavelength", "emission": "EmissionWavelength"}
@@ -50,11 +50,14 @@ def described(
     spacing: Mapping[str, Any],
     names: Sequence[str],
     optics: Sequence[Mapping[str, float]],
+    modes: Sequence[str] = (),
+    planes: Sequence[Mapping[str, Any]] = (),
 ) -> Image:
     """The image, with an axis that we have no letter for as Q. It is written as OME, with its wavelengths."""
     channels = [
         {key: f"{one[name]:g}" for name, key in _WAVELENGTHS.items() if name in one} for one in optics
     ]
-    metadata = {"flavour": "ome", "ome": {"channels": channels}, "optics": tuple(optics)}
-    letters = "".join(axis if axis in tuple("TZCYXS") else "Q" for axis in axes)
+    kept = {"channels": channels, "planes": list(planes)}
+    metadata = {"flavour": "ome", "ome": kept, "optics": tuple(optics), "modes": tuple(modes)}
+    letters = "".join(axis if axis in tuple(AXES) else "Q" for axis in axes)
     return Image(data, letters, spacing, tuple(names) if any(names) else (), metadata)

@@ -1,6 +1,10 @@
-"""Zarr arrays and OME-Zarr images (versions 0.4 and 0.5). Of a pyramid, the full resolution is used."""
+"""Zarr arrays and OME-Zarr images (versions 0.4 and 0.5). Of a pyramid, the full resolution is used.
+
+OME-Zarr has no axis for a mosaic's tiles, so each is an image of its own in bioformats2raw's layout.
+"""
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,14 +15,20 @@ from ..._utils.errors import InputError, option
 from ..._utils.messages import warn
 from ..errors import choose_part, require
 from ..image import Image, Step, all_labelled, guess_axes
-from ..lazy import Box, stored
+from ..lazy import Box, LazyArray, stored
+from ..optics import restored_optics, stored_optics
 
 _AXIS_TYPES = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _CHUNK_SIDE = 1024
+_OPTICS, _TILES = "torchdeblur optics", "torchdeblur tiles"
 
 
 def _read_box(path: Path, box: Box) -> Any:
     return require("zarr", "zarr").open_array(path, mode="r")[box]
+
+
+def _read_tiles(tiles: list[Any], box: Box) -> np.ndarray:
+    return np.stack([tile[box[1:]] for tile in tiles[box[0]]])
 
 
 def _pixels(path: Path) -> Any:
@@ -30,7 +40,7 @@ def _pixels(path: Path) -> Any:
 
 
 def _axes(names: Any, shape: tuple[int, ...]) -> str:
-    known = {"time": "T", "depth": "Z", "channel": "C"} | {axis.lower(): axis for axis in "TZCYXS"}
+    known = {"time": "T", "depth": "Z", "channel": "C"} | {axis.lower(): axis for axis in "TMZCYXS"}
     axes = "".join(known.get(str(name).lower(), "Q") for name in names or ())
     return axes if len(axes) == len(shape) and {"Y", "X"} <= set(axes) else guess_axes(shape)
 
@@ -104,7 +114,13 @@ def read(path: Path, part: int | str | None) -> Image:
         return Image(_pixels(path), _axes(names, node.shape), metadata={"zarr_attributes": attributes})
     ome = attributes.get("ome", attributes)
     if "multiscales" in ome:
-        return _read_ome(path, ome, node.metadata.zarr_format, part)
+        image = _read_ome(path, ome, node.metadata.zarr_format, part)
+        return replace(image, metadata={**image.metadata, **restored_optics(attributes.get(_OPTICS, []))})
+    if _TILES in attributes and part is None:
+        tiles = [read(path / str(n), None) for n in range(attributes[_TILES])]
+        read_box = partial(_read_tiles, [tile.data for tile in tiles])
+        data = stored(path, (len(tiles), *tiles[0].shape), tiles[0].dtype, read_box)
+        return tiles[0].with_data(data, "M" + tiles[0].axes).transpose("TMCZYX")
     members = (
         _fields(path, ome["plate"]) if "plate" in ome else sorted(name for name in node if name != "OME")
     )
@@ -141,7 +157,7 @@ def _as_ome(path: Path, image: Image) -> Image | None:
     axes = all_labelled(image.axes).replace("S", "C")
     if not wanted or len(set(axes)) < max(len(axes), 2):
         return None
-    return image.with_data(image.data, axes).transpose("TCZYX")
+    return image.with_data(image.data, axes).transpose("MTCZYX")
 
 
 def check(path: Path, image: Image) -> None:
@@ -152,9 +168,11 @@ def check(path: Path, image: Image) -> None:
 def write(path: Path, image: Image, notes: list[str]) -> None:
     """Write OME-Zarr if the image is calibrated or the name says so, and otherwise a plain array."""
     zarr = require("zarr", "zarr")
-    recorded = {"torchdeblur": notes} if notes else {}
+    recorded: dict[str, Any] = {"torchdeblur": notes} if notes else {}
     ome = _as_ome(path, image)
     image = ome or image
+    if ome and "M" in ome.axes:
+        return _write_tiles(path, ome, notes)
     chunks = [min(n, _CHUNK_SIDE) if a in "YXS" else 1 for a, n in zip(image.axes, image.shape, strict=True)]
     layout = {"shape": image.shape, "dtype": image.dtype, "chunks": chunks}
     names = {"dimension_names": [None if axis == "Q" else axis.lower() for axis in image.axes]}
@@ -179,7 +197,21 @@ def write(path: Path, image: Image, notes: list[str]) -> None:
     if ome is not None:
         ranges[:, 1] += ranges[:, 1] == ranges[:, 0]
         version = "0.4" if group.metadata.zarr_format == 2 else "0.5"
+        recorded |= {_OPTICS: optics} if (optics := stored_optics(image)) else {}
         group.update_attributes(_ome_attributes(image, version, ranges) | recorded)
+
+
+def _write_tiles(path: Path, image: Image, notes: list[str]) -> None:
+    attributes = {"ome": {"version": "0.5", "bioformats2raw.layout": 3}, _TILES: len(image.data)}
+    require("zarr", "zarr").create_group(path, attributes=attributes | {"torchdeblur": notes})
+    for n in range(len(image.data)):
+        tile = LazyArray(image.shape[1:], image.dtype, partial(_of_tile, image.data, n))
+        metadata = {"ome_zarr": {}, **image.metadata}
+        write(path / str(n), replace(image, data=tile, axes=image.axes[1:], metadata=metadata), notes)
+
+
+def _of_tile(data: Any, tile: int, box: Box) -> np.ndarray:
+    return data[(tile, *box)]
 
 
 def read_notes(path: Path) -> str:

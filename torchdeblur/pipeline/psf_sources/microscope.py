@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ... import io
 from ... import psf as psfs
-from ..._utils.errors import InputError, option
+from ..._utils.errors import InputError, option, option_name
 from ..._utils.limits import check_model_size
-from ..._utils.messages import note, warn
+from ..._utils.messages import note, recorded_notes, warn
 from ...psf.forms import Form, Plain
 from ...psf.optics import microscope
 from ...psf.support import radii, resized
@@ -25,6 +26,7 @@ from .channels import stacked
 _FUNCTIONS: dict[str, Any] = {
     "widefield": psfs.widefield,
     "confocal": psfs.confocal,
+    "twophoton": psfs.multiphoton,
     "lightsheet": psfs.light_sheet,
 }
 
@@ -52,6 +54,8 @@ _MOST_VOXELS, _LEAST_SIDE = 2**23, 129
 _TRIMMED = 0.01
 # The PSFs that stand for a range of depths.
 _DEPTHS = 4
+# An excitation beyond the emission and beyond this many nanometres takes two photons.
+_INFRARED = 680
 # Above this misfit, a fitted model does not describe the beads.
 _POOR_FIT = 0.1
 
@@ -80,8 +84,16 @@ class MicroscopeModel:
         """A kernel for each channel that differs, or one grid over the depth."""
         frame = tuple(arranged.raw.shape[-arranged.dims :])
         voxel = self._voxel(arranged.source.image.spacing, frame)
-        forms = [self._form(optics, voxel, frame, options) for optics in self._each_channel(arranged)]
-        if len(forms) > 1 and forms[0].varies:
+        each, point = self._each_channel(arranged), torch.ones([1] * arranged.dims, dtype=torch.float64)
+        forms = [self._form(one, voxel, frame, options) if one else Plain(point, point.ndim) for one in each]
+        index = next((one["index"] for one in each if one), None)
+        if index and arranged.dims == 3 and not options.sample_index:
+            note(
+                f"The sample's refractive index is taken to be the immersion's, {index:.4g}; if it is not, "
+                f"give {option_name('sample_index')} and {option_name('depth')}",
+                "psf",
+            )
+        if len(forms) > 1 and any(form.varies for form in forms):
             raise InputError(
                 "a range of depths needs one PSF for all channels; give one depth, or one emission"
             )
@@ -89,7 +101,15 @@ class MicroscopeModel:
 
     def alone(self, spacing: Mapping[str, io.Step], options: RunOptions) -> Form:
         """The model at its default size, for no image in particular."""
-        return self._form(self._complete({}, ""), self._voxel(spacing, None), None, options)
+        (optics,) = self._complete([self._channel_model({}, "", "")], [""])
+        return self._form(optics, self._voxel(spacing, None), None, options)
+
+    def spelled_out(self, arranged: Arrangement) -> str:
+        """The model of each channel with all its numbers, as `psf` takes it, for an output to record."""
+        with recorded_notes(quiet=True):
+            return " ".join(
+                _spelled(_kind(one), one) if one else "none" for one in self._each_channel(arranged)
+            )
 
     def fitted(self, beads: Form, arranged: Arrangement, options: RunOptions) -> Form:
         """The model with the aberrations of each channel's measured PSF, sized to the beads' stack."""
@@ -99,6 +119,9 @@ class MicroscopeModel:
         voxel, kernels = self._voxel(arranged.source.image.spacing, frame), []
         measured, each = beads.psfs.reshape(-1, *beads.kernel), self._each_channel(arranged)
         for bead, optics in zip(measured, each * len(measured), strict=False):
+            if not optics:
+                kernels.append(bead)
+                continue
             found = psfs.fit_pupil(
                 bead, voxel_size=voxel, **_arguments(optics, options, (options.depth or [0])[0])
             )
@@ -124,36 +147,76 @@ class MicroscopeModel:
         return word.value * factor
 
     def _each_channel(self, arranged: Arrangement) -> list[dict[str, float]]:
-        """The complete optics of each channel; only once if all are the same."""
+        """The complete optics of each channel, or none for transmitted light; once if all are the same."""
         image, count = arranged.source.image, arranged.channels
-        stated = image.metadata.get("optics", ())
+        stated, modes = (image.metadata.get(key, ()) for key in ("optics", "modes"))
+        stated, modes = (
+            stated if len(stated) == count else [{}] * count,
+            modes if len(modes) == count else [""] * count,
+        )
         names = image.channels if len(image.channels) == count else [str(n + 1) for n in range(count)]
-        each = [
-            self._complete(
-                stated[n] if len(stated) == count else {}, f" for channel {names[n]}" if count > 1 else ""
-            )
-            for n in (range(count) if self.channel is None else [min(self.channel, count - 1)])
-        ]
+        places = [f" for channel {name}" if count > 1 else "" for name in names]
+        chosen = range(count) if self.channel is None else [min(self.channel, count - 1)]
+        # Where all channels are of transmitted light, the model is meant for them.
+        lit = [n for n in chosen if modes[n] != "transmitted" or set(modes) == {"transmitted"}]
+        models = [self._channel_model(stated[n], modes[n], places[n]) for n in lit]
+        found = dict(zip(lit, self._complete(models, [places[n] for n in lit]), strict=True))
+        for n in set(chosen) - set(lit):
+            note(f"Channel {names[n]} is of transmitted light, so it is not sharpened", "psf")
+        each = [found.get(n, {}) for n in chosen]
         return each[:1] if all(one == each[0] for one in each) else each
 
-    def _complete(self, stated: Mapping[str, float], where: str) -> dict[str, float]:
-        keys = MICROSCOPES[self.name]
+    def _channel_model(
+        self, stated: Mapping[str, float], mode: str, where: str
+    ) -> tuple[str, dict[str, float]]:
+        """The model that suits how a channel was recorded, and those of its numbers that are known."""
+        name, known = self.name, {**stated, **self.given}
+        # A widefield PSF would take away a haze that these stacks do not have.
+        if name == "widefield" and mode in ("confocal", "deconvolved", "twophoton", "lightsheet"):
+            name = "confocal" if mode == "deconvolved" else mode
+        infrared = known.get("excitation", 0) > max(_INFRARED, known.get("emission", math.inf))
+        if name == "confocal" and (mode == "twophoton" or infrared):
+            name, mode = "twophoton", "twophoton"
+        keys, assumed = MICROSCOPES[name], {}
+        if mode == "deconvolved":
+            warn(
+                "the file says that it was deconvolved already; its raw data would give a truer result", "psf"
+            )
+        if name != self.name:
+            warn(
+                f"the data are {mode}, so the {name} model is used in place of {self.name}; "
+                "a PSF file from `torchdeblur psf make` is used as it is",
+                "psf",
+            )
+            if name == "confocal" and "emission" in known:
+                usual = {"pinhole": 1.0, "excitation": known["emission"]}
+                assumed = {key: value for key, value in usual.items() if key not in known}
         taken = {key: stated[key] for key in keys if key in stated and key not in self.given}
-        if missing := [key for key in keys if key not in taken and key not in self.given]:
-            numbers = self.given | {key: _NUMBERS[key].example for key in missing}
-            example = ",".join(f"{key}={value:g}" for key, value in numbers.items())
-            wanted = " and ".join(_NUMBERS[key].phrase for key in missing)
-            repeat = ", once for each channel if they differ" if where else ""
-            raise InputError(
-                f"the PSF {self.text} needs the {wanted}{where}, which no file states; "
-                f"give it as in {option('psf', f'{self.name}:{example}')}{repeat}"
-            )
-        if taken:
-            phrases = (
-                f"{_NUMBERS[key].phrase} {value:.4g} {_NUMBERS[key].unit}" for key, value in taken.items()
-            )
-            note(f"From the file{where}: {', '.join(phrase.strip() for phrase in phrases)}", "psf")
-        return taken | self.given
+        for origin, numbers in (("From the file", taken), ("Assumed", assumed)):
+            phrases = [f"{_NUMBERS[key].phrase} {n:.4g} {_NUMBERS[key].unit}" for key, n in numbers.items()]
+            if phrases:
+                note(f"{origin}{where}: {', '.join(map(str.strip, phrases))}", "psf")
+        return name, {key: value for key, value in (assumed | known).items() if key in keys}
+
+    def _complete(
+        self, models: Sequence[tuple[str, dict[str, float]]], places: Sequence[str]
+    ) -> list[dict[str, float]]:
+        """The numbers of each model. If any is missing, the advice leaves the other channels their own."""
+        missing = [[key for key in MICROSCOPES[name] if key not in known] for name, known in models]
+        if not any(missing):
+            return [known for _, known in models]
+        examples = [
+            option("psf", _spelled(name, self.given | {key: _NUMBERS[key].example for key in keys}))
+            for (name, _), keys in zip(models, missing, strict=True)
+        ]
+        keys, where = next(pair for pair in zip(missing, places, strict=True) if pair[0])
+        advice = examples[0] + (", once for each channel if they differ" if where else "")
+        if len(set(examples)) > 1:
+            advice = f"{', then '.join(examples)}: one for each channel, in order"
+        raise InputError(
+            f"the PSF {self.text} needs the {' and '.join(_NUMBERS[key].phrase for key in keys)}{where}, "
+            f"which no file states; give it as in {advice}"
+        )
 
     def _voxel(self, spacing: Mapping[str, io.Step], frame: Sequence[int] | None) -> list[float]:
         """In micrometres. An axis that the image lacks, or has one sample on, needs no size of its own."""
@@ -191,27 +254,40 @@ class MicroscopeModel:
             if first != last and not flat:
                 centres = (torch.arange(_DEPTHS, dtype=torch.float64) + 0.5) / _DEPTHS
                 arguments["depth"] = (first + (last - first) * centres).reshape(-1, 1, 1)
-            kernels = _FUNCTIONS[self.name](
+            kernels = _FUNCTIONS[_kind(optics)](
                 voxel_size=voxel, size=size, **arguments, **more, dtype=torch.float64
             )
         except InputError as error:
             raise InputError(f"the PSF {self.text}: {error}") from error
-        kernels = kernels.flip(-3) if last < first else kernels
+        if last < first:
+            # In an even size a flip moves the focus off index size // 2, so an empty plane comes first.
+            shift = 1 - kernels.shape[-3] % 2
+            kernels = functional.pad(kernels.flip(-3), (0, 0, 0, 0, shift, -shift))
         if kernels.ndim > 3:
             return psfs.Grid(kernels)
-        if frame and not options.psf_size and self.name != "widefield":
+        if frame and not options.psf_size and _kind(optics) != "widefield":
             kernels = _trimmed(kernels)
         return Plain(kernels[0], 2) if flat else Plain(kernels, 3)
 
     def _size(self, arguments: Mapping[str, Any], voxel: list[float], frame: Sequence[int]) -> list[int]:
         """Light from any plane of a widefield stack reaches every other, so that PSF is twice as deep."""
         planes = frame[0] if len(frame) == 3 else 1
-        deep = self.name == "widefield" and planes > 1
+        deep = planes > 1 and not arguments.keys() & {"pinhole", "thickness", "photons"}
         depth, *sides = microscope(voxel, **arguments).shape(voxel, (planes - 1) * voxel[0] if deep else None)
         depth = min(depth, 2 * planes - 1)
         most = max(_LEAST_SIDE, math.isqrt(_MOST_VOXELS // depth))
         sides = [min(cone, most, length) for cone, length in zip(sides, frame[-2:], strict=True)]
         return [(length - 1) | 1 for length in (min(depth, _MOST_VOXELS // math.prod(sides)), *sides)]
+
+
+def _kind(optics: Mapping[str, float]) -> str:
+    """The model that takes these numbers."""
+    return next(name for name, keys in MICROSCOPES.items() if set(keys) == set(optics))
+
+
+def _spelled(name: str, numbers: Mapping[str, float]) -> str:
+    words = ",".join(f"{key}={numbers[key]:.4g}" for key in MICROSCOPES[name] if key in numbers)
+    return f"{name}:{words}" if words else name
 
 
 def _arguments(optics: Mapping[str, float], options: RunOptions, depth: float) -> dict[str, Any]:
@@ -220,6 +296,8 @@ def _arguments(optics: Mapping[str, float], options: RunOptions, depth: float) -
         _NUMBERS[key].argument: value / (1000 if _NUMBERS[key].unit == "nm" else 1)
         for key, value in optics.items()
     }
+    if "wavelength" not in numbers:
+        numbers |= {"photons": 2, "wavelength": numbers.pop("excitation")}
     return numbers | {"sample_index": options.sample_index, "depth": depth, "vectorial": options.vectorial}
 
 
