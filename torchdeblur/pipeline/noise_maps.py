@@ -10,13 +10,13 @@ import numpy as np
 from .. import io
 from .._utils.errors import InputError, option_name
 from .._utils.messages import note, warn
-from ..io.formats.fits_planes import KINDS
+from ..io.formats.fits_planes import KINDS, bad_bits, has_bits, name_of
 from .options import RunOptions
 from .sources import Source, read_lazily
 from .spectra import Line
 
-# A quality plane that flags more than this fraction of the pixels, or than the second of the brightest
-# fiftieth, marks detections or good pixels, and not flaws.
+# A quality plane of an unknown instrument that flags more than this fraction of the pixels, or than the
+# second of the brightest fiftieth, marks detections or good pixels, and not flaws.
 _MOST_FLAGGED, _MOST_BRIGHT_FLAGGED = 0.5, 0.8
 
 
@@ -26,9 +26,7 @@ def with_noise_maps(
     """The options with arrays in place of paths, and the source's own planes where none is given."""
     mask, variance = options.mask, options.variance
     if isinstance(mask, str | os.PathLike):
-        picture = io.read(mask)
-        # A picture's first colour stands for all.
-        mask = picture.data[..., 0] if "S" in picture.axes else picture.data
+        mask = _mask_from_file(Path(mask), source.image)
     if isinstance(variance, str | os.PathLike):
         variance = _from_file(Path(variance), source.shape)
     planes = {
@@ -79,10 +77,29 @@ def _from_columns(image: io.Image, line: Line) -> np.ndarray | None:
     return variance
 
 
+def _mask_from_file(path: Path, masked: io.Image) -> np.ndarray:
+    """A mask's own values; or the good pixels of a quality plane, in which zero is good."""
+    image = read_lazily(path)
+    headers = [
+        one.metadata.get(key, {}) for one in (image, masked) for key in ("fits_header", "fits_primary")
+    ]
+    flags = next((plane for name, plane in _planes(image).items() if KINDS[name] == "quality"), None)
+    name = name_of(headers[0])
+    # A lone extension that is named MASK is as likely the user's own, unless it names its bits.
+    if flags is None and KINDS.get(name) == "quality" and (name != "MASK" or bad_bits(headers[0])):
+        flags = has_bits(bad_bits(*headers) or -1, np.asarray(image))
+    if flags is None:
+        # A picture's first colour stands for all.
+        return np.asarray(image)[..., 0] if "S" in image.axes else np.asarray(image)
+    good = np.asarray(flags) == 0
+    note(f"{path.name} is a quality plane, and flags {(~good).sum()} pixels, which are left out", "planes")
+    return good
+
+
 def _from_file(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     """A file's own plane of noise, or else its image, a variance unless its extension's name says not."""
     image = read_lazily(path)
-    own = str(image.metadata.get("fits_header", {}).get("EXTNAME", "")).upper()
+    own = name_of(image.metadata.get("fits_header", {}))
     name, plane = next(
         ((n, p) for n, p in _planes(image).items() if KINDS[n] != "quality"), (own, image.data)
     )
@@ -105,7 +122,8 @@ def _good_pixels(name: str, plane: Any, source: Source) -> np.ndarray | None:
     if not flagged.any():
         return None
     bright = pixels >= np.quantile(pixels, 0.98)
-    if flagged.mean() > _MOST_FLAGGED or flagged[bright].mean() > _MOST_BRIGHT_FLAGGED:
+    doubtful = flagged.mean() > _MOST_FLAGGED or flagged[bright].mean() > _MOST_BRIGHT_FLAGGED
+    if doubtful and plane.dtype != bool:
         warn(
             f"the {name} extension flags most of the light, so it is not used; give {option_name('mask')}",
             "planes",

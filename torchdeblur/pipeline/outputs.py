@@ -53,9 +53,15 @@ def result_template(arranged: Arrangement, psf: Form | None, oversample: int = 1
     image = replace(source.image, data=zeros, axes=axes, metadata=kept)
     if math.prod(factors.values()) == 1:
         return image
-    if "fits_header" in kept:
-        kept["fits_header"] = refined(kept["fits_header"], (factors["X"], factors.get("Y", 1)))
-    lost = "fits_header" in kept and (kept["fits_header"] is None or "Z" in factors)
+    headers = [key for key in ("fits_header", "fits_primary") if key in kept]
+    kept |= {key: refined(kept[key], (factors["X"], factors.get("Y", 1))) for key in headers}
+    lost = any(kept[key] is None or "Z" in factors for key in headers)
+    if (tables := kept.pop("fits_extensions", None)) and not lost:
+        names = ", ".join(dict.fromkeys(one.name or "unnamed" for one in tables))
+        warn(
+            f"the FITS tables ({names}) describe the input's pixels, and are not carried to this finer grid",
+            "output",
+        )
     if lost:
         warn(
             "the FITS header is not carried over to this finer grid, where its coordinates would be wrong",

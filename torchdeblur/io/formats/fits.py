@@ -17,7 +17,7 @@ from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
 from ..lazy import Box, LazyArray, blocks, extent, raw, stored
-from .fits_planes import SCALE_KEYWORDS, companions
+from .fits_planes import KINDS, SCALE_KEYWORDS, bad_bits, companions, has_bits, name_of
 
 _RECORD = 2880
 # Images that are part of the coordinate system: tables of distortion.
@@ -51,15 +51,16 @@ def _read_section(path: Path, index: int, box: Box) -> np.ndarray:
 def _choose(hdus: Any, part: int | str | None) -> tuple[int, str]:
     """The extension to read, and a list of all the images if some were passed over unasked."""
     images = [i for i, hdu in enumerate(hdus) if hdu.is_image and hdu.shape and hdu.name not in _DISTORTIONS]
-    listed = ", ".join(f"{index} ({hdus[index].name})" for index in images)
+    names = {index: name_of(hdus[index].header) or hdus[index].name for index in images}
+    listed = ", ".join(f"{index} ({name})" for index, name in names.items())
     if not images:
         raise InputError("it holds no image")
     if part is not None:
-        named = [index for index in images if part == index or str(part).upper() == hdus[index].name]
+        named = [index for index in images if part == index or str(part).upper() == names[index]]
         if not named:
             raise InputError(f"it has no image in extension {part!r}; its images are {listed}")
         return named[0], ""
-    chosen = next((index for index in images if hdus[index].name == "SCI"), images[0])
+    chosen = next((index for index in images if names[index] == "SCI"), images[0])
     return chosen, listed if len(images) > 1 else ""
 
 
@@ -110,6 +111,13 @@ def _pixels(path: Path, hdus: Any, index: int) -> LazyArray:
     return data
 
 
+def _plane(path: Path, hdus: Any, index: int, described: Any) -> LazyArray:
+    """A plane of noise. Flags become True for bad, where the instrument's convention is known."""
+    data, header = _pixels(path, hdus, index), hdus[index].header
+    bits = bad_bits(header, described, hdus[0].header) if KINDS[name_of(header)] == "quality" else None
+    return data if bits is None else data.map(partial(has_bits, bits))
+
+
 def _without_blank(blank: int, values: np.ndarray) -> np.ndarray:
     return np.where(values == blank, np.nan, values).astype(
         np.float32 if values.itemsize <= 2 else np.float64
@@ -125,7 +133,7 @@ def read(path: Path, part: int | str | None) -> Image:
         others = [other.copy() for other in hdus[1:] if not other.is_image or other.name in _DISTORTIONS]
         metadata = {"fits_header": header, "fits_extensions": others}
         if planes := companions(hdus, index):
-            metadata["fits_planes"] = {name: _pixels(path, hdus, number) for name, number in planes.items()}
+            metadata["fits_planes"] = {name: _plane(path, hdus, n, header) for name, n in planes.items()}
         if index:
             metadata["fits_primary"] = hdus[0].header.copy()
         axes = _axes(header, data.ndim)
