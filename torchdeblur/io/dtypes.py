@@ -94,11 +94,11 @@ def _levels(image: Image, *, signed: bool) -> _Levels:
 
 def _fit_to_picture(image: Image, types: tuple[str, ...], path: Path) -> tuple[np.dtype, float]:
     """The type and the gain for a format that cannot hold the pixels as they are."""
-    if white := image.metadata.get("white"):
-        return np.dtype(types[-1]), np.iinfo(types[-1]).max / white
     levels = _levels(image, signed=False)
     if image.dtype.kind in "bf" and levels.in_unit_range:
         return np.dtype(types[0]), 255.0
+    if white := image.metadata.get("white"):
+        return np.dtype(types[-1]), np.iinfo(types[-1]).max / white
     for name in types:
         top = np.iinfo(name).max
         overshoots = image.dtype.kind == "f" and levels.bright <= _OVERSHOOT * top and levels.peak <= 2 * top
@@ -140,6 +140,8 @@ def convert(
         target = np.dtype(np.uint8)
     elif target == np.float16:
         target = np.dtype(np.float32)
+    elif target == np.uint8 and "white" in image.metadata:
+        target, gain = _fit_to_picture(image, ("uint8",), path)
     elif rescale and target.kind in "ui" and image.dtype.kind == "f":
         gain = _gain_for_integers(image, target, path)
     if target == image.dtype:

@@ -152,7 +152,8 @@ class Image:
         metadata: Format-specific data that a writer preserves: a FITS header, EXIF, a colour profile, the
             TIFF variant. Under `"optics"` a microscope's file has a dictionary for each channel, with those
             of na, index, excitation and emission (nm), and pinhole (Airy units) that it states; and
-            under `"modes"` how each was recorded, such as `"confocal"` or `"transmitted"`.
+            under `"modes"` how each was recorded, such as `"confocal"` or `"transmitted"`. `"white"` is
+            the value of white in a photograph of over 8 bits.
         format: The format that it was read from, such as `"fits"`, `"dicom"` or `"text"`; otherwise empty.
 
     Raises:

@@ -13,7 +13,8 @@ class Table(NamedTuple):
     Attributes:
         above: The lines before the heading.
         heading: Its rows, such as names and then units. Each has the comment mark before it, and its cells.
-        cells: The rows below it.
+        between: Any lines between it and the numbers.
+        cells: The rows of the table.
         below: The lines after those.
         columns: The columns of `cells` that hold numbers, which are the image's columns.
         values: Those numbers as they were read.
@@ -22,6 +23,7 @@ class Table(NamedTuple):
 
     above: list[str]
     heading: list[tuple[str, list[str]]]
+    between: list[str]
     cells: list[list[str]]
     below: list[str]
     columns: list[int]
@@ -55,5 +57,6 @@ def write_table(path: Path, values: np.ndarray, table: Table | None) -> None:
         for mark, cells in table.heading:
             file.write(mark)
             writer.writerow(cells)
+        file.writelines(line + "\n" for line in table.between)
         writer.writerows(rows)
         file.writelines(line + "\n" for line in table.below)

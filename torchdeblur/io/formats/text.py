@@ -206,7 +206,9 @@ def _headed(lines: list[str], rows: list[_Row], delimiter: str) -> Table | None:
         ]
     )
     above, below = lines[:start], lines[rows[-1].line :]
-    return Table(above, heading, cells, below, columns, values, delimiter.replace(" ", "\t"), decimal_comma)
+    return Table(
+        above, heading, between, cells, below, columns, values, delimiter.replace(" ", "\t"), decimal_comma
+    )
 
 
 def _check_widths(rows: list[_Row]) -> None:
@@ -238,6 +240,14 @@ def parse(text: str) -> tuple[np.ndarray, Table | None]:
     width = len(rows[numeric[0]].cells)
     numeric += [index for index, row in enumerate(rows) if _could_be_row(row.cells, width)]
     first, last = min(numeric), max(numeric)
+    # An instrument's settings, such as "Points,200", may end in a line that announces the data.
+    start = next((i for i in range(first, last) if all(map(_is_value, rows[i].cells))), first)
+    if (
+        start > first
+        and len(rows[start - 1].cells) == 1 < len(rows[start].cells)
+        and start - 1 not in numeric
+    ):
+        first = start
     if table := _headed(original, rows[first : last + 1], delimiter):
         return table.values.copy(), table
     return _values(_without_labels(rows[first : last + 1], rows[first - 1].cells if first else []))[0], None

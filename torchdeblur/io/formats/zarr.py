@@ -206,7 +206,7 @@ def _write_tiles(path: Path, image: Image, notes: list[str]) -> None:
     require("zarr", "zarr").create_group(path, attributes=attributes | {"torchdeblur": notes})
     for n in range(len(image.data)):
         tile = LazyArray(image.shape[1:], image.dtype, partial(_of_tile, image.data, n))
-        metadata = {"ome_zarr": {}, **image.metadata}
+        metadata = {**image.metadata, "ome_zarr": image.metadata.get("ome_zarr", {}) | {"format": 3}}
         write(path / str(n), replace(image, data=tile, axes=image.axes[1:], metadata=metadata), notes)
 
 
