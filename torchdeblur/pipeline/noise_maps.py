@@ -1,4 +1,4 @@
-"""What files say of each pixel's noise: a FITS file's own planes, and those given as mask and variance."""
+"""What files say of each pixel's noise: a FITS file's planes, a table's errors, and a mask and a variance."""
 
 import os
 from dataclasses import replace
@@ -10,22 +10,23 @@ import numpy as np
 from .. import io
 from .._utils.errors import InputError, option_name
 from .._utils.messages import note, warn
-from ..io.formats.fits_planes import KINDS
+from ..io.formats.fits_planes import KINDS, bad_bits, has_bits, name_of
 from .options import RunOptions
 from .sources import Source, read_lazily
+from .spectra import Line
 
-# A quality plane that flags more than this fraction of the pixels, or than the second of the brightest
-# fiftieth, marks detections or good pixels, and not flaws.
+# A quality plane of an unknown instrument that flags more than this fraction of the pixels, or than the
+# second of the brightest fiftieth, marks detections or good pixels, and not flaws.
 _MOST_FLAGGED, _MOST_BRIGHT_FLAGGED = 0.5, 0.8
 
 
-def with_noise_maps(options: RunOptions, source: Source, *, weighs: bool = True) -> RunOptions:
+def with_noise_maps(
+    options: RunOptions, source: Source, *, weighs: bool = True, line: Line | None = None
+) -> RunOptions:
     """The options with arrays in place of paths, and the source's own planes where none is given."""
     mask, variance = options.mask, options.variance
     if isinstance(mask, str | os.PathLike):
-        picture = io.read(mask)
-        # A picture's first colour stands for all.
-        mask = picture.data[..., 0] if "S" in picture.axes else picture.data
+        mask = _mask_from_file(Path(mask), source.image)
     if isinstance(variance, str | os.PathLike):
         variance = _from_file(Path(variance), source.shape)
     planes = {
@@ -36,7 +37,10 @@ def with_noise_maps(options: RunOptions, source: Source, *, weighs: bool = True)
     if mask is None and "quality" in planes:
         mask = _good_pixels(*planes["quality"], source)
     kind = next((kind for kind in ("variance", "deviation", "inverse", "weight") if kind in planes), None)
-    if kind and weighs and variance is None and options.sigma is None and not options.read_noise:
+    unstated = weighs and variance is None and options.sigma is None and not options.read_noise
+    if unstated and line and line.errors:
+        variance = _from_columns(source.image, line)
+    elif unstated and kind:
         name, plane = planes[kind]
         found = _variance(np.asarray(plane), kind, f"the {name} extension")
         if not np.isfinite(found).any():
@@ -54,10 +58,48 @@ def _planes(image: io.Image) -> dict[str, Any]:
     return image.metadata.get("fits_planes", {})
 
 
+def _from_columns(image: io.Image, line: Line) -> np.ndarray | None:
+    """The variances of a table's spectra, in an array of the table's shape."""
+    values, names = np.asarray(image), image.metadata["table"].names
+    variance = np.ones_like(values)
+    for spectrum, (column, kind) in zip(line.spectra, line.errors, strict=True):
+        found = _variance(values[:, column], kind, f"the column {names[column]}")
+        if not np.isfinite(found).any():
+            note(f"The column {names[column]} holds nothing, so the noise is measured", "planes")
+            return None
+        # Where the errors are the roots of the counts, an empty bin has an error of 0 and is not missing.
+        counts = values[:, spectrum]
+        if np.allclose(found[counts > 0], counts[counts > 0], rtol=0.1):
+            found[counts == 0] = 1
+        variance[:, spectrum] = found
+    listed = ", ".join(names[column] for column, _ in line.errors)
+    note(f"The noise is given by the column {listed}, which describes the input and not the result", "planes")
+    return variance
+
+
+def _mask_from_file(path: Path, masked: io.Image) -> np.ndarray:
+    """A mask's own values; or the good pixels of a quality plane, in which zero is good."""
+    image = read_lazily(path)
+    headers = [
+        one.metadata.get(key, {}) for one in (image, masked) for key in ("fits_header", "fits_primary")
+    ]
+    flags = next((plane for name, plane in _planes(image).items() if KINDS[name] == "quality"), None)
+    name = name_of(headers[0])
+    # A lone extension that is named MASK is as likely the user's own, unless it names its bits.
+    if flags is None and KINDS.get(name) == "quality" and (name != "MASK" or bad_bits(headers[0])):
+        flags = has_bits(bad_bits(*headers) or -1, np.asarray(image))
+    if flags is None:
+        # A picture's first colour stands for all.
+        return np.asarray(image)[..., 0] if "S" in image.axes else np.asarray(image)
+    good = np.asarray(flags) == 0
+    note(f"{path.name} is a quality plane, and flags {(~good).sum()} pixels, which are left out", "planes")
+    return good
+
+
 def _from_file(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     """A file's own plane of noise, or else its image, a variance unless its extension's name says not."""
     image = read_lazily(path)
-    own = str(image.metadata.get("fits_header", {}).get("EXTNAME", "")).upper()
+    own = name_of(image.metadata.get("fits_header", {}))
     name, plane = next(
         ((n, p) for n, p in _planes(image).items() if KINDS[n] != "quality"), (own, image.data)
     )
@@ -80,7 +122,8 @@ def _good_pixels(name: str, plane: Any, source: Source) -> np.ndarray | None:
     if not flagged.any():
         return None
     bright = pixels >= np.quantile(pixels, 0.98)
-    if flagged.mean() > _MOST_FLAGGED or flagged[bright].mean() > _MOST_BRIGHT_FLAGGED:
+    doubtful = flagged.mean() > _MOST_FLAGGED or flagged[bright].mean() > _MOST_BRIGHT_FLAGGED
+    if doubtful and plane.dtype != bool:
         warn(
             f"the {name} extension flags most of the light, so it is not used; give {option_name('mask')}",
             "planes",

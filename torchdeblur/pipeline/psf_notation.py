@@ -20,6 +20,7 @@ MODELS = {
 MICROSCOPES = {
     "widefield": ("na", "emission", "index"),
     "confocal": ("na", "excitation", "emission", "index", "pinhole"),
+    "twophoton": ("na", "excitation", "index"),
     "lightsheet": ("na", "emission", "index", "thickness"),
 }
 FORMS = (
@@ -48,6 +49,7 @@ def model_name(text: str) -> str:
         .lower()
         .replace("light_sheet", "lightsheet")
         .replace("light-sheet", "lightsheet")
+        .replace("two-photon", "twophoton")
     )
 
 

@@ -3,7 +3,7 @@
 from .fitting import PupilFit, fit_pupil
 from .grid import Grid
 from .models import airy, box, disk, gaussian, lorentzian, moffat, motion
-from .optics import confocal, light_sheet, widefield
+from .optics import confocal, light_sheet, multiphoton, widefield
 from .oversampled import Oversampled
 from .points import from_points
 from .preparation import prepare
@@ -27,6 +27,7 @@ __all__ = [
     "lorentzian",
     "moffat",
     "motion",
+    "multiphoton",
     "prepare",
     "widefield",
 ]

@@ -9,7 +9,7 @@ from ..._utils.messages import note
 from ..arrangement import Geometry
 from ..options import PsfOptions
 from ..sources import Source
-from ..spectra import Line, find_line, values_of
+from ..spectra import Line, find_line, line_of, values_of
 
 
 def line_geometry(source: Source, kernels: Any) -> Geometry | None:
@@ -18,7 +18,7 @@ def line_geometry(source: Source, kernels: Any) -> Geometry | None:
         return None
     if source.bare and source.shape[:-1] == (2,):  # Two signals, as they are to a solver.
         return None
-    line = find_line(source.pixels, any_width=source.image.format == "text")
+    line = line_of(source)
     return Geometry(1, line=line) if line and find_line(kernels) else None
 
 

@@ -16,7 +16,7 @@ from ..arrangement import Arrangement, Geometry
 from ..options import RunOptions, side
 from ..psf_notation import Word, parse_model
 from ..sources import Source
-from ..spectra import find_line
+from ..spectra import line_of
 
 # Each model's full width at half maximum, over its own measure of width.
 _FWHM = {"gaussian": math.sqrt(8 * math.log(2)), "disk": 2, "lorentzian": 2, "airy": 0.8436}
@@ -34,7 +34,7 @@ class Model:
 
     def geometry(self, source: Source) -> Geometry:
         """A 2-D model acts on 1-D data as its projection."""
-        line = find_line(source.pixels) if self.dims == 2 else None
+        line = line_of(source) if self.dims == 2 else None
         return Geometry(self.dims if line is None else 1, line=line)
 
     def build(self, arranged: Arrangement, options: RunOptions) -> Form:
