@@ -73,59 +73,6 @@ class Cases:
         frame, kernel = self._shapes(dims)
         return [self._given(self._scene(frame, kernel), self._psf(kernel)) for _ in range(count)]
 
-    def counted(self, count: int, dims: int, kind: str) -> list[Case]:
-        """Cases for the stopping rule: mostly photon counts with no flaw.
-
-        The `kind` `"dim"` has few photons, `"volumes"` mostly narrow PSFs, `"widefield"` PSFs as large as
-        the volume, and `"shaken"` pictures under thin streaks.
-        """
-        frame, kernel = min(self._shapes(dims) for _ in range(1 + self._chance(0.5)))
-        if dims == 3:
-            depth, side = self.choice.choice((8, 12, 16, 22)), self.choice.choice((24, 32, 32, 40, 52))
-            frame = depth, side, side
-            kernel = (2 * depth - 1, side - 1, side - 1) if self._chance(0.45) else kernel
-            if kind == "widefield":
-                frame, kernel = (
-                    (min(depth, 16), min(side, 40), min(side, 40)),
-                    (2 * min(depth, 16) - 1, 39, 39),
-                )
-            if kind == "volumes" and self._chance(0.7):
-                kernel = (self._odd(7, 17), *(self._odd(7, 13),) * 2)
-        cases = []
-        for _ in range(count):
-            scene, psf = self._scene(frame, kernel), self._psf(kernel)
-            if self._chance(0.25):  # Points on a sky, for which Richardson-Lucy is the default.
-                scene = simulate.random_patterns(1, scene.shape, "points")[0, 0] + self._between(5e-4, 0.05)
-            if kind == "widefield":
-                voxel = (self._between(0.15, 0.5), *(self._between(0.06, 0.16),) * 2)
-                psf = td.psf.widefield(self.choice.uniform(0.9, 1.45), 0.52, 1.515, voxel, kernel)
-            elif kind == "shaken":
-                scene = self._picture((60, 60), (13, 13))
-                psf = simulate.random_psfs(1, 13, ["shake"])[0, 0]
-            elif self._chance(0.2):
-                cases.append(self._given(scene, psf))
-                continue
-            if dims == 3 and self._chance(0.6):  # A specimen that ends within the stack, or just outside it.
-                places = torch.meshgrid(*(torch.arange(n) - n / 2 for n in scene.shape), indexing="ij")
-                distance = sum(
-                    (one / (n * self._between(0.3, 0.8))) ** 4 for one, n in zip(places, frame, strict=True)
-                )
-                scene = scene * torch.sigmoid(8 * (1 - torch.as_tensor(distance))) + self._between(
-                    0.001, 0.05
-                )
-            blurred = simulate.blur(scene, psf, spatial_dims=dims)
-            peak = {"dim": (3, 40), "volumes": (4, 1e3)}.get(kind, (10, 5e3) if dims == 3 else (30, 3e4))
-            photons = self._between(*peak) / float(blurred.max() + 1e-6)
-            read = self._between(0.5, 5) / photons * self._chance(0.3)
-            y, truth = simulate.flawed(scene, psf, [], photons=photons, sigma=read)
-            level = (
-                float(truth.flatten().quantile(0.02).relu())
-                * self.choice.random() ** 0.2
-                * self._chance(0.25)
-            )
-            cases.append(Case(y, psf, truth - level, y.isfinite(), (), level))
-        return cases
-
     def camera(self, count: int) -> list[Case]:
         """A camera's JPEGs with a PSF, in linear light."""
         side = self.choice.choice((48, 48, 64, 64, 80))

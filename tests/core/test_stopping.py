@@ -100,9 +100,31 @@ def test_the_degrees_of_freedom_of_a_linear_filter_are_the_mean_of_its_response(
     batch = prepare_inputs(y, psf, dims)[0]
     problem = build_problem(batch, measure(batch, 1), "periodic")
     fit = Fit.of(problem, torch.ones_like(problem.sigma), 1)
-    measures = fit.measure(problem, problem.observed, problem.blur.forward(problem.observed))[0]
+    measures = fit.of_prediction(problem, problem.blur.forward(problem.observed))[0]
     # The trace of a convolution, over the pixels, is its central tap.
-    assert measures[-2:].tolist() == pytest.approx([float(psf.max())] * 2, rel=0.1)
+    assert float(measures[1]) == pytest.approx(float(psf.max()), rel=0.1)
+
+
+@pytest.mark.parametrize("dims", [1, 2, 3])
+def test_a_white_residual_has_no_excess_at_coarser_scales_and_an_offset_has_that_of_its_blocks(dims):
+    y = 1 + 0.05 * torch.randn((2 ** (18 // dims),) * dims)
+    batch = prepare_inputs(y, torch.ones([1] * dims), dims)[0]
+    problem = build_problem(batch, measure(batch, 1), "periodic")
+    fit = Fit.of(problem, torch.ones_like(problem.sigma), 1)
+    white = fit.of_prediction(problem, problem.mean)[0]
+    assert white[[0, 2, 3]].tolist() == pytest.approx([0, 0, 0], abs=0.1)
+    offset = fit.of_prediction(problem, problem.observed + 1)[0]
+    assert offset[2:].exp().tolist() == pytest.approx([2 ** (dims * k) for k in (1, 2, 3, 4)], rel=1e-2)
+
+
+def test_points_that_go_on_sharpening_reach_the_cap_without_a_warning():
+    truth, y, _ = cases.star_field(G, sky=20.0, size=64)
+    solver = td.RichardsonLucy(acceleration="auto")
+    solver.cap = 60
+    assert solver.solve(y, G, background=20.0).reason == "cap"
+    assert (
+        cases.curve(td.RichardsonLucy(120, acceleration="auto"), truth, y, G, background=20.0).argmax() > 60
+    )
 
 
 @torch.no_grad()

@@ -80,16 +80,7 @@ def test_a_run_goes_on_from_its_own_result():
     close(five(y, G, start=five(y, G)), td.RichardsonLucy(10, boundary="periodic")(y, G), 1e-9)
 
 
-@pytest.mark.parametrize(
-    "solver",
-    [
-        pytest.param(
-            td.AALR(), marks=pytest.mark.xfail(reason="its stop follows the clean region, and it gains 0.07")
-        ),
-        td.RichardsonLucy(acceleration="auto"),
-        td.TotalVariation(),
-    ],
-)
+@pytest.mark.parametrize("solver", [td.AALR(), td.RichardsonLucy(acceleration="auto"), td.TotalVariation()])
 def test_a_variance_helps_where_a_whole_region_is_noisy(solver):
     truth, y = observed(96, sigma=0)
     deviation = torch.where(torch.arange(96) < 30, 0.1, 0.005)

@@ -4,7 +4,6 @@ Cross-validation alone finds the least error of Hx. That of x comes sooner under
 points and under a thin streak. A few perceptrons learn the difference; `training/stopping.py` trains them.
 """
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,40 +13,28 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._utils.devices import resident
-from .fit import MEASURES, TRAITS
+from .fit import OF_PREDICTION, OF_STEP, TRAITS
 
+MEASURES = OF_PREDICTION + OF_STEP
 FEATURES = 2 * MEASURES + TRAITS + 2
 # A feature counts for at most this many standard deviations, so data unlike any in training stay in range.
 _MOST_DEVIATIONS = 4.0
 # A change of the misfit's logarithm below this is rounding error.
 _LEAST_CHANGE = 1e-5
-# White noise may be this many times its high-pass estimate, which weighs down the brightest photon noise.
-_WHITE = 1.3
-# A misfit of this many noise variances, whose logarithm falls by this much in a step, is still all signal.
-_FAR, _FALLING = 100.0, 0.01
 NAMES = ("centre", "deviation", "first", "first_bias", "second", "second_bias", "last", "last_bias")
 
 
 def features(traits: Tensor, measures: Tensor, change: Tensor, steps: Tensor) -> Tensor:
-    """What the rule reads, `(..., FEATURES)`, from `Fit.measure`, its change in a step, and the count.
+    """What the rule reads, `(..., FEATURES)`, from a run's measures, their change in a step, and the count.
 
     Changes are relative to the misfit's, so that one rule serves slow solvers and accelerated ones.
     """
-    # The misfit stands for the noise, so the run would go on to fit noise that lies in the PSF's pass band,
-    # where a high-pass filter does not see it. So t counts for more, by that part of σ².
-    factor = 1 + (traits[..., :1].exp() - _WHITE**2).relu() / measures[..., :1].exp()
-    measures, change = (torch.cat([one[..., :-2], factor * one[..., -2:]], -1) for one in (measures, change))
     pace = change[..., :1].abs() + _LEAST_CHANGE
-    relative, unspent = change / pace, (1 - measures[..., -2:]).clamp(0.01, 1)
-    # The slope of the cross-validation score, log(misfit) − 2 log(1 − t), for each kind of t.
-    slopes = relative[..., :1] + 2 * relative[..., -2:] / unspent
-    changes = torch.cat([relative[..., 1:], 2 * slopes], -1).asinh()
-    return torch.cat([traits[..., 1:], measures, changes, torch.cat([pace * steps, steps], -1).log()], -1)
-
-
-def unfitted(measures: Tensor, change: Tensor, steps: Tensor) -> Tensor:
-    """Where the fit is far above the noise and has not been seen to level off, so that a run goes on."""
-    return (measures[..., :1] > math.log(_FAR)) & ((change[..., :1] < -_FALLING) | (steps == 1))
+    relative = change[..., 1:] / pace
+    # The slope of the cross-validation score, log(misfit) − 2 log(1 − t).
+    slope = change[..., :1] / pace + 2 * relative[..., :1] / (1 - measures[..., 1:2]).clamp(0.01, 1)
+    changes = torch.cat([2 * slope, relative], -1).asinh()
+    return torch.cat([traits, measures, changes, torch.cat([pace * steps, steps], -1).log()], -1)
 
 
 def log_odds(weights: Mapping[str, Tensor], values: Tensor) -> Tensor:

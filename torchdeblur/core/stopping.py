@@ -13,8 +13,7 @@ from . import driver
 from .batch import Batch
 from .calibration import Calibration, in_units
 from .crops import draw_crops
-from .fit import Fit
-from .pilot import Outcome, Pilot, Task
+from .pilot import Outcome, Pilot, Task, fit_for
 from .problem import Problem
 from .result import Reason
 
@@ -69,13 +68,8 @@ def require_values(batch: Batch) -> None:
         )
 
 
-def cross_validate(
-    solver: "Solver[Any]", batch: Batch, calibration: Calibration, cap: int, certainty: float = 0.0
-) -> Stop:
-    """Each sample's count, of at most `cap`, by a pilot run. That is the only run, unless it is on crops.
-
-    See `Pilot` for `certainty`.
-    """
+def cross_validate(solver: "Solver[Any]", batch: Batch, calibration: Calibration, cap: int) -> Stop:
+    """Each sample's count, of at most `cap`, by a pilot run. That is the only run, unless it is on crops."""
     require_values(batch)
     # Channels that the solver ties are one sample here, and get one count.
     samples = len(batch.observed) // batch.channels
@@ -85,7 +79,7 @@ def cross_validate(
     with torch.set_grad_enabled(whole and torch.is_grad_enabled()):
         repeated = apply(lambda field: _for_crops(field, batch.channels, group), calibration)
         problem = solver.build_problem(crops, repeated, None if whole else "open")
-        rows, pilot = len(importance), Pilot(solver, importance, certainty)
+        rows, pilot = len(importance), Pilot(solver, importance)
         in_pieces = importance.is_cpu and batch.form.has_kernels
         size = group * max(1, _PIECE // problem.mask[0].numel() // group) if in_pieces else rows
         pieces = [
@@ -94,8 +88,10 @@ def cross_validate(
         ]
     counts = torch.cat([piece.steps for piece in pieces])[::group, 0].long().repeat_interleave(batch.channels)
     listed = counts[:: batch.channels].tolist()
-    if capped := listed.count(cap):
-        which = "" if samples == 1 else f" in {capped} of {samples} samples"
+    capped, misfits = cap in listed, torch.cat([piece.misfit for piece in pieces])[::group, 0]
+    # Points go on sharpening long after the data are fitted to their noise, and that needs no warning.
+    if capped and (cut := int(((counts[:: batch.channels] == cap) & (misfits > 0)).sum())):
+        which = "" if samples == 1 else f" in {cut} of {samples} samples"
         warn(
             f"{type(solver).__name__} reached its cap of {cap} iterations{which} while the fit was "
             "still improving: the data have little noise, or the PSF is not quite right. Set iterations "
@@ -123,7 +119,7 @@ def _pilot_run(pilot: Pilot, problem: Problem, importance: Tensor, group: int, c
     records: list[dict[str, Tensor]] = []
     outcome: Outcome = driver.run(
         pilot,
-        Task(problem, Fit.of(problem, importance, group)),
+        Task(problem, fit_for(pilot.solver, problem, importance, group)),
         cap,
         lambda _, kept: records.append(kept.record),
         keep=lambda state: state.outcome,

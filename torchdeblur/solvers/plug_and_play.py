@@ -122,10 +122,7 @@ class PlugAndPlay(Solver[State]):
             self.level = self.constant(1.0, each_step=True)
 
     def stop(self, batch: Batch, calibration: Calibration) -> Stop | None:
-        if self.noise != "poisson":
-            return None
-        # While the denoiser is strong the fit hardly moves, which looks like the end of a plain run.
-        return cross_validate(self, batch, calibration, self.cap, certainty=1.0)
+        return cross_validate(self, batch, calibration, self.cap) if self.noise == "poisson" else None
 
     def init(self, problem: Problem) -> State:
         if self.noise == "gaussian":

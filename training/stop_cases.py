@@ -1,0 +1,182 @@
+"""The cases that the stopping rule is trained on: every way of calling a solver that stops by itself."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import torchdeblur as td
+from torchdeblur import simulate
+from torchdeblur.simulate.patterns import random_field
+
+from .rule_cases import Cases
+
+# How many draws of each kind a training makes, and the chances of 1, 2 and 3 axes.
+KINDS = {
+    "any": (520, (2, 13, 4)),
+    "flawed": (330, (2, 14, 3)),
+    "pictures": (330, (0, 1, 0)),
+    "noiseless": (110, (1, 9, 0)),
+    "points": (200, (1, 8, 1)),
+    "volumes": (260, (0, 0, 1)),
+    "small volumes": (36, (0, 0, 1)),
+    "dim": (140, (2, 9, 8)),
+    "widefield": (240, (0, 0, 1)),
+    "views": (130, (0, 6, 1)),
+    "oversampled": (100, (1, 8, 0)),
+    "uneven": (330, (1, 10, 1)),
+    "wrong psf": (130, (1, 5, 4)),
+}
+# The range of the photons in the brightest pixel, where it is not the usual one.
+_PEAKS = {
+    "dim": (3, 40),
+    "volumes": (4, 1e3),
+    "small volumes": (4, 1e3),
+    "wrong psf": (300, 6e4),
+    "uneven": (1e3, 3e4),
+}
+# These kinds are mostly small pictures.
+_PICTURED = ("pictures", "noiseless", "views", "oversampled", "uneven")
+_WRONG = ("wide psf", "narrow psf", "misshapen psf", "measured psf", "measured psf")
+
+
+class Trial(NamedTuple):
+    """The arguments of one call on a few samples, and a perfect restoration with the pixels that count."""
+
+    observed: Tensor
+    psf: Any
+    keywords: dict[str, Tensor]
+    truth: Tensor
+    valid: Tensor
+
+
+class StopCases(Cases):
+    """Draws trials of the `KINDS`."""
+
+    def trial(self, kind: str, dims: int) -> Trial:
+        """A few samples, or fewer volumes."""
+        frame, kernel = self._sizes(kind, dims)
+        count = 4 if dims == 3 else 8
+        if kind in ("views", "oversampled"):
+            return self._formed(kind, count, frame, kernel)
+        samples = [self._sample(kind, frame, kernel) for _ in range(count)]
+        y, psf, truth, valid, background = (torch.stack(field) for field in zip(*samples, strict=True))
+        trial = Trial(y, psf, {"mask": valid, "background": background}, truth, valid)
+        if kind == "uneven":
+            return self._uneven(trial)
+        return self._with_sigma(trial) if kind in ("flawed", "wrong psf") and self._chance(0.7) else trial
+
+    def _sizes(self, kind: str, dims: int) -> tuple[Sequence[int], Sequence[int]]:
+        frame, kernel = min(self._shapes(dims) for _ in range(1 + self._chance(0.5)))
+        if dims == 2 and kind in _PICTURED:
+            return (self.choice.choice((32, 48, 64, 64, 80, 96)),) * 2, (self._odd(7, 17),) * 2
+        if dims < 3:
+            return frame, kernel
+        if kind == "small volumes":
+            return (12, 24, 24), (self._odd(7, 11), *(self._odd(5, 9),) * 2)
+        depth, side = self.choice.choice((8, 12, 16, 22)), self.choice.choice((24, 32, 32, 40, 52))
+        if kind == "widefield":
+            return (min(depth, 16), min(side, 40), min(side, 40)), (2 * min(depth, 16) - 1, 39, 39)
+        if kind in ("any", "dim", "wrong psf") and self._chance(0.45):
+            return (depth, side, side), (2 * depth - 1, side - 1, side - 1)
+        return (depth, side, side), (self._odd(7, 17), *(self._odd(7, 13),) * 2)
+
+    def _specimen(self, kind: str, frame: Sequence[int], kernel: Sequence[int]) -> Tensor:
+        pictured = kind == "pictures" or (kind in _PICTURED and self._chance(0.6))
+        if pictured and len(frame) == 2:
+            return self._picture(frame, kernel)
+        scene = self._scene(frame, kernel)
+        if self._chance(0.9 if kind == "points" else 0.15):
+            scene = simulate.random_patterns(1, scene.shape, "points")[0, 0] + self._between(5e-4, 0.05)
+        if len(frame) == 3 and self._chance(0.6):  # It ends within the stack, or just outside it.
+            places = torch.meshgrid(*(torch.arange(n) - n / 2 for n in scene.shape), indexing="ij")
+            distance = sum(
+                (one / (n * self._between(0.3, 0.8))) ** 4 for one, n in zip(places, frame, strict=True)
+            )
+            scene = scene * torch.sigmoid(8 * (1 - torch.as_tensor(distance))) + self._between(0.001, 0.05)
+        return scene
+
+    def _noise(self, kind: str, blurred: Tensor, dims: int) -> dict[str, Any]:
+        """The `photons` and `sigma` of one sample."""
+        if kind == "noiseless":
+            return {"photons": None, "sigma": float(blurred.std()) * self._between(1e-7, 0.01)}
+        if kind != "dim" and dims < 3 and self._chance(0.15 if kind in ("any", "points") else 0.45):
+            levels = (1e-5, 0.008) if self._chance(0.08) else (0.008, 0.3)
+            return {"photons": None, "sigma": float(blurred.std() + 1e-4) * self._between(*levels)}
+        peak = _PEAKS.get(kind, (10, 5e3) if dims == 3 else (30, 3e4))
+        photons = self._between(*peak) / float(blurred.max() + 1e-6)
+        return {"photons": photons, "sigma": self._between(0.5, 5) / photons * self._chance(0.3)}
+
+    def _sample(self, kind: str, frame: Sequence[int], kernel: Sequence[int]) -> tuple[Tensor, ...]:
+        scene, psf, dims = self._specimen(kind, frame, kernel), self._psf(kernel), len(frame)
+        if kind == "widefield":
+            voxel = (self._between(0.15, 0.5), *(self._between(0.06, 0.16),) * 2)
+            psf = td.psf.widefield(self.choice.uniform(0.9, 1.45), 0.52, 1.515, voxel, tuple(kernel))
+        level = torch.zeros([1] * dims)
+        if kind == "flawed":
+            case = self._given(scene, psf)
+            return case.observed, psf, case.truth, case.valid, level
+        noise = self._noise(kind, simulate.blur(scene, psf, spatial_dims=dims), dims)
+        y, truth = simulate.flawed(scene, psf, [self.choice.choice(_WRONG)] * (kind == "wrong psf"), **noise)
+        if self._chance(0.25):
+            level += truth.flatten().quantile(0.02).relu() * self.choice.random() ** 0.2
+        return y, psf, truth - level, y.isfinite(), level
+
+    def _formed(self, kind: str, count: int, frame: Sequence[int], kernel: Sequence[int]) -> Trial:
+        """Scenes under several views, or on a grid twice as fine as the data's."""
+        dims, psf = len(frame), self._psf(kernel)
+        if kind == "oversampled":
+            form: Any = td.psf.Oversampled(psf, 2)
+            frame = [length // 2 * 2 for length in frame]
+        elif dims == 2 and self._chance(0.5):
+            length, angle = self.choice.uniform(4, kernel[0] - 2), self.choice.uniform(0, 90)
+            form = td.psf.Views([td.psf.motion(length, angle + turn) for turn in (0, 90)])
+            kernel = form.psfs.shape[1:]
+        else:
+            form = td.psf.Views([psf, *(self._psf(kernel) for _ in range(self.choice.choice((1, 1, 2, 3))))])
+        scenes, observed = [self._specimen(kind, frame, kernel) for _ in range(count)], []
+        for scene in scenes:
+            y = simulate.blur(scene, form).relu()
+            noise = self._noise(kind, y, dims)
+            y = y if noise["photons"] is None else torch.poisson(y * noise["photons"]) / noise["photons"]
+            observed.append(y + noise["sigma"] * torch.randn_like(y))
+        truth = simulate.visible(torch.stack(scenes), form)
+        return Trial(torch.stack(observed), form, {}, truth, truth.isfinite())
+
+    def _with_sigma(self, trial: Trial) -> Trial:
+        """The trial with a stated noise level: the noise rule's, as in the pipeline, or a user's."""
+        dims, levels = trial.observed.ndim - 1, []
+        for y, psf, truth in zip(trial.observed, trial.psf, trial.truth, strict=True):
+            if self._chance(0.6):
+                levels.append(_noise_rule()(y, psf).sigma)
+            elif self._chance(0.5):
+                levels.append(td.noise.estimate_sigma(y, spatial_dims=dims))
+            else:  # All that the model does not explain; a median leaves the borders out.
+                error = y - simulate.blur(truth, psf, spatial_dims=dims, boundary="periodic")
+                levels.append(1.5 * (error - error.median()).abs().median() * self._between(0.8, 2.5))
+        sigma = torch.stack([level.reshape(()) for level in levels]).clamp_min(1e-6)
+        return trial._replace(keywords=trial.keywords | {"sigma": sigma})
+
+    def _uneven(self, trial: Trial) -> Trial:
+        """The trial with pixels or regions that are missing, or are noisier and have their variance given."""
+        y, dims = trial.observed, trial.observed.ndim - 1
+        places = torch.cat(
+            [
+                torch.randn_like(one) if self._chance(0.5) else random_field(self.draws, one.shape, 1e3)
+                for one in y.split(1)
+            ]
+        )
+        bad = torch.stack([one > one.quantile(self.choice.uniform(0.4, 0.97)) for one in places])
+        if self._chance(0.25):
+            return trial._replace(keywords=trial.keywords | {"mask": ~bad}, valid=~bad)
+        sigma = td.noise.estimate_sigma(y, spatial_dims=dims).reshape(-1, *[1] * dims).clamp_min(1e-4)
+        more = bad * sigma * torch.tensor([self._between(2, 40) for _ in y]).reshape(sigma.shape)
+        keywords = trial.keywords | {"variance": sigma.square() + more.square()}
+        return trial._replace(observed=y + more * torch.randn_like(y), keywords=keywords)
+
+
+@cache
+def _noise_rule() -> Any:
+    return td.load("noise-rule").requires_grad_(False)
