@@ -20,6 +20,7 @@ nav:
       - qml.md
       - refining-a-psf.md
       - large-data.md
+      - napari.md
       - migrating.md
   - Reference:
       - conventions.md
