@@ -45,7 +45,7 @@ _PAST, _SPARE = 2.0, 6
 _WORK = 2.5e6
 # The dB that a run e times as long must gain, so that it does not go on where nothing changes.
 _TIME = 0.01
-# The weight of a second loss, on whether each step is past the best. It teaches steps that are seldom reached.
+# The weight of a second loss, on whether each step is past the best. It teaches steps seldom reached.
 _EACH_STEP = 0.2
 _MEMBERS, _WIDTH, _BATCH, _DECAY = 6, 48, 96, 0.08
 
