@@ -78,7 +78,7 @@ class Executor(ExitStack):
 
     def run(self, observation: Observation, plan: Plan) -> Result:
         """The plan's result."""
-        observation = replace(observation, sigma=plan.sigma, strength=plan.strength.ravel())
+        observation = replace(observation, sigma=plan.sigma, strength=plan.strength.ravel(), floor=plan.floor)
         groups = plan.groups(observation.channels)
         whole = Tiling.of_one(observation.frame)
         if not groups:

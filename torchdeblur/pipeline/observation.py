@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from .._utils.errors import InputError, InputTypeError
 from .._utils.messages import Sample
 from .._utils.tracing import readable
 from ..core.batch import Batch
-from ..core.inputs import batch_axes, noise_levels, prepare_inputs
+from ..core.inputs import batch_axes, like_image, noise_levels, prepare_inputs
 from ..io.lazy import Box, as_lazy
 from ..psf.forms import Form
 from ..psf.validity import normalised_psf
@@ -24,6 +24,41 @@ from .arrays import whole, window_of
 
 # What is said of each pixel. All but the last broadcast against `y`, and that one against the result.
 _MAPS = ("mask", "background", "variance", "start")
+
+
+class Floor(NamedTuple):
+    """The least that each sample's scene may be, at the centres of cells; see `floors`.
+
+    Attributes:
+        levels: `(samples, *cells)`, above any background. A floor of zero is none.
+        cell: The shape of a cell.
+        noise: Each sample's standard deviation at its floor.
+        told: For each sample, whether its solver keeps light positive, and so takes the floor as background.
+            Any other's result is only raised to it.
+    """
+
+    levels: np.ndarray
+    cell: tuple[int, ...]
+    noise: np.ndarray
+    told: np.ndarray
+
+    def is_told(self, samples: np.ndarray) -> bool:
+        """Whether the solver of these samples takes the floor."""
+        return bool(self.told[samples].any())
+
+    def under(self, samples: np.ndarray, window: Box, like: Tensor) -> Tensor:
+        """The floor in a window, with `samples.shape` in front, in the type and on the device of `like`."""
+        levels = self.levels[samples]
+        if not np.ptp(levels, tuple(range(samples.ndim, levels.ndim))).any():
+            return moved(
+                torch.from_numpy(levels[(..., *[slice(1)] * len(window))]).to(like.dtype), like.device
+            )
+        values = moved(torch.from_numpy(levels).to(like.dtype), like.device)
+        for span, side, count in zip(window, self.cell, self.levels.shape[1:], strict=True):
+            places = ((torch.arange(span.start, span.stop).to(like) + 0.5) / side - 0.5).clamp(0, count - 1)
+            weights = (1 - (places - torch.arange(count).to(like)[:, None]).abs()).relu()
+            values = values.movedim(samples.ndim, -1) @ weights
+        return values
 
 
 @dataclass(frozen=True)
@@ -40,6 +75,7 @@ class Observation:
         sigma: `None`, or the noise of each sample and view, which is NaN where the solver is to measure it.
         strength: `None`, or the fraction of a solver's change that each sample gets, `(samples,)`.
         mask: As for a solver, and so are `background`, `variance` and `start`.
+        floor: The least that the result may be. `read` adds it to the background of a solver that takes it.
         transparent: True where a picture's alpha is zero, if it has one.
         largest_weight: For each sample, what the weights in `mask` are divided by as they are read.
         device: Where the work is done; `None` for where the pixels are.
@@ -56,6 +92,7 @@ class Observation:
     background: Any = None
     variance: Any = None
     start: Any = None
+    floor: Floor | None = None
     transparent: Any = None
     largest_weight: Tensor | None = None
     device: Any = None
@@ -168,6 +205,12 @@ class Observation:
         found["start"] = _gathered(
             self.start, axes, samples, psf.scene_shape(self.frame), psf.scene_window(window)
         )
+        if self.floor is not None and self.floor.is_told(samples):
+            floor = self.floor.under(samples, window, found["y"])
+            for name, sign in (("background", 1), ("start", -1)):
+                if found[name] is not None:
+                    found[name] = like_image(name, found[name], found["y"]) + sign * floor
+            found["background"] = floor if found["background"] is None else found["background"]
         found["psf"] = psf.local(self.frame, window)
         if psf.batch_shape:
             # Channels that share a kernel go on sharing it, for a solver that refines it.

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._utils.tracing import readable
 from ..core.method import Method
 from .choice import Choice
+from .observation import Floor
 
 # Each solver with its samples, in a row for each image.
 Groups = list[tuple[Any, np.ndarray]]
@@ -28,6 +29,7 @@ class Plan:
         strength: The fraction of its solver's change that each sample gets. At 0 it comes back as it was.
         gains: The dB that the noise rule expects each sample to gain; `None` if it was not asked.
         target: The widths of the target PSF in pixels of the data, if there is one.
+        floor: The level under the background that the result does not go below, if there is one.
 
     Shape:
         `assignment`, `counts`, `sigma`, `strength` and `gains` are shaped like the batch axes.
@@ -46,6 +48,7 @@ class Plan:
     sigma: Tensor | None = None
     target: tuple[float, ...] | None = None
     gains: np.ndarray | None = None
+    floor: Floor | None = None
 
     @property
     def method(self) -> str:
@@ -95,9 +98,12 @@ class Plan:
         fields = {
             name: getattr(self, name) for name in ("assignment", "counts", "strength", "sigma", "gains")
         }
-        return replace(
-            self, **{name: values[index, ...] for name, values in fields.items() if values is not None}
-        )
+        own = {name: values[index, ...] for name, values in fields.items() if values is not None}
+        if self.floor is not None:
+            levels, cell, noise, told = self.floor
+            samples = np.arange(self.counts.size).reshape(len(self.counts), -1)[index]
+            own["floor"] = Floor(levels[samples], cell, noise[samples], told[samples])
+        return replace(self, **own)
 
 
 def variant(solver: Any, **settings: Any) -> Any:

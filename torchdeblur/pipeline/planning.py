@@ -13,6 +13,7 @@ from ..solvers.wiener import Wiener
 from .analysis import Analysis
 from .calibration import Each, calibrate
 from .choice import Choice, best_for, takes_network
+from .floors import find_floor
 from .judgement import advised
 from .observation import Observation
 from .opening import Request
@@ -24,6 +25,7 @@ from .windows import evenly_spaced
 
 # The count of a series is the median of this many of its samples' own.
 _PILOTS = 3
+_ON_A_BACKGROUND = ("points", "objects", "volume")
 
 
 def make_plan(request: Request, analysis: Analysis) -> Plan:
@@ -120,9 +122,23 @@ def _note_methods(plan: Plan, observation: Observation) -> None:
             )
 
 
+def with_floor(plan: Plan, analysis: Analysis, options: RunOptions, each: Each) -> Plan:
+    """The plan with a floor for the scenes that are light on a background. A named method has none."""
+    data = analysis.observation
+    if not (analysis.scenes and options.inspect and data.is_readable and data.result_shape == data.y.shape):
+        return plan
+    lit = [
+        bool(one and one.scene in _ON_A_BACKGROUND and not takes_network(one, options))
+        for one in analysis.scenes
+    ]
+    wanted = np.array(lit) & (plan.strength.ravel() > 0)
+    told = np.array([one.solver.capabilities.family == "poisson" for one in plan.choices])[plan.assignment]
+    return replace(plan, floor=find_floor(data, wanted, told.ravel(), each)) if wanted.any() else plan
+
+
 def with_series_counts(plan: Plan, observation: Observation, each: Each) -> Plan:
     """The plan with one count for all planes and time points of a channel, so that they can be compared."""
-    observation, counts = replace(observation, sigma=plan.sigma), plan.counts.flatten()
+    observation, counts = replace(observation, sigma=plan.sigma, floor=plan.floor), plan.counts.flatten()
     stopping = plan.stops_itself()
     for members in observation.series("TZ"):
         if (

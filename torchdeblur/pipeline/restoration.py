@@ -21,7 +21,7 @@ from .execution import Executor
 from .opening import Request, open_request
 from .options import Noise, RunOptions, takes_options
 from .plan import Plan
-from .planning import make_plan, with_series_counts
+from .planning import make_plan, with_floor, with_series_counts
 from .result import Restored
 from .sources import open_source, with_implied_options
 from .writing import deliver
@@ -30,7 +30,8 @@ from .writing import deliver
 def solve(request: Request, executor: Executor) -> tuple[Analysis, Plan, Result]:
     """The stages between opening and writing: analyse, plan and execute. It returns the plan that ran."""
     analysis = analyse(request, executor.map)
-    plan = with_series_counts(make_plan(request, analysis), analysis.observation, executor.map)
+    plan = with_floor(make_plan(request, analysis), analysis, request.options, executor.map)
+    plan = with_series_counts(plan, analysis.observation, executor.map)
     result = executor.run(analysis.observation, plan)
     reason = (
         "unchanged" if (plan.strength == 0).any() else "calibration" if plan.counts.any() else result.reason

@@ -24,6 +24,7 @@ from ..tiling.memory import plain_calibration
 from ..tiling.store import Store, fingerprint, solver_fingerprint
 from .arrays import whole
 from .calibration import Each, calibrate, spikiness
+from .floors import clipped_noise
 from .observation import Observation
 from .plan import Groups
 from .windows import in_batches
@@ -107,7 +108,7 @@ def restore_item(
     if item.calibration is None:
         psf = None if solver.psf_use == "never" else data["psf"]
         result = solver.solve(**data | {"psf": psf}, history=history)
-        image = _moderated(observation, item, data, result.image)
+        image = _finished(observation, item, data, result.image)
         image = image.reshape(count, *image.shape[-observation.dims :])
         psf = result.psf if solver.estimates_psf else None
         return replace(result, image=image, psf=psf, iterations=result.iterations.reshape(count)), False
@@ -132,7 +133,7 @@ def restore_item(
     axes = data["y"].shape[: -observation.dims - len(observation.psf.view_shape)]
     calibration = apply(lambda field: field.expand(1, count).reshape(axes), item.calibration)
     image = solver(**data, calibration=calibration, placement=item.placement)
-    image = _moderated(observation, item, data, image)
+    image = _finished(observation, item, data, image)
     kept: Any = (..., *observation.psf.scene_window(relative(item.tile, item.window)))
     image = image[kept]
     image = image.reshape(count, *image.shape[-observation.dims :])
@@ -149,6 +150,17 @@ def _strength(observation: Observation, item: Item) -> np.ndarray:
         if observation.strength is None
         else observation.strength[item.samples.ravel()]
     )
+
+
+def _finished(observation: Observation, item: Item, data: dict[str, Any], image: Tensor) -> Tensor:
+    """A solver's image at each sample's strength, and on its floor."""
+    if (floor := observation.floor) is None:
+        return _moderated(observation, item, data, image)
+    level = floor.under(item.samples.reshape(image.shape[: -observation.dims]), item.window, image)
+    if floor.is_told(item.samples):
+        image = image + (level != 0) * clipped_noise(image, data, floor.noise[item.samples.ravel()])
+        return level + _moderated(observation, item, data, image)
+    return _moderated(observation, item, data, torch.where(level != 0, image.clamp_min(level), image))
 
 
 def _moderated(observation: Observation, item: Item, data: dict[str, Any], image: Tensor) -> Tensor:
