@@ -6,6 +6,7 @@ which would add to the flux, so that noise is put back too.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,37 +21,47 @@ from ..io.lazy import Box
 from ..tiling.layout import boxes
 from .calibration import Each
 from .observation import Floor, Observation
+from .scenes import Scene
 from .windows import BLOCK_PIXELS, batch_length, in_batches
 
 # The floor rises by at most this many standard deviations of the noise from one cell to the next. That is so
 # smooth that the PSF leaves it as it is.
 _SLOPE = 2.0
 # No more than this many are put back under it. A deeper residual is a bright object's, and not the noise.
-_CLIPPED = 0.6
+_CLIPPED = 0.8
 # By the number of axes: the side of the bins in which the noise is averaged, and the least side of a cell.
 _BIN, _CELL = {1: 8, 2: 4, 3: 3}, {1: 256, 2: 32, 3: 24}
-# The floor is the level of this darkest fraction of the bins: on a plain sky, 0.3 of the noise under it.
-_DARKEST = 0.1
+# The floor is the level of this darkest fraction of the bins: on a plain sky, 0.3 of the noise under it. For
+# a solver that is told it, it is raised by this much of a bin's noise, to 0.1 under it. That lessens the
+# rings.
+_DARKEST, _RAISED = 0.1, 0.85
+# Dark gaps are looked for in a running mean of this side.
+_GAP = 3
 # The scene may be this many times as far under that level as the data are, since the blur fills in dark gaps.
-_DEEPER = 3.0
+# In a photograph, such as one of print, they may be far deeper. Other kinds of scene have no floor.
+_DEEPER: dict[Scene | None, float] = {"points": 3, "objects": 3, "volume": 3, "photograph": 100}
 
 
 class _Dark(NamedTuple):
-    """The darkest bins of each cell: their upper level, their lowest and a pixel's noise; and its least pixel."""
+    """The level of a cell's darkest bins, its darkest gap, a pixel's noise in those, and the least pixel."""
 
     level: Any
     lowest: Any
     noise: Any
     least: Any
 
-    def floor(self, dims: int, bins: int, deeper: float = _DEEPER) -> np.ndarray:
+    def floor(self, dims: int, pixels: int, deeper: float) -> np.ndarray:
         """Where a scene has no level background, its darkest parts differ, and this falls away."""
-        chance = self.noise * math.sqrt(2 * math.log(bins) / _BIN[dims] ** dims)
+        chance = self.noise * math.sqrt(2 * math.log(pixels) / _GAP**dims)
         return self.level - deeper * (self.level - self.lowest - chance).clip(0)
 
 
-def find_floor(observation: Observation, wanted: np.ndarray, told: np.ndarray, each: Each) -> Floor | None:
-    """The floor of the `wanted` samples, which is zero for the rest; `None` if it is zero for all."""
+def find_floor(
+    observation: Observation, scenes: Sequence[Scene | None], told: np.ndarray, each: Each
+) -> Floor | None:
+    """The floor of each sample, given its kind of scene and `Floor.told`; `None` if it is zero for all."""
+    if not (wanted := np.array([scene in _DEEPER for scene in scenes])).any():
+        return None
     frame, dims = np.array(observation.frame), observation.dims
     cell = np.maximum(observation.psf.kernel, _CELL[dims])
     cell = np.ceil(frame / np.maximum(frame // cell, 1) / _BIN[dims]).astype(int) * _BIN[dims]
@@ -60,14 +71,17 @@ def find_floor(observation: Observation, wanted: np.ndarray, told: np.ndarray, e
     tasks = [
         (samples, box) for samples in batches for box in boxes(observation.frame, (group * cell).tolist())
     ]
-    table = np.full((len(_Dark._fields), len(wanted), *-(-frame // cell)), np.nan)
+    table: Any = np.full((len(_Dark._fields), len(wanted), *-(-frame // cell)), np.nan)
     for (samples, box), found in zip(tasks, each(_darkest, observation, tasks, cell.tolist()), strict=True):
         cells = (slice(span.start // n, -(-span.stop // n)) for span, n in zip(box, cell, strict=True))
         table[(slice(None), samples, *cells)] = found
-    bins = max(2, cell.prod() // _BIN[dims] ** dims)
-    levels, noise = map(
-        np.array, zip(*(_levels(_Dark(*one), bins) for one in table.swapaxes(0, 1)), strict=True)
-    )
+    floors = [
+        _levels(_Dark(*one), cell.prod(), _DEEPER.get(scene, 0))
+        for one, scene in zip(table.swapaxes(0, 1), scenes, strict=True)
+    ]
+    levels, noise = map(np.array, zip(*floors, strict=True))
+    raised = (told * _RAISED * noise / _BIN[dims] ** (dims / 2)).reshape(-1, *[1] * dims)
+    levels = levels + raised * (levels != 0)
     return Floor(levels, tuple(cell.tolist()), noise, told) if levels.any() else None
 
 
@@ -84,7 +98,7 @@ def clipped_noise(image: Tensor, data: dict[str, Any], noise: np.ndarray) -> Ten
     return (residual / problem.blur.gain**2).clamp_max(0).clamp_min(-limit).view_as(image)
 
 
-def _levels(cells: _Dark, bins: int) -> tuple[np.ndarray, float]:
+def _levels(cells: _Dark, pixels: int, deeper: float) -> tuple[np.ndarray, float]:
     """One sample's floor at the centres of its cells, and the noise there."""
     known, dims = np.isfinite(cells.level), cells.level.ndim
     if not known.any():
@@ -93,8 +107,10 @@ def _levels(cells: _Dark, bins: int) -> tuple[np.ndarray, float]:
     noise = np.median(cells.noise[cells.level <= level])
     whole = _Dark(level, np.nanmin(cells.lowest), noise, np.nanmin(cells.least))
     # The scene is light, so the floor goes below zero only as far as the data do, less their background.
-    least = min(max(whole.floor(dims, bins * known.sum(), deeper=1), whole.least), 0)
-    floor = np.maximum(cells.floor(dims, bins), max(whole.floor(dims, bins * known.sum()), least))
+    least = min(max(whole.floor(dims, pixels * known.sum(), deeper=1), whole.least), 0)
+    floor = np.maximum(
+        cells.floor(dims, pixels, deeper), max(whole.floor(dims, pixels * known.sum(), deeper), least)
+    )
     floor = np.where(known, floor, np.nanmax(floor))
     for axis, length in enumerate(floor.shape):
         slope = _SLOPE * noise * np.arange(length).reshape(-1, *[1] * (dims - 1 - axis))
@@ -114,18 +130,28 @@ def _darkest(observation: Observation, cell: list[int], samples: np.ndarray, box
     means, order = _grouped(pixels.mean(-1), each).sort()
     variances = _grouped((pixels - pixels.mean(-1, keepdim=True)).square().sum(-1), each).gather(-1, order)
     last = (_DARKEST * means.isfinite().sum(-1, keepdim=True)).long()
-    noise = (variances.cumsum(-1).gather(-1, last) / (last + 1) / (pixels.shape[-1] - 1)).sqrt()
-    least = _grouped(signal, cell).nan_to_num(torch.inf).amin(-1, keepdim=True)
-    fields = [means.gather(-1, last), means[..., :1], noise, least]
+    # A median, since the bins in a dark gap vary with its shape.
+    dark = torch.where(torch.arange(means.shape[-1], device=last.device) <= last, variances, torch.nan)
+    noise = (dark.nanmedian(-1, keepdim=True).values / (pixels.shape[-1] - 1)).sqrt()
+    smooth = signal
+    for axis, length in enumerate(signal.shape[1:], 1):
+        smooth = _grown(smooth.unfold(axis, min(_GAP, length), 1).mean(-1), signal.shape[1:])
+    lowest, least = (
+        _grouped(one, cell).nan_to_num(torch.inf).amin(-1, keepdim=True) for one in (smooth, signal)
+    )
+    fields = [means.gather(-1, last), lowest, noise, least]
     return torch.stack(fields)[..., 0].cpu().double().numpy()
+
+
+def _grown(values: Tensor, shape: Sequence[int]) -> Tensor:
+    """Samples with NaN after their ends, up to a shape."""
+    spare = np.subtract(shape, values.shape[1:]).tolist()
+    return torch.nn.functional.pad(values, [n for after in spare[::-1] for n in (0, after)], value=torch.nan)
 
 
 def _grouped(values: Tensor, sides: list[int]) -> Tensor:
     """`(samples, *space)` as `(samples, *groups, members)`, with NaN where the last groups are not full."""
-    spare = [-length % side for length, side in zip(values.shape[1:], sides, strict=True)]
-    values = torch.nn.functional.pad(
-        values, [n for after in spare[::-1] for n in (0, after)], value=torch.nan
-    )
+    values = _grown(values, [n + -n % side for n, side in zip(values.shape[1:], sides, strict=True)])
     for axis, side in enumerate(sides, 1):
         values = values.unfold(axis, side, side)
     return values.flatten(1 + len(sides))
