@@ -67,3 +67,39 @@ def test_a_resolved_bead_gets_a_warning_and_points_get_none():
         psf.from_points(np.random.default_rng(0).poisson(shell + 100))
     with warnings.catch_warnings(action="error"):
         psf.from_points(star_field((256, 256), 40, 1.5))
+
+
+@pytest.mark.parametrize("brightness", [0.3, 10])
+def test_the_stars_are_found_among_four_times_as_many_knots_and_cosmic_rays(brightness):
+    rng = np.random.default_rng(2)
+    places = np.mgrid[20:250:35, 20:250:35].reshape(2, -1).T + rng.uniform(-3, 3, (49, 2))
+    field = spots((256, 256), places[::5], [4e4] * 10, 1.3)
+    knots = np.delete(places, np.s_[::5], 0)
+    field += spots(field.shape, knots, [4e4 * brightness] * 39, lambda _: rng.uniform(1.6, 2.6))
+    for row, column in np.mgrid[37:250:70, 37:250:35].reshape(2, -1).T:
+        field[row, column : column + 3] = 3000
+    np.testing.assert_allclose(psf.fwhm(psf.from_points(rng.poisson(field + 100))), FWHM * 1.3, rtol=0.03)
+
+
+def test_stars_that_are_rings_give_the_ring():
+    def rings(shape, centres, flux):
+        radii = [np.hypot(*(np.indices(shape) - centre[:, None, None])) for centre in centres]
+        return flux * sum(np.exp(-((radius - 6) ** 2) / 3) for radius in radii)
+
+    rng = np.random.default_rng(0)
+    field = rings((200, 200), np.mgrid[40:200:60, 40:200:60].reshape(2, -1).T + rng.random((9, 2)), 1000)
+    with pytest.warns(DeblurWarning, match="dip in its middle"):
+        measured = psf.from_points(rng.poisson(field + 200), 31).numpy()
+    truth = rings((31, 31), np.array([[15, 15]]), 1)
+    assert np.abs(measured - truth / truth.sum()).sum() < 0.03
+
+
+@pytest.mark.parametrize("function", [psf.from_points, psf.prepare])
+def test_a_background_that_fades_from_plane_to_plane_is_no_part_of_the_psf(function):
+    fading = 100 + 300 * np.exp(-np.arange(31) / 12)[:, None, None]
+    stack = np.random.default_rng(0).poisson(
+        spots((31, 48, 48), [(15.3, 22, 25)], [3e5], (2.5, 1.4, 1.4)) + fading
+    )
+    centre, widths = moments(function(stack))
+    np.testing.assert_allclose(widths, (2.5, 1.4, 1.4), rtol=0.05)
+    np.testing.assert_allclose(centre, 0, atol=0.1)

@@ -29,6 +29,8 @@ _CROPPED_LIGHT = 1e-4
 _SYMMETRIC = 0.9
 # A negative value is a lobe, and not noise, beyond this many standard deviations.
 _LOBE = 5
+# A background fades if the focal plane's lies this fraction of its range above the darkest plane's.
+_FADED = 0.1
 
 
 def prepare(
@@ -116,6 +118,9 @@ def _prepare(
         kernel = np.fft.fftshift(kernel)
         log("moved its peak from index 0, where FFT order has it, to the centre")
     has_border = min((n for n in kernel.shape[-2:] if n > 1), default=1) >= _LEAST_SIDE
+    if has_border and offset == "auto" and np.any(fade := fading(kernel)):
+        kernel = kernel - fade
+        log(f"levelled a background that changes by {np.ptp(fade):.4g} from plane to plane")
     level = (_floor(kernel) if has_border else 0.0) if offset == "auto" else float(offset)
     if level:
         kernel = kernel - level
@@ -184,6 +189,26 @@ def _floor(kernel: np.ndarray) -> float:
     return level if abs(level) * kernel.size > _NEGLIGIBLE * abs(kernel.sum()) else 0.0
 
 
+def fading(stack: np.ndarray) -> np.ndarray | float:
+    """How far each plane's background lies above the darkest one's, as after bleaching; otherwise zero."""
+    from scipy import ndimage
+
+    if stack.ndim < 3 or not np.isfinite(stack).all(0).any():
+        return 0.0
+    # The darkest columns hold the least of the beads' own light.
+    light = ndimage.uniform_filter(np.nan_to_num(stack.mean(0), nan=np.nanmax(stack)), 5)
+    columns = stack[:, (light <= np.quantile(light, 0.2)) & np.isfinite(stack).all(0)]
+    if not columns.size:
+        return 0.0
+    levels, noise = columns.mean(1), array_std(columns - columns.mean(1, keepdims=True))
+    rise = levels - levels.min()
+    # A PSF's cone of light also differs from plane to plane, but leaves the focal plane's surround darkest.
+    focal = stack[_smooth_peak(np.nan_to_num(stack))[0]]
+    in_focus = np.nanmedian(focal[light <= np.quantile(light, 0.2)]) - levels.min()
+    stands_out = in_focus > max(_FADED * rise.max(), 6 * noise / math.sqrt(columns.shape[1]))
+    return rise[:, None, None] if stands_out and _floor(np.nan_to_num(focal)) else 0.0
+
+
 def _smooth_peak(kernel: np.ndarray) -> tuple[int, ...]:
     """The peak, which a hot pixel cannot steal."""
     from scipy import ndimage
@@ -211,6 +236,30 @@ def without_noise(kernel: np.ndarray, peak: tuple[int, ...], noise: float | np.n
         smooth, coverage = (ndimage.gaussian_filter(values * zone, width) for values in (kernel, 1.0))
         result[zone] = smooth[zone] / coverage[zone]
     return result.clip(0)
+
+
+def without_ripples(kernel: np.ndarray) -> np.ndarray:
+    """A picture of a kernel on black, without the ripples of JPEG. One with an offset is left as it is."""
+    from scipy import ndimage
+
+    peak, nearby = kernel.max(), ndimage.maximum_filter(kernel, 3)
+    surround = (ndimage.median_filter(kernel, 5) < 0.03 * peak) & (nearby < peak / 4) & (nearby > 0)
+    # The ripples are clipped at zero, so black is among them.
+    if not (kernel[surround] == 0).any():
+        return kernel
+    ripple = np.sqrt(np.mean((kernel - ndimage.uniform_filter(kernel, 3))[surround] ** 2))
+    labels, _ = ndimage.label(kernel > 2.5 * ripple, np.ones((3, 3)))
+    return kernel * np.isin(labels, labels[kernel > 7 * ripple])
+
+
+def turned(kernels: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """Kernels whose value at an offset (row, column) from the centre is the old one at `turn` times that."""
+    from scipy import ndimage
+
+    matrix, shape = np.eye(kernels.ndim), (*kernels.shape[:-2], *[max(kernels.shape[-2:]) | 1] * 2)
+    matrix[-2:, -2:] = turn
+    offset = np.array(kernels.shape) // 2 - matrix @ (np.array(shape) // 2)
+    return ndimage.affine_transform(kernels, matrix, offset, shape, mode="nearest")
 
 
 def _recentre(kernel: np.ndarray, centre: np.ndarray) -> np.ndarray:
