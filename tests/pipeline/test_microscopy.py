@@ -26,10 +26,21 @@ def test_each_channel_takes_from_the_file_what_is_not_given():
     image = stack({"na": 1.3, "emission": 460}, {"na": 1.3, "emission": 520})
     done = td.restore(image, "widefield:na=1.4,index=1.515", **QUICK)
     assert done.notes[1] == "From the file for channel GFP: emission 520 nm."
+    assert done.psf.shape[1] == 11
     for found, emission in zip(done.psf, (0.46, 0.52), strict=True):
-        close(found, td.psf.widefield(1.4, emission, 1.515, (0.25, 0.1), (11, 23, 19)), 1e-4)
+        close(found, td.psf.widefield(1.4, emission, 1.515, (0.25, 0.1), found.shape), 1e-4)
     with pytest.raises(ValueError, match=r"immersion index for channel DAPI.*psf=.widefield:index=1.515"):
         td.restore(image, "widefield")
+
+
+def test_a_beads_flux_does_not_depend_on_the_crop():
+    bead = td.psf.widefield(1.2, 0.52, 1.33, (0.25, 0.1), (13, 65, 65)).numpy()[3:10]
+    y, fluxes = np.random.default_rng(0).poisson(1e6 * bead + 5), []
+    for half in (10, 30):
+        crop = td.io.Image(y[:, 32 - half : 33 + half, 32 - half : 33 + half], "ZYX", VOXEL)
+        x = td.deblur(crop, "widefield:1.2,520,1.33", background=5, iterations=40)
+        fluxes.append(x[1:6, half - 4 : half + 5, half - 4 : half + 5].sum())
+    np.testing.assert_allclose(fluxes, 1e6, rtol=0.05)
 
 
 def test_a_single_plane_gets_the_focal_plane():
@@ -86,7 +97,9 @@ def test_the_command_fits_a_model_to_beads(tmp_path, capsys):
 
 def test_the_phantom_keeps_its_flux_under_a_model(data):
     y, truth = volumes(data / "micro_phantom", "data", "actual")
-    x = td.deblur(y, "widefield:1.4,520,1.515", voxel_size=(0.25, 0.1, 0.1), iterations=80)
+    # The phantom was blurred by a PSF that is cut to this size.
+    optics = {"voxel_size": (0.25, 0.1, 0.1), "psf_size": (47, 63, 63)}
+    x = td.deblur(y, "widefield:1.4,520,1.515", iterations=80, **optics)
     assert float(x.sum() / truth.sum()) == pytest.approx(1, abs=0.05)
     assert np.corrcoef(x.ravel(), truth.ravel())[0, 1] > 0.94
 

@@ -24,8 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--psf",
         action="append",
         metavar="PSF",
-        help=f"a file; stars, to measure it from stars or beads; or a model: {FORMS}. Repeat it to give each "
-        "channel its own. Without it, the PSF is found from the image",
+        help=f"a file; stars, to measure it from stars or beads; a model: {FORMS}; or auto, for the file's "
+        "optics, else its stars or beads, else a fitted width. Repeat it to give each channel its own. "
+        "Without it a measurement gets auto, and a picture is searched for shake or defocus",
     )
     options.add_output(parser, "the output file; a folder for several inputs")
     groups = options.add_groups(parser, set(flagged) - {"output", "overwrite"})

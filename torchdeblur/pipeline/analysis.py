@@ -89,8 +89,8 @@ def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
         analysis = Analysis(
             observation, defects, judged, choices=choices, gains=gains, has_gaps=bool(missing.any())
         )
-    source, choice = request.arranged.source, None if options.target_fwhm else request.choice
-    if not (choice or options.target_fwhm):
+    source, choice = request.arranged.source, None if options.has_target else request.choice
+    if not (choice or options.has_target):
         by_range = source.is_plain_floats and not options.linear
         scenes = classify(analysis.observation, astronomical=source.is_fits, by_range=by_range)
         analysis = replace(analysis, scenes=scenes)
@@ -133,7 +133,7 @@ def _is_light(observation: Observation, options: RunOptions) -> bool:
 
     Above a background, noise has both signs. A method or a target that was asked for is left as it is.
     """
-    asked = options.method not in (None, "auto") or options.target_fwhm
+    asked = options.method not in (None, "auto") or options.has_target
     return not asked and observation.dims > 1 and observation.background is None
 
 

@@ -1,6 +1,7 @@
 """A source's pixels in the order that a solver takes, and a solver's result in the source's order."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -90,6 +91,7 @@ class Arrangement:
             return values
         values = values.data if isinstance(values, Image) else values
         values = values if isinstance(values, LazyArray) else as_tensor(name, values)
+        values = self.source.selection.cut(values) if self.source.selection else values
         shape, given = self.source.shape, tuple(values.shape)
         if self._order == sorted(self._order) and not self._passes:
             return values
@@ -130,12 +132,25 @@ class Arrangement:
         return fine[(*[slice(None)] * len(outer), *inner)]
 
     def restored(self, result: Any, factors: Sequence[int]) -> Any:
-        """A solver's result in the source's order, with the alpha or the x that was left out."""
+        """A solver's result in the source's order and deskewed, with the alpha or the x that was left out."""
         if self._passes:
             axis, shape = len(self.leading) - 1, list(result.shape)
             shape[axis] = self._whole.shape[axis]
             result = boxwise(partial(self._with_extras, result, factors), result, shape, result.dtype)
-        return permuted(result, np.argsort(self._result_order).tolist())
+        result, skew = permuted(result, np.argsort(self._result_order).tolist()), self.source.skew
+        return skew.finer(factors).straightened(result, self.labels.replace("V", "")) if skew else result
+
+    def deskewed(self, template: Image, factors: Sequence[int]) -> Image:
+        """The template of a result, with the shape and spacing that `restored` gives a skewed stack."""
+        if (skew := self.source.skew) is None:
+            return template
+        zeros = np.broadcast_to(
+            np.zeros((), template.dtype), skew.finer(factors).shape(template.shape, template.axes)
+        )
+        metadata = {
+            key: one for key, one in template.metadata.items() if not key.startswith(("ome_zarr", "fits"))
+        }
+        return replace(skew.upright(template), data=zeros, metadata=metadata)
 
     @property
     def _result_order(self) -> list[int]:

@@ -8,7 +8,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -60,6 +60,37 @@ def number(name: str, value: Any) -> float:
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """A finite number above zero."""
     return checks.positive(name, _parsed(value, float), or_zero=or_zero)
+
+
+def angle(name: str, value: Any) -> float:
+    """Degrees to either side, short of 180."""
+    if not 0 < abs(degrees := number(name, value)) < 180:
+        raise InputError(f"{name} must be an angle between -180 and 180 degrees, and not 0; got {value!r}")
+    return degrees
+
+
+def selection(name: str, value: Any) -> dict[str, tuple[Any, ...]]:
+    """Indices, slices or names for each axis letter, from a mapping or a text such as `C=0,2,Y=10:50`."""
+    if isinstance(value, str):
+        start, *words = re.split(r"(?:^|,)\s*([A-Za-z])=", value)
+        parts = [[_index(one.strip()) for one in word.split(",")] for word in words[1::2]]
+        value = (
+            value if start or len(set(words[::2])) < len(parts) else dict(zip(words[::2], parts, strict=True))
+        )
+    if not isinstance(value, Mapping) or not all(np.size(items) for items in value.values()):
+        raise InputError(
+            f"{name} must name each axis once with its indices, as in C=0,2,Y=10:50; got {value!r}"
+        )
+    listed = {
+        axis: items if isinstance(items, list | tuple) else np.ravel(items).tolist()
+        for axis, items in value.items()
+    }
+    return {str(axis).upper(): tuple(items) for axis, items in listed.items()}
+
+
+def _index(word: str) -> Any:
+    match = re.fullmatch(r"(-?\d+)?:(-?\d+)?", word)
+    return slice(*(end and int(end) for end in match.groups())) if match else _parsed(word, int)
 
 
 def several(convert: Converter, lengths: tuple[int, ...] = (1, 2, 3)) -> Converter:

@@ -8,18 +8,19 @@ import torch
 from ..core.inputs import like_image
 from ..core.result import Result
 from ..psf.forms import as_form
-from .arrangement import Arrangement
 from .observation import Observation
+from .opening import Request
 from .windows import busiest_window
 
 # A report shows a crop of at most this many pixels.
 _REPORT_PIXELS = 2**21
 
 
-def draw(observation: Observation, arranged: Arrangement, result: Result, title: str) -> Any:
+def draw(observation: Observation, request: Request, result: Result, title: str) -> Any:
     """Draw the middle sample: in colour if it is a colour picture, and otherwise one channel."""
     from .. import report
 
+    arranged, sources = request.arranged, getattr(next(iter(request.psfs), None), "sources", None)
     colour = arranged.leading.endswith("S") and arranged.channels == 3 and observation.dims == 2
     middle = arranged.channels // 2 if arranged.leading.endswith("Q") else 0
     index = arranged.middle(slice(None) if colour else middle)
@@ -42,5 +43,12 @@ def draw(observation: Observation, arranged: Arrangement, result: Result, title:
     deep, wide = (arranged.source.image.spacing.get(axis) for axis in "ZX")
     aspect = (deep.to(wide.unit) or wide.size) / wide.size if deep and wide else 1
     return report.restoration(
-        before.cpu().float(), after.cpu().float(), kernels, history, title=title, origin=origin, aspect=aspect
+        before.cpu().float(),
+        after.cpu().float(),
+        kernels,
+        history,
+        title=title,
+        origin=origin,
+        aspect=aspect,
+        sources=sources,
     )

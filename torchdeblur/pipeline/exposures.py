@@ -1,6 +1,5 @@
 """Several exposures of one field to one image: registered, and restored as weighted views."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -24,7 +23,7 @@ from .psf_building import arrange, build_psf
 from .psf_sources import Kernels, PsfSource, Stars, inputs_of, parse_psf
 from .restoration import restore_with
 from .result import Restored
-from .sources import open_source
+from .sources import open_source, sky_matrix
 
 # A star field is sky at all but this fraction of its pixels, and has at least this many stars.
 _MOST_LIT, _LEAST_STARS = 0.25, 5
@@ -163,14 +162,9 @@ def _shifts(frames: np.ndarray, images: Sequence[io.Image], clip: Clip) -> list[
 
 def _twist(first: io.Image, other: io.Image) -> float:
     """How many pixels two frames' corners differ by once their middles agree, by their coordinates."""
-    if not all(one.format == "fits" and one.spacing for one in (first, other)):
+    own, theirs = sky_matrix(first), sky_matrix(other)
+    if own is None or theirs is None:
         return 0.0
-    from astropy.wcs import WCS
-
-    with warnings.catch_warnings(action="ignore"):
-        own, theirs = (
-            WCS(one.metadata["fits_header"], naxis=2, fix=False).pixel_scale_matrix for one in (first, other)
-        )
     return float(np.abs(np.linalg.solve(own, theirs) - np.eye(2)).max() * max(first.shape) / 2)
 
 

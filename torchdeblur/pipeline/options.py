@@ -43,6 +43,17 @@ class InputOptions:
     voxel_size: tuple[float, ...] | None = _option(
         to.several(to.positive, (3,)), "Z,Y,X", "the voxel's size in micrometres, if no file states it"
     )
+    select: Mapping[str, tuple[Any, ...]] | None = _option(
+        to.selection,
+        "C=0,Y=0:256",
+        "restore only this piece: for any axis, an index or a range as in Python, or channels by name",
+    )
+    skew: float | None = _option(
+        to.angle,
+        "DEGREES",
+        "deskew a stage-scanned light sheet at this angle to the stage; the Z spacing is the stage's step",
+    )
+    skew_axis: str = _option(to.one_of("Y", "X"), "AXIS", "the axis along which the skew moves: Y or X", "Y")
 
 
 @dataclass(frozen=True)
@@ -136,6 +147,9 @@ class PhotometryOptions:
         "restore to a Gaussian PSF of this width, in pixels or as 0.5arcsec, with a linear filter that is "
         "unbiased in flux; auto takes the narrowest that the noise allows",
     )
+    target_psf: Any = _option(
+        to.anything, "PSF", "restore to this PSF, a file or a model, as to match another band's"
+    )
     oversample: int = _option(
         partial(to.count, most=8), "N", "interpolate the result on a grid so many times finer", 1
     )
@@ -200,12 +214,22 @@ class RunOptions(
             for name, value in keywords.items()
             if name in FIELDS and value is not None
         }
-        if "gain" in own and "read_noise" not in own:
-            raise InputError(f"{option_name('gain')} goes with {option_name('read_noise')}")
-        for pair in (("psf_raw", "psf_oversampling"), ("workers", "scheduler")):
-            if all(own.get(name) for name in pair):
+        for name, needed in (("gain", "read_noise"), ("skew_axis", "skew")):
+            if own.get(name, FIELDS[name].default) != FIELDS[name].default and needed not in own:
+                raise InputError(f"{option_name(name)} goes with {option_name(needed)}")
+        for pair in (
+            ("psf_raw", "psf_oversampling"),
+            ("workers", "scheduler"),
+            ("target_fwhm", "target_psf"),
+        ):
+            if all(own.get(name, False) is not False for name in pair):
                 raise InputError(f"{' and '.join(map(option_name, pair))} cannot go together")
         return RunOptions(**own, settings={name: one for name, one in keywords.items() if name not in FIELDS})
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the result is to have a stated PSF."""
+        return self.target_fwhm is not None or self.target_psf is not None
 
     @property
     def errors_path(self) -> Path | None:

@@ -25,13 +25,12 @@ from .windows import evenly_spaced
 
 # The count of a series is the median of this many of its samples' own.
 _PILOTS = 3
-_ON_A_BACKGROUND = ("points", "objects", "volume")
 
 
 def make_plan(request: Request, analysis: Analysis) -> Plan:
     """Each sample's solver, noise level and strength."""
     observation, options, judged = analysis.observation, request.options, analysis.judged
-    if options.target_fwhm:
+    if options.has_target:
         return _plan_for_target(request, analysis)
     plan = _plan_of(
         analysis.choices or ([request.choice] if request.choice else _by_scene(analysis, options)), analysis
@@ -68,9 +67,7 @@ def _plan_for_target(request: Request, analysis: Analysis) -> Plan:
         observation = replace(
             observation, sigma=advised(linear, observation, analysis.judged, whole=True, warns=False).sigma
         )
-    choice, target = choice_for_target(
-        observation, request.choice, options, request.arranged.source.image.spacing
-    )
+    choice, target = choice_for_target(observation, request.choice, options, request.arranged)
     return _plan_of([choice], replace(analysis, observation=observation), target)
 
 
@@ -127,13 +124,12 @@ def with_floor(plan: Plan, analysis: Analysis, options: RunOptions, each: Each) 
     data = analysis.observation
     if not (analysis.scenes and options.inspect and data.is_readable and data.result_shape == data.y.shape):
         return plan
-    lit = [
-        bool(one and one.scene in _ON_A_BACKGROUND and not takes_network(one, options))
-        for one in analysis.scenes
+    scenes = [
+        one.scene if one and strength and not takes_network(one, options) else None
+        for one, strength in zip(analysis.scenes, plan.strength.flat, strict=True)
     ]
-    wanted = np.array(lit) & (plan.strength.ravel() > 0)
     told = np.array([one.solver.capabilities.family == "poisson" for one in plan.choices])[plan.assignment]
-    return replace(plan, floor=find_floor(data, wanted, told.ravel(), each)) if wanted.any() else plan
+    return replace(plan, floor=find_floor(data, scenes, told.ravel(), each))
 
 
 def with_series_counts(plan: Plan, observation: Observation, each: Each) -> Plan:

@@ -1,10 +1,11 @@
 """From the sources of a PSF to the arrangement of the image, and the PSF that a solver takes for it."""
 
+import math
 from collections.abc import Sequence
 
 from .._utils.checks import broadcasts
 from .._utils.errors import InputError, option, option_name
-from .._utils.messages import warn
+from .._utils.messages import note, recorded_notes, warn
 from ..core.colour import warn_of_colour_last
 from ..psf.forms import Form, Plain
 from ..psf.placement import warn_of_kernel_stack
@@ -13,6 +14,9 @@ from .options import RunOptions
 from .psf_sources import Kernels, MicroscopeModel, PsfFile, PsfSource, Stars
 from .psf_sources.channels import stacked
 from .sources import Source, depth_axis
+
+# A recorded PSF is skewed already if it leans by more than this fraction of the stack's shear.
+_SKEWED = 0.5
 
 
 def arrange(source: Source, psfs: Sequence[PsfSource]) -> Arrangement:
@@ -61,12 +65,38 @@ def check_sample_options(psfs: Sequence[PsfSource], options: RunOptions) -> None
         )
 
 
+def _as_recorded(psf: PsfSource, arranged: Arrangement, options: RunOptions) -> Form:
+    """One source's PSF on the grid of the data. In a skewed stack, an upright PSF is sheared."""
+    source, skew = arranged.source, arranged.source.skew
+    if skew is None or arranged.dims < 3 or isinstance(psf, Stars):
+        return psf.build(arranged, options)
+    if isinstance(psf, Kernels | PsfFile):
+        with recorded_notes(quiet=True):
+            tilt = skew.tilt(psf.build(arranged, options).psfs)
+        if tilt < -_SKEWED:
+            raise InputError(
+                f"the PSF {psf.text} leans the other way than {option('skew', options.skew)} says; "
+                "change the angle's sign, or flip the PSF if it was scanned in the other direction"
+            )
+        if tilt > _SKEWED:
+            note(f"PSF {psf.text}: it is skewed already, as the stack is", "psf")
+            return psf.build(arranged, options)
+    upright = Arrangement(source._replace(image=skew.upright(source.image)), arranged.geometry)
+    form = psf.build(upright, options)
+    if math.prod(form.factors) > 1:
+        raise InputError(
+            f"{option_name('skew')} cannot shear an Oversampled PSF; give one that is skewed already"
+        )
+    note(f"PSF {psf.text}: sheared it by {skew.shift:+.3g} pixels a plane, as the stack is", "psf")
+    return form.replace(skew.sheared(form.psfs))
+
+
 def build_psf(psfs: Sequence[PsfSource], arranged: Arrangement, options: RunOptions) -> Form | None:
     """The PSF for the arranged pixels; `None` if there is none."""
-    if options.psf_grid and not (len(psfs) == 1 and isinstance(psfs[0], Stars)):
+    if options.psf_grid and not (len(psfs) == 1 and type(psfs[0]) is Stars):
         raise InputError(f"{option_name('psf_grid')} goes with {option('psf', 'stars')}")
     check_sample_options(psfs, options)
-    forms = [psf.build(arranged, options) for psf in psfs]
+    forms = [_as_recorded(psf, arranged, options) for psf in psfs]
     if not forms:
         return None
     if len(forms) == 1 and isinstance(psfs[0], Kernels):

@@ -16,13 +16,14 @@ from .psf_building import arrange, check_sample_options
 from .psf_sources import Model, PsfFile, Stars, model_source
 from .sources import open_source, voxel_spacing
 
-Found = tuple[Form, Mapping[str, io.Step]]
+# The PSF, its pixels' size, and `Stars.sources` if it was measured.
+Found = tuple[Form, Mapping[str, io.Step], Any]
 
 
 def _make(text: str, options: RunOptions) -> Found:
     model, spacing = model_source(text), voxel_spacing(options.voxel_size)
     check_sample_options([model], options)
-    return model.alone(spacing, options), spacing
+    return model.alone(spacing, options), spacing, None
 
 
 def _measure(path: str, options: RunOptions) -> Found:
@@ -34,7 +35,7 @@ def _measure(path: str, options: RunOptions) -> Found:
     check_sample_options([model] if model else [], options)
     # With a fit, the size is the model's.
     psf = stars[0].build(arranged, replace(options, psf_size=None) if model else options)
-    return model.fitted(psf, arranged, options) if model else psf, source.image.spacing
+    return model.fitted(psf, arranged, options) if model else psf, source.image.spacing, stars[0].sources
 
 
 def _inspect(path: str, options: RunOptions) -> Found:
@@ -44,7 +45,7 @@ def _inspect(path: str, options: RunOptions) -> Found:
     kernels = file.prepared(file.kernels, file.dims, factors, options)
     each = zip("ZYX"[-file.dims :], factors, strict=True)
     spacing = {axis: io.Step(own[axis].size * factor, own[axis].unit) for axis, factor in each if axis in own}
-    return Grid(kernels) if file.grid else Plain(kernels, file.dims), spacing
+    return Grid(kernels) if file.grid else Plain(kernels, file.dims), spacing, None
 
 
 _ACTIONS = {"make": _make, "measure": _measure, "inspect": _inspect}
@@ -55,7 +56,7 @@ def obtain_psf(action: str, source: str, **keywords: Any) -> Any:
     options = RunOptions.of(keywords)
     outputs.check_outputs([options.output, options.report], [Path(source)], options.overwrite)
     outputs.check_figure(options.report)
-    psf, spacing = _ACTIONS[action](source, options)
+    psf, spacing, sources = _ACTIONS[action](source, options)
     note(f"PSF: {psf_files.describe(psf, spacing)}", "psf")
     if options.output:
         settings = {"psf": f"{action} {Path(source).name}"}
@@ -63,6 +64,6 @@ def obtain_psf(action: str, source: str, **keywords: Any) -> Any:
     if options.report:
         from .. import report
 
-        figure = report.psf(psf.for_caller(), psf.spatial_dims, title=Path(source).name)
+        figure = report.psf(psf.for_caller(), psf.spatial_dims, title=Path(source).name, sources=sources)
         outputs.save_figure(options.report, figure, options.overwrite)
     return psf.for_caller()

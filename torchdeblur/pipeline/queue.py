@@ -97,7 +97,7 @@ def restore_queue(waiting: deque[QueuedFile], psfs: Any, settings: str) -> Itera
 
 def _chosen_once(known: dict[Any, Choice | None], options: RunOptions, *, has_psf: bool) -> Choice | None:
     """`stated_choice`, which may load a checkpoint, once for each kind of file."""
-    if (kind := (options.measurement, options.linear)) not in known:
+    if (kind := (options.measurement, options.linear, has_psf)) not in known:
         known[kind] = stated_choice(options, has_psf=has_psf)
     return known[kind]
 
@@ -127,7 +127,7 @@ def _read(waiting: deque[QueuedFile], settings: str, device: Any, limit: float) 
 def _kind(request: Request) -> Hashable:
     """What files must have in common to be joined; `None` for one that goes alone."""
     data, options, psf = request.observation, request.options, request.observation.psf
-    alone = options.report or options.tile or options.target_fwhm or options.errors
+    alone = options.report or options.tile or options.has_target or options.errors
     if alone or not torch.is_tensor(data.y) or (request.choice and request.choice.solver.estimates_psf):
         return None
     source = request.arranged.source

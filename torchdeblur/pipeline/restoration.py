@@ -22,6 +22,7 @@ from .opening import Request, open_request
 from .options import Noise, RunOptions, takes_options
 from .plan import Plan
 from .planning import make_plan, with_floor, with_series_counts
+from .psf_sources import psfs_for
 from .result import Restored
 from .sources import open_source, with_implied_options
 from .writing import deliver
@@ -66,9 +67,10 @@ def restore(image: Any, psf: Any = None, **settings: Any) -> Restored:
     Args:
         image: A path, a `td.io.Image`, an array or a tensor. An array has space on its last axes, unless it
             ends in a picture's colours or `axes` says otherwise.
-        psf: A model as the command spells it, such as `"gaussian:2"`; `"stars"`; a path or a `td.io.Image`,
-            which `td.psf.prepare` mends; a list of those, one for each channel; or anything that a solver
-            takes, which is used as it is. Without one, `td.BlindMotion` looks for camera shake or defocus.
+        psf: A model as the command spells it, such as `"gaussian:2"`; `"stars"`; `"auto"`; a path or a
+            `td.io.Image`, which `td.psf.prepare` mends; a list of those, one for each channel; or anything
+            that a solver takes, which is used as it is. Without one, a measurement gets `"auto"`, and in a
+            picture `td.BlindMotion` looks for camera shake or defocus.
         **settings: Any keyword that is no option, such as `boundary`, goes to the solver's constructor.
 
     Returns:
@@ -185,7 +187,7 @@ def choose(
 
     Args:
         y: The blurred images, as for `deblur`.
-        psf: Their PSF; without one, the choice is a blind solver.
+        psf: Their PSF; without one, a picture gets a blind solver.
         method: A lower-case class name, a shipped checkpoint or a checkpoint's path, to decide the choice.
         noise: Whether the noise grows with the intensity; found from `y` by default. It bears on
             the choice for a given PSF, and on `method="unrolled"`.
@@ -217,8 +219,8 @@ def choose(
     with torch.no_grad(), recorded_notes(quiet=True), Executor(options) as executor:
         source = open_source(y, options)
         implied = with_implied_options(options, source, blind=psf is None)
-        choice = stated_choice(implied, has_psf=psf is not None)
-        if choice is None or options.target_fwhm:
+        choice = stated_choice(implied, has_psf=psf is not None or bool(psfs_for(source, [], implied)))
+        if choice is None or options.has_target:
             request = open_request(source, psf, options)
             plan = make_plan(request, analyse(request, executor.map))
             choice = plan.choices[np.bincount(plan.assignment.ravel(), minlength=1).argmax()]

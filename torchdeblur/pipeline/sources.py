@@ -1,6 +1,8 @@
 """What is to be restored: a file, a `td.io.Image`, an array or a tensor."""
 
+import contextlib
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +21,8 @@ from ..io.lazy import as_lazy
 from ..io.pictures import is_from_camera
 from .options import InputOptions, RunOptions
 from .scenes import in_unit_range
+from .selection import Selection
+from .skew import Skew
 from .windows import busiest_window
 
 # Enough pixels to tell the range of floats.
@@ -34,6 +38,8 @@ class Source(NamedTuple):
         path: The file, if there is one.
         masked: For a masked array, True at the pixels that it masks.
         bare: Whether nothing but their shape is known of the axes, as in an array or an NPY file.
+        selection: Which piece of the file or array the pixels are, if not all.
+        skew: How their planes are moved against each other, if they are.
     """
 
     pixels: Any
@@ -41,6 +47,8 @@ class Source(NamedTuple):
     path: Path | None = None
     masked: np.ndarray | None = None
     bare: bool = False
+    selection: Selection | None = None
+    skew: Skew | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,7 +113,13 @@ def open_source(given: Any, options: InputOptions | None = None) -> Source:
         masked = np.ma.getmask(given) if np.ndim(np.ma.getmask(given)) else None
         image = io.Image(np.broadcast_to(np.float32(0), tuple(pixels.shape)), options.axes or "")
     bare = bare and not (options.axes or options.voxel_size)
-    return Source(pixels, _with_voxel_size(image, options.voxel_size), path, masked, bare)
+    image, selection = _with_voxel_size(image, options.voxel_size), None
+    if options.select:
+        selection = Selection.of(image, options.select)
+        pixels = selection.cut(pixels)
+        image = selection.described(image, selection.cut(image.data))
+    skew = None if options.skew is None else Skew.of(image, options.skew, options.skew_axis)
+    return Source(pixels, image, path, masked, bare, selection, skew)
 
 
 def read_lazily(path: Path, **keywords: Any) -> io.Image:
@@ -122,9 +136,7 @@ def with_implied_options(options: RunOptions, source: Source, *, blind: bool = F
     The range of floats is judged later, for each sample. Only a `blind` call chooses its solver before that.
     """
     image = source.image
-    from_instrument = source.is_fits or image.spacing or options.read_noise or options.background is not None
-    picture = options.linear or (source.may_be_picture and not (blind and _holds_counts(source)))
-    if options.measurement or from_instrument or not picture:
+    if options.measurement or is_from_instrument(options, source, blind=blind):
         return replace(options, measurement=True)
     # A noise level or a variance is in the file's units, and so rules out decoding the file unasked.
     stated = options.linear is not None or options.sigma is not None or options.variance is not None
@@ -138,6 +150,15 @@ def with_implied_options(options: RunOptions, source: Source, *, blind: bool = F
     return replace(options, linear=True)
 
 
+def is_from_instrument(options: RunOptions, source: Source, *, blind: bool) -> bool:
+    """Whether the source is a measurement even if the caller does not say so."""
+    calibrated = (
+        source.is_fits or source.image.spacing or options.read_noise or options.background is not None
+    )
+    picture = options.linear or (source.may_be_picture and not (blind and _holds_counts(source)))
+    return bool(calibrated or not picture)
+
+
 def _holds_counts(source: Source) -> bool:
     """Whether the pixels are floats that are not `in_unit_range`."""
     pixels, unreadable = source.pixels, torch.is_tensor(source.pixels) and not readable(source.pixels)
@@ -146,6 +167,18 @@ def _holds_counts(source: Source) -> bool:
     window = busiest_window(pixels, len(source.shape), _JUDGED_PIXELS)
     values = as_tensor("y", pixels[window]).detach().float().reshape(1, -1)
     return not in_unit_range(values, values.isfinite())
+
+
+def sky_matrix(image: io.Image) -> np.ndarray | None:
+    """The degrees on the sky for a step along a column and a row; `None` without sky coordinates."""
+    if "CTYPE1" not in image.metadata.get("fits_header", ()):
+        return None
+    from astropy.wcs import WCS
+
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+        sky = WCS(image.metadata["fits_header"], naxis=2, fix=False)
+        return sky.pixel_scale_matrix[[sky.wcs.lng, sky.wcs.lat]] if sky.has_celestial else None
+    return None
 
 
 def depth_axis(axes: str) -> int | None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import io
 from .._utils.batch import TINY, total
-from .._utils.errors import InputError, option, option_name
+from .._utils.errors import InputError, option, option_name, spelling
 from .._utils.messages import note, warn
 from ..core.batch import Batch
 from ..core.calibration import measure
@@ -20,15 +20,20 @@ from ..noise import estimate_sigma
 from ..noise.spectrum import periodogram
 from ..operators.fourier import from_spectrum, power, transfer_function
 from ..psf import fwhm
+from ..psf.forms import Plain
+from ..psf.validity import normalised_psf
 from ..solvers.clean_beam import CleanBeam
 from ..solvers.completion import scene_spectrum
-from ..solvers.matching import LEAKAGE, Design, PSFMatching, design
+from ..solvers.matching import LEAKAGE, Design, KernelMatching, PSFMatching, design
 from ..solvers.target import gaussian_response
+from .arrangement import Arrangement
 from .choice import Choice, named_choice
 from .converters import Target
 from .observation import Observation
 from .options import RunOptions
 from .plan import variant
+from .psf_building import build_psf
+from .psf_sources import Stars, parse_psf
 from .psf_sources.model import in_pixels
 from .windows import busiest_windows, evenly_spaced
 
@@ -42,6 +47,7 @@ _NARROWEST = 1.6
 _STEP = 1.04
 # A source is lost below this ratio of its peak to the noise.
 _LEAST_PEAK = 5.0
+_UNBIASED = "a target was given, and it is unbiased in flux"
 
 
 class _Sample(NamedTuple):
@@ -76,10 +82,13 @@ class _Sample(NamedTuple):
             for image, mask, kernel, sigma in zip(images, masks, kernels, sigmas.tolist(), strict=True)
         ]
 
-    def filter(self, widths: list[float], like: Tensor) -> tuple[Design, Tensor]:
-        """The filter to a target on the grid of `like`, and |OTF|² there."""
+    def filter(self, target: list[float] | Tensor, like: Tensor) -> tuple[Design, Tensor]:
+        """The filter to a kernel or to a Gaussian's widths, on the grid of `like`, and |OTF|² there."""
         squared, prior = power(transfer_function(self.kernel, like.shape[1:])), scene_spectrum(like)
-        return design(squared * prior, prior, gaussian_response(widths, like)), squared
+        if isinstance(target, list):
+            return design(squared * prior, prior, gaussian_response(target, like)), squared
+        response = transfer_function(target[None].to(like), like.shape[1:]).abs()
+        return design(squared * prior, prior, response), squared
 
     def best(self) -> np.ndarray:
         """The widths of least error against the sharp scene, by Stein's unbiased estimate."""
@@ -103,15 +112,17 @@ class _Sample(NamedTuple):
 
 
 @torch.no_grad()
+def _samples(observation: Observation) -> list[_Sample]:
+    chosen = evenly_spaced(observation.samples, _SAMPLES) if len(observation.samples) else observation.samples
+    return [one for *_, batch in busiest_windows(observation, chosen, _PIXELS) for one in _Sample.each(batch)]
+
+
+@torch.no_grad()
 def _widths(
     observation: Observation, target: Target, spacing: Mapping[str, io.Step], *, linear: bool
 ) -> list[float]:
     """The target's widths in pixels of the data, with a note of its cost if the solver is `linear`."""
-    chosen = evenly_spaced(observation.samples, _SAMPLES) if len(observation.samples) else observation.samples
-    samples = [
-        one for *_, batch in busiest_windows(observation, chosen, _PIXELS) for one in _Sample.each(batch)
-    ]
-    factors = np.array(observation.psf.factors)
+    samples, factors = _samples(observation), np.array(observation.psf.factors)
     if target.widths:
         if len(target.widths) not in (1, observation.dims):
             raise InputError(
@@ -129,11 +140,19 @@ def _widths(
     return (widths / factors).tolist()
 
 
-def _report(samples: list[_Sample], widths: np.ndarray, factors: np.ndarray, *, automatic: bool) -> None:
-    designs = [sample.filter(widths.tolist(), sample.kernel)[0] for sample in samples]
+def _report(
+    samples: list[_Sample],
+    widths: np.ndarray,
+    factors: np.ndarray,
+    *,
+    automatic: bool,
+    kernel: Tensor | None = None,
+) -> None:
+    designs = [one.filter(widths.tolist() if kernel is None else kernel, one.kernel)[0] for one in samples]
     gain, name = max(float(one.gain) for one in designs), f"{shown(widths / factors)} pixels"
     why = ", the narrowest that the noise and the pixels allow" if automatic else ""
-    note(f"Target: a Gaussian PSF of FWHM {name}{why}; a pixel's noise is multiplied by {gain:.2g}", "method")
+    kind = "a Gaussian PSF" if kernel is None else "the given PSF,"
+    note(f"Target: {kind} of FWHM {name}{why}; a pixel's noise is multiplied by {gain:.2g}", "method")
     worst = max(range(len(samples)), key=lambda index: float(designs[index].leakage))
     reached = torch.fft.fftshift(
         from_spectrum(designs[worst].transfer + 0j, samples[worst].kernel.shape[1:])[0]
@@ -146,11 +165,13 @@ def _report(samples: list[_Sample], widths: np.ndarray, factors: np.ndarray, *, 
         problem = f"the PSF passes too little detail; the result rings, and has {width}"
     elif after < min(_LEAST_PEAK, before / 2):
         problem = "even the brightest source is lost in the noise that it amplifies"
-    elif widths.min() < _NARROWEST:
+    elif widths.min() < _NARROWEST and kernel is None:
         problem = "the pixels undersample it, so stars ring"
     else:
         return
     advice = "" if automatic else f"; try {option('target_fwhm', 'auto')}"
+    if kernel is not None:
+        advice = "; the target is narrower than the data allow, so match the sharper image to this one's PSF"
     warn(f"the data cannot support a target of {name}: {problem}{advice}", "method")
 
 
@@ -160,16 +181,44 @@ def shown(widths: np.ndarray | Sequence[float]) -> str:
     return texts[0] if len(set(texts)) == 1 else "×".join(texts)
 
 
+def _choice_for_kernel(
+    observation: Observation, choice: Choice | None, options: RunOptions, arranged: Arrangement
+) -> tuple[Choice, tuple[float, ...]]:
+    """`choice_for_target`, for a target that is given as a PSF is, and is brought to the data's pixels."""
+    name = option_name("target_psf")
+    choice = choice or named_choice("psfmatching", options)._replace(reason=_UNBIASED)
+    if not isinstance(choice.solver, PSFMatching) or max(observation.psf.factors) > 1:
+        raise InputError(f"{name} needs the method psfmatching, and a PSF on the grid of the data")
+    # The options that describe a PSF are for the image's own.
+    plain = RunOptions(skew=options.skew)
+    sources = parse_psf(options.target_psf, plain)
+    if any(isinstance(one, Stars) for one in sources):
+        raise InputError(
+            f"{name} is a file, a model or a kernel; `torchdeblur psf measure` makes one of stars"
+        )
+    with spelling(psf="target_psf"):
+        fits = all(one.geometry(arranged.source).dims == arranged.dims for one in sources)
+        form = build_psf(sources, arranged, plain) if fits else None
+    if not isinstance(form, Plain) or math.prod(form.batch_shape) > 1:
+        raise InputError(f"{name} must be one {arranged.dims}-D kernel, as the image's PSF is")
+    kernel = normalised_psf(form.psfs.detach().cpu().double(), arranged.dims).reshape(form.kernel)
+    widths = fwhm(kernel)
+    if samples := _samples(observation):
+        _report(samples, np.array(widths), np.ones(arranged.dims), automatic=False, kernel=kernel)
+    solver = KernelMatching(kernel, choice.solver.iterations, boundary=choice.solver.boundary)
+    return choice._replace(solver=solver), widths
+
+
 def choice_for_target(
-    observation: Observation, choice: Choice | None, options: RunOptions, spacing: Mapping[str, io.Step]
+    observation: Observation, choice: Choice | None, options: RunOptions, arranged: Arrangement
 ) -> tuple[Choice, tuple[float, ...]]:
     """The solver that restores to a target, and the target's widths in pixels of the data."""
+    if options.target_psf is not None:
+        return _choice_for_kernel(observation, choice, options, arranged)
     if choice is None and observation.psf.varies:
         choice = named_choice("cleanbeam", options)._replace(reason="a target was given, and the PSF varies")
     elif choice is None:
-        choice = named_choice("psfmatching", options)._replace(
-            reason="a target was given, and it is unbiased in flux"
-        )
+        choice = named_choice("psfmatching", options)._replace(reason=_UNBIASED)
     solver = choice.solver
     if not isinstance(solver, Solver):
         raise InputError(
@@ -177,7 +226,9 @@ def choice_for_target(
             f"{option_name('psf')}, not {choice.method}"
         )
     linear = isinstance(solver, PSFMatching)
-    widths = _widths(observation, options.target_fwhm or Target(), spacing, linear=linear)
+    widths = _widths(
+        observation, options.target_fwhm or Target(), arranged.source.image.spacing, linear=linear
+    )
     fine = [width * factor for width, factor in zip(widths, observation.psf.factors, strict=True)]
     if isinstance(solver, PSFMatching | CleanBeam):
         solver = variant(solver, fwhm=fine)

@@ -17,6 +17,7 @@ from ..psf.spots import line_through, peak_of
 from .residual import residual_of
 
 Origin = Literal["upper", "lower"]
+Sources = tuple[Any, np.ndarray, np.ndarray]
 
 _PANEL_INCHES = 4.0
 _SPECTRUM_DECIBELS = 80
@@ -92,6 +93,15 @@ def _show_psf(axes: Axes, plane: np.ndarray, title: str, origin: Origin = "upper
     )
 
 
+def _show_sources(axes: Axes, sources: Sources, origin: Origin = "upper") -> None:
+    image, used, others = sources
+    plane = np.fmax.reduce(_array(image).reshape(-1, *image.shape[-2:]))
+    _show(axes, plane, f"The PSF's {len(used)} sources, in green", norm=_stretch(plane)[0], origin=origin)
+    # A crowded field would vanish under the marks of its faintest points.
+    for places, colour, size in ((others[:500], "tab:red", 25), (used, "lime", 90)):
+        axes.scatter(places[:, -1], places[:, -2], size, facecolors="none", edgecolors=colour, linewidths=0.7)
+
+
 def _draw_curves(figure: Figure, place: Any, history: Mapping[str, Tensor]) -> None:
     names = [name for name in _CURVES if name in history and len(history[name])]
     if not names:
@@ -135,6 +145,7 @@ def restoration(
     title: str = "",
     origin: Origin = "upper",
     aspect: float = 1.0,
+    sources: Sources | None = None,
 ) -> Figure:
     """The input, the result and the residual, their spectra, the PSF and the curves of the iteration.
 
@@ -147,6 +158,8 @@ def restoration(
         title: Shown as plain text.
         origin: Where row 0 is drawn; astronomers put it at the bottom.
         aspect: A voxel's depth over its width, so that the view from the side is to scale.
+        sources: The image that the PSF was measured in, and the places `(points, axes)` of the points that
+            were used and of the others.
     """
     observed, restored = observed.detach().cpu(), restored.detach().cpu()
     dims = observed.ndim - 1
@@ -163,8 +176,10 @@ def restoration(
         }
 
     figure, grid = _figure(
-        len(cuts) + 1, 4, title, np.clip(observed.shape[-2] / observed.shape[-1], 0.7, 1.3)
+        len(cuts) + 1, 4 + bool(sources), title, np.clip(observed.shape[-2] / observed.shape[-1], 0.7, 1.3)
     )
+    if sources:
+        _show_sources(figure.add_subplot(grid[:, 4]), sources, origin)
     first = next(iter(cuts.values()))
     # In a volume the result gathers light from other planes, so it needs a scale of its own.
     scales = [_stretch(first[0]), _stretch(first[1 if dims == 3 else 0])]
@@ -218,15 +233,17 @@ def restoration(
     return figure
 
 
-def psf(kernels: Any, spatial_dims: int = 2, *, title: str = "") -> Figure:
-    """A PSF, several or a `Grid`, with the mean one's profiles and transfer function along each axis."""
+def psf(kernels: Any, spatial_dims: int = 2, *, title: str = "", sources: Sources | None = None) -> Figure:
+    """A PSF, several or a `Grid`, with the mean one's profiles and transfer function, and any `sources`."""
     values = _array(as_form(kernels, spatial_dims).psfs)
     mean = values.reshape(-1, *values.shape[-spatial_dims:]).mean(0)
-    figure, grid = _figure(1, spatial_dims + 1, title)
+    figure, grid = _figure(1, spatial_dims + 1 + bool(sources), title)
+    if sources:
+        _show_sources(figure.add_subplot(grid[-1]), sources)
     _show_psf(figure.add_subplot(grid[0]), _mosaic(kernels, spatial_dims), "PSF")
     if spatial_dims == 3:
         _show_psf(figure.add_subplot(grid[1]), mean.max(1), "From the side")
-    profiles, transfer = figure.add_subplot(grid[-2]), figure.add_subplot(grid[-1])
+    profiles, transfer = figure.add_subplot(grid[spatial_dims - 1]), figure.add_subplot(grid[spatial_dims])
     peak = peak_of(mean)
     for axis, name in enumerate("ZYX"[-spatial_dims:]):
         line = line_through(mean, peak, axis)

@@ -12,7 +12,7 @@ from ..core.capabilities import Capabilities
 from ..core.problem import Problem
 from ..core.solver import Options, Solver
 from ..core.unrolled import Iterations
-from ..operators.fourier import filtered
+from ..operators.fourier import filtered, transfer_function
 from ..operators.protocol import scene_power
 from .completion import WienerSearch, scene_spectrum, wiener_search
 from .target import checked_widths, target_response
@@ -137,12 +137,16 @@ class PSFMatching(Solver[State]):
         weight = (weight / quantile(weight, mask > 0, 0.9)).clamp_max(1)
         return problem._replace(observed=problem.observed * mask, mask=mask, precision=weight)
 
+    def target(self, problem: Problem) -> Tensor:
+        """The target's OTF on the scene's canvas."""
+        return target_response(problem, self.fwhm, _RELATIVE_WIDTH, self.widening(problem.sigma))
+
     def init(self, problem: Problem) -> State:
-        target = target_response(problem, self.fwhm, _RELATIVE_WIDTH, self.widening(problem.sigma))
+        target = self.target(problem)
         prior = scene_spectrum(problem.observed.new_zeros(1, *problem.canvas.shape))
         blur = problem.blur
         eigenvalues = blur.eigenvalues(prior) if blur.is_circulant else scene_power(blur) * prior
-        weight = design(eigenvalues, prior, target).weight
+        weight = design(eigenvalues, prior, target.abs() if target.is_complex() else target).weight
         return State(wiener_search(problem, weight * average(problem.weight, problem.mask)), target)
 
     def step(self, problem: Problem, state: State, index: int) -> State:
@@ -150,3 +154,16 @@ class PSFMatching(Solver[State]):
 
     def estimate(self, problem: Problem, state: State) -> Tensor:
         return filtered(state.completion.scene(problem), state.target)
+
+
+class KernelMatching(PSFMatching):
+    """`PSFMatching` to any one kernel, such as another band's PSF."""
+
+    kernel: Tensor
+
+    def __init__(self, kernel: Tensor, iterations: Iterations = "auto", **options: Unpack[Options]) -> None:
+        super().__init__(iterations, **options)
+        self.register_buffer("kernel", kernel / kernel.sum())
+
+    def target(self, problem: Problem) -> Tensor:
+        return transfer_function(self.kernel[None].to(problem.observed), problem.canvas.shape)

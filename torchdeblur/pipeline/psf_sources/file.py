@@ -17,15 +17,18 @@ from ..._utils.limits import check_model_size
 from ..._utils.messages import note
 from ...io.pictures import is_from_camera
 from ...psf.forms import Form, Plain
+from ...psf.preparation import turned, without_ripples
 from ..arrangement import Arrangement, Geometry
 from ..cubes import planes_are_bands
 from ..options import RunOptions
-from ..sources import Source
+from ..sources import Source, sky_matrix
 from ..spectra import find_line
-from .lines import line_geometry, line_kernel
+from .lines import line_geometry, line_kernel, origin_of
 
 # In these formats a last axis of 3 or 4 is stated to be colour, and not guessed from the shape.
 _PICTURE_FORMATS = ("png", "photo", "tiff")
+# A PSF is not turned by less than this many radians.
+_LEAST_TURN = 0.01
 
 
 class PsfFile:
@@ -86,9 +89,16 @@ class PsfFile:
         geometry = arranged.geometry
         if geometry.line is not None:
             own = find_line(self.kernels)
-            kernel = line_kernel(torch.from_numpy(self.kernels), own, geometry.line, options)
-            return Plain(self.prepared(kernel.numpy(), 1, [1.0], options), 1)
-        kernels = self._decoded() if options.linear else self.kernels
+            table = torch.from_numpy(self.kernels)
+            if own and origin_of(table, own) is not None:
+                return Plain(line_kernel(table, own, geometry.line, options, raw=True), 1)
+            return Plain(
+                self.prepared(line_kernel(table, own, geometry.line, options).numpy(), 1, [1.0], options), 1
+            )
+        kernels = (
+            self.kernels if options.psf_raw else self._turned(self._without_ripples(), arranged.source.image)
+        )
+        kernels = self._decoded(kernels) if options.linear else kernels
         if geometry.dims != self.dims and not geometry.bands:
             kernels = np.moveaxis(kernels[..., :3], -1, 0)
         factors = self.oversampling(arranged.source.image.spacing, options.psf_oversampling, geometry.dims)
@@ -106,13 +116,36 @@ class PsfFile:
         grey = self.colour and built.ndim > geometry.dims and len(built) != arranged.channels
         return Plain(built.mean(0) if grey else built, geometry.dims)
 
-    def _decoded(self) -> np.ndarray:
+    def _without_ripples(self) -> np.ndarray:
+        """The kernels, without what a lossy format has added to a black surround."""
+        if self.image.format != "photo":
+            return self.kernels
+        planes = self.kernels.reshape(-1, *self.kernels.shape[-2:])
+        cleared = np.reshape([without_ripples(plane) for plane in planes], self.kernels.shape)
+        if (cleared != self.kernels).any():
+            note(f"PSF {self.text}: cleared the ripples of its compression", "psf")
+        return cleared
+
+    def _turned(self, kernels: np.ndarray, image: io.Image) -> np.ndarray:
+        """The kernels as the image is oriented, if both files have sky coordinates."""
+        own, wanted = sky_matrix(self.image), sky_matrix(image)
+        if own is None or wanted is None or self.grid:
+            return kernels
+        # From the image's rows and columns to the PSF's. The scale is left to the resampling.
+        left, _, right = np.linalg.svd(np.linalg.solve(own, wanted)[::-1, ::-1])
+        if np.allclose(turn := left @ right, np.eye(2), atol=_LEAST_TURN):
+            return kernels
+        how = "turned" if np.linalg.det(turn) > 0 else "mirrored"
+        note(f"PSF {self.text}: {how} it, as the two files' coordinates say", "psf")
+        return turned(kernels, turn)
+
+    def _decoded(self, kernels: np.ndarray) -> np.ndarray:
         """The kernels in linear light. A JPEG or a colour picture is a photograph; others hold values."""
         image = self.image
         if image.dtype.kind == "u" and (image.format == "photo" or self.colour or is_from_camera(image)):
             note(f"PSF {self.text}: decoded it to linear light, as the image is", "psf")
-            return srgb.decode(torch.from_numpy(self.kernels / np.iinfo(image.dtype).max)).numpy()
-        return self.kernels
+            return srgb.decode(torch.from_numpy(kernels / np.iinfo(image.dtype).max)).numpy()
+        return kernels
 
     def prepared(
         self, kernels: np.ndarray, dims: int, factors: Sequence[float], options: RunOptions
