@@ -62,9 +62,8 @@ class Arrangement:
 
         count = self._whole.shape[len(self.leading) - 1] if self.has_channels else 1
         has_alpha = self.leading.endswith("S") and count in (2, 4)
-        self.has_x = line is not None and line.step is not None
-        self._kept = slice(int(self.has_x), count - has_alpha)
-        self.channels = self._kept.stop - self._kept.start
+        self._kept = list(line.spectra if line else range(count - has_alpha))
+        self.channels = len(self._kept)
         self._passes = self.channels != count
         self.raw = self._without_extras(self._whole)
 
@@ -106,9 +105,9 @@ class Arrangement:
 
     def transparent(self) -> Any:
         """True where the alpha is zero, to broadcast against `raw`. An alpha of all zeros hides nothing."""
-        if not self._passes or self.has_x:
+        if not self._passes or self.geometry.line:
             return None
-        alpha = _channels_of(self._whole, len(self.leading) - 1, slice(self.channels, self.channels + 1))
+        alpha = _channels_of(self._whole, len(self.leading) - 1, [self.channels])
         shown = bool(alpha.float().any()) if torch.is_tensor(alpha) else any(map(np.any, blocks(alpha)))
         return pixelwise(_is_zero, alpha, dtype=torch.bool) if shown else None
 
@@ -164,8 +163,7 @@ class Arrangement:
         axis, kept = len(self.leading) - 1, self._kept
         colours = as_tensor("result", result[_replaced(box, axis, slice(0, self.channels))])
         every = self.under(self._whole, _replaced(box, axis, slice(None)), factors).to(colours)
-        before, _, after = every.tensor_split([kept.start, kept.stop], axis)
-        return torch.cat([before, colours, after], axis)[
+        return every.index_copy(axis, torch.tensor(kept, device=every.device), colours)[
             _replaced((slice(None),) * len(box), axis, box[axis])
         ]
 
@@ -178,13 +176,13 @@ def _replaced(box: Box, axis: int, span: slice) -> Box:
     return (*box[:axis], span, *box[axis + 1 :])
 
 
-def _channels_of(values: Any, axis: int, span: slice) -> Any:
-    shape = [*values.shape[:axis], span.stop - span.start, *values.shape[axis + 1 :]]
-    return boxwise(partial(_shifted, values, axis, span.start), values, shape, values.dtype)
+def _channels_of(values: Any, axis: int, kept: list[int]) -> Any:
+    shape = [*values.shape[:axis], len(kept), *values.shape[axis + 1 :]]
+    return boxwise(partial(_picked, values, axis, kept), values, shape, values.dtype)
 
 
-def _shifted(values: Any, axis: int, by: int, box: Box) -> Any:
-    return values[_replaced(box, axis, slice(box[axis].start + by, box[axis].stop + by))]
+def _picked(values: Any, axis: int, kept: list[int], box: Box) -> Any:
+    return values[_replaced(box, axis, slice(None))][(*[slice(None)] * axis, kept[box[axis]])]
 
 
 def _labels(source: Source, geometry: Geometry) -> str:

@@ -13,7 +13,7 @@ _FAMILIES: dict[str, Any] = {
     **{
         name: getattr(models, name) for name in ("airy", "disk", "gaussian", "lorentzian", "moffat", "motion")
     },
-    **{name: getattr(optics, name) for name in ("widefield", "confocal", "light_sheet")},
+    **{name: getattr(optics, name) for name in ("widefield", "confocal", "multiphoton", "light_sheet")},
 }
 _NEVER_LEARNED = ("voxel_size", "vectorial")
 
@@ -23,7 +23,7 @@ class PSFModel(nn.Module):
 
     Args:
         family: `"gaussian"`, `"disk"`, `"lorentzian"`, `"moffat"`, `"airy"` or `"motion"`; or a
-            microscope's `"widefield"`, `"confocal"` or `"light_sheet"`.
+            microscope's `"widefield"`, `"confocal"`, `"multiphoton"` or `"light_sheet"`.
         size: The kernel's size, which stays fixed; by default 1.5 times the initial model's default size.
         start: The starting values by name, as a dictionary.
         learn: The names of the values to learn; by default all but `voxel_size` and `vectorial`. A `depth` is

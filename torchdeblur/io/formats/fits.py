@@ -17,7 +17,7 @@ from ..._utils.messages import warn
 from ..errors import require
 from ..image import Image, Step
 from ..lazy import Box, LazyArray, blocks, extent, raw, stored
-from .fits_planes import SCALE_KEYWORDS, companions
+from .fits_planes import KINDS, SCALE_KEYWORDS, bad_bits, companions, has_bits, name_of
 
 _RECORD = 2880
 # Images that are part of the coordinate system: tables of distortion.
@@ -51,15 +51,16 @@ def _read_section(path: Path, index: int, box: Box) -> np.ndarray:
 def _choose(hdus: Any, part: int | str | None) -> tuple[int, str]:
     """The extension to read, and a list of all the images if some were passed over unasked."""
     images = [i for i, hdu in enumerate(hdus) if hdu.is_image and hdu.shape and hdu.name not in _DISTORTIONS]
-    listed = ", ".join(f"{index} ({hdus[index].name})" for index in images)
+    names = {index: name_of(hdus[index].header) or hdus[index].name for index in images}
+    listed = ", ".join(f"{index} ({name})" for index, name in names.items())
     if not images:
         raise InputError("it holds no image")
     if part is not None:
-        named = [index for index in images if part == index or str(part).upper() == hdus[index].name]
+        named = [index for index in images if part == index or str(part).upper() == names[index]]
         if not named:
             raise InputError(f"it has no image in extension {part!r}; its images are {listed}")
         return named[0], ""
-    chosen = next((index for index in images if hdus[index].name == "SCI"), images[0])
+    chosen = next((index for index in images if names[index] == "SCI"), images[0])
     return chosen, listed if len(images) > 1 else ""
 
 
@@ -67,7 +68,11 @@ def _axes(header: Any, ndim: int) -> str:
     axes = ""
     for number in range(ndim, 2, -1):
         kind = str(header.get(f"CTYPE{number}", "")).upper()
-        axis = "C" if kind.startswith(_SPECTRAL) else {"TIME": "T", "UTC": "T", "Z": "Z"}.get(kind, "Q")
+        axis = (
+            "C"
+            if kind.startswith(_SPECTRAL)
+            else {"TIME": "T", "UTC": "T", "Z": "Z", "M": "M"}.get(kind, "Q")
+        )
         axes += "Q" if axis in axes else axis
     return (axes + "YX")[-ndim:]
 
@@ -106,6 +111,13 @@ def _pixels(path: Path, hdus: Any, index: int) -> LazyArray:
     return data
 
 
+def _plane(path: Path, hdus: Any, index: int, described: Any) -> LazyArray:
+    """A plane of noise. Flags become True for bad, where the instrument's convention is known."""
+    data, header = _pixels(path, hdus, index), hdus[index].header
+    bits = bad_bits(header, described, hdus[0].header) if KINDS[name_of(header)] == "quality" else None
+    return data if bits is None else data.map(partial(has_bits, bits))
+
+
 def _without_blank(blank: int, values: np.ndarray) -> np.ndarray:
     return np.where(values == blank, np.nan, values).astype(
         np.float32 if values.itemsize <= 2 else np.float64
@@ -121,7 +133,7 @@ def read(path: Path, part: int | str | None) -> Image:
         others = [other.copy() for other in hdus[1:] if not other.is_image or other.name in _DISTORTIONS]
         metadata = {"fits_header": header, "fits_extensions": others}
         if planes := companions(hdus, index):
-            metadata["fits_planes"] = {name: _pixels(path, hdus, number) for name, number in planes.items()}
+            metadata["fits_planes"] = {name: _plane(path, hdus, n, header) for name, n in planes.items()}
         if index:
             metadata["fits_primary"] = hdus[0].header.copy()
         axes = _axes(header, data.ndim)
@@ -148,7 +160,7 @@ def _header(image: Image, notes: list[str]) -> Any:
         header.remove(keyword, ignore_missing=True, remove_all=True)
     if "fits_header" not in image.metadata:
         for number, axis in enumerate(reversed(image.axes), 1):
-            if image.spacing or set(image.axes) & set("TZC"):
+            if image.spacing or set(image.axes) & set("TMZC"):
                 # Validators expect these of every axis, once one axis has coordinates.
                 kind = {"T": "TIME", "C": "CHANNEL", "Q": "PIXEL"}.get(axis, axis)
                 header.update({f"CTYPE{number}": kind, f"CRPIX{number}": 1.0, f"CRVAL{number}": 0.0})
