@@ -33,6 +33,15 @@ def test_the_files_optics_come_first(optics, model):
     close(done.psf, td.restore(image, model, **QUICK).psf, 1e-6)
 
 
+def test_the_model_follows_the_acquisition_mode_with_no_warning():
+    stated = {"optics": (LENS,), "modes": ("confocal",)}
+    image = td.io.Image(np.ones((4, 16, 16), "u2"), "ZYX", VOXEL, metadata=stated)
+    done = td.restore(image, **QUICK)
+    close(done.psf, td.restore(image, "confocal:pinhole=1,excitation=520", **QUICK).psf, 1e-6)
+    assert "the confocal model" in done.notes[1]
+    assert not any(note.is_warning for note in done.notes)
+
+
 def test_a_time_lapse_gets_the_focal_plane_and_half_stated_optics_a_fitted_width():
     frames = np.stack([cells(1.5)[1]] * 2)
     done = td.restore(td.io.Image(frames, "TYX", VOXEL, metadata={"optics": (LENS,)}), **QUICK)

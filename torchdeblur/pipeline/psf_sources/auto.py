@@ -65,6 +65,9 @@ class _StatedOptics(MicroscopeModel):
     def geometry(self, source: Source) -> Geometry:
         return Geometry(3 if source.image.size("Z") > 1 else 2)
 
+    def _tell_of_change(self, name: str, mode: str, where: str) -> None:
+        note(f"PSF: the {name} model{where}, as the data are {mode}", "psf")
+
 
 def with_stated_optics(psf: Any, source: Source) -> Any:
     """The microscope's model in place of an `Auto`, if the file states its numbers and the voxel's size."""
@@ -77,7 +80,9 @@ def with_stated_optics(psf: Any, source: Source) -> Any:
         return psf
     if not all(step and step.to("µm") for step in steps) or not (name := _model_for(lit)):
         return psf
-    note(f"PSF: the file states its optics, so it is the {name} model", "psf")
+    # Where a channel's mode calls for another model, that is noted as it is built.
+    which = f"the {name} model" if {mode for _, mode in lit} <= {"", name} else "a microscope's model"
+    note(f"PSF: the file states its optics, so it is {which}", "psf")
     return _StatedOptics(name, psf.channel)
 
 
