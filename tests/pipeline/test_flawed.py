@@ -72,7 +72,7 @@ def test_banding_is_taken_out_on_request_and_the_level_is_kept():
     assert said(done, "Offsets between rows") and td.metrics.isnr(x, truth + 5, banded) > 2
     assert x.mean().item() == pytest.approx(banded.mean().item(), abs=0.005)
     with pytest.raises(td.InputError, match=r"remove_banding needs .* a PSF"):
-        td.restore(banded, remove_banding=True)
+        td.restore(banded, remove_banding=True, method="blindmotion")
 
 
 def test_a_scenes_own_bars_are_not_subtracted():

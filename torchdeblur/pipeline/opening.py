@@ -23,7 +23,7 @@ from .noise_maps import with_noise_maps
 from .observation import Observation
 from .options import RunOptions
 from .psf_building import arrange, build_psf
-from .psf_sources import Kernels, PsfSource, inputs_of, parse_psf
+from .psf_sources import Kernels, PsfSource, inputs_of, parse_psf, psfs_for
 from .sensor import Sensor
 from .sources import Source, with_implied_options
 from .spectra import line_of, note_columns
@@ -66,6 +66,7 @@ def open_request(
     """Check a call, and arrange its data. A batch of files passes a `choose` that loads a checkpoint once."""
     psfs = parse_psf(psf, options)
     options = with_implied_options(options, source, blind=not psfs)
+    psfs = psfs_for(source, psfs, options)
     outputs.check_outputs(options.written, [source.path, *inputs_of(psfs, options)], options.overwrite)
     outputs.check_figure(options.report)
     if not psfs:
@@ -87,6 +88,9 @@ def open_request(
     options = with_noise_maps(options, source, weighs=weighs, line=arranged.geometry.line)
     form = build_psf(psfs, arranged, options)
     template = outputs.result_template(arranged, form, options.oversample)
+    template = arranged.deskewed(
+        template, [n * options.oversample for n in (form.factors if form else (1, 1))]
+    )
     outputs.check_writable(options, template, form)
     _note_psf(psfs, form, arranged, options)
     return Request(options, psfs, choice, arranged, *_observed(arranged, form, options), template)

@@ -13,6 +13,7 @@ from ..solvers.wiener import Wiener
 from .analysis import Analysis
 from .calibration import Each, calibrate
 from .choice import Choice, best_for, takes_network
+from .floors import find_floor
 from .judgement import advised
 from .observation import Observation
 from .opening import Request
@@ -29,7 +30,7 @@ _PILOTS = 3
 def make_plan(request: Request, analysis: Analysis) -> Plan:
     """Each sample's solver, noise level and strength."""
     observation, options, judged = analysis.observation, request.options, analysis.judged
-    if options.target_fwhm:
+    if options.has_target:
         return _plan_for_target(request, analysis)
     plan = _plan_of(
         analysis.choices or ([request.choice] if request.choice else _by_scene(analysis, options)), analysis
@@ -66,9 +67,7 @@ def _plan_for_target(request: Request, analysis: Analysis) -> Plan:
         observation = replace(
             observation, sigma=advised(linear, observation, analysis.judged, whole=True, warns=False).sigma
         )
-    choice, target = choice_for_target(
-        observation, request.choice, options, request.arranged.source.image.spacing
-    )
+    choice, target = choice_for_target(observation, request.choice, options, request.arranged)
     return _plan_of([choice], replace(analysis, observation=observation), target)
 
 
@@ -120,9 +119,22 @@ def _note_methods(plan: Plan, observation: Observation) -> None:
             )
 
 
+def with_floor(plan: Plan, analysis: Analysis, options: RunOptions, each: Each) -> Plan:
+    """The plan with a floor for the scenes that are light on a background. A named method has none."""
+    data = analysis.observation
+    if not (analysis.scenes and options.inspect and data.is_readable and data.result_shape == data.y.shape):
+        return plan
+    scenes = [
+        one.scene if one and strength and not takes_network(one, options) else None
+        for one, strength in zip(analysis.scenes, plan.strength.flat, strict=True)
+    ]
+    told = np.array([one.solver.capabilities.family == "poisson" for one in plan.choices])[plan.assignment]
+    return replace(plan, floor=find_floor(data, scenes, told.ravel(), each))
+
+
 def with_series_counts(plan: Plan, observation: Observation, each: Each) -> Plan:
     """The plan with one count for all planes and time points of a channel, so that they can be compared."""
-    observation, counts = replace(observation, sigma=plan.sigma), plan.counts.flatten()
+    observation, counts = replace(observation, sigma=plan.sigma, floor=plan.floor), plan.counts.flatten()
     stopping = plan.stops_itself()
     for members in observation.series("TZ"):
         if (

@@ -28,7 +28,7 @@ from .uncertainty import Uncertainty, measure_uncertainty
 # The options and settings that an output lists, beside the method, the count and the PSF.
 _RECORDED = (
     "psf_oversampling psf_raw psf_size psf_grid sample_index depth vectorial noise sigma boundary "
-    "sparsifier family background read_noise gain saturation linear"
+    "sparsifier family background read_noise gain saturation linear skew target_psf"
 )
 
 
@@ -52,7 +52,7 @@ def deliver(
     pixels, template, uncertainty = for_caller(result.image), request.template, None
     if plan.target and "fits_header" in template.metadata:
         header = template.metadata["fits_header"].copy()
-        header["TARGFWHM"] = (plan.target[-1] * factors[-1], "[pixel] FWHM of the Gaussian target PSF")
+        header["TARGFWHM"] = (plan.target[-1] * factors[-1], "[pixel] FWHM of the target PSF")
         template = replace(template, metadata={**template.metadata, "fits_header": header})
     if options.errors:
         labels = arranged.labels.replace("V", "")
@@ -121,14 +121,16 @@ def _write(
                 "output",
             )
     if options.save_psf:
-        kernels = psf_files.as_image(as_form(result.psf, analysis.observation.dims), image.spacing)
+        # A skewed stack's PSF lies on the grid of the data.
+        spacing = (request.arranged.source.image if options.skew else image).spacing
+        kernels = psf_files.as_image(as_form(result.psf, analysis.observation.dims), spacing)
         psf_files.save_psf(options.save_psf, kernels, record, options.overwrite)
     if options.report:
         path = request.arranged.source.path
         title = f"{f'{path.name}: ' if path else ''}{plan.method}, iterations: {steps}"
         title = ". ".join([title, *(analysis.defects.sentences if analysis.defects else ())])
         outputs.save_figure(
-            options.report, draw(analysis.observation, request.arranged, result, title), options.overwrite
+            options.report, draw(analysis.observation, request, result, title), options.overwrite
         )
 
 

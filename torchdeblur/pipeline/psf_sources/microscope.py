@@ -48,8 +48,9 @@ _NUMBERS = {
     "pinhole": _Number("pinhole", "pinhole", "AU", 1),
     "thickness": _Number("thickness", "sheet thickness", "µm", 3),
 }
-# A widefield PSF is cut to this many voxels: sideways first, but to no less than this side.
-_MOST_VOXELS, _LEAST_SIDE = 2**23, 129
+# A widefield PSF is cut to this many voxels, and to this side. A side that followed the frame would hold more
+# or less of the cone of light, and the result's flux would depend on the crop.
+_MOST_VOXELS, _SIDE = 2**23, 129
 # The fraction of its light that a confocal or light-sheet PSF may lose along each axis, to be smaller.
 _TRIMMED = 0.01
 # The PSFs that stand for a range of depths.
@@ -183,11 +184,7 @@ class MicroscopeModel:
                 "the file says that it was deconvolved already; its raw data would give a truer result", "psf"
             )
         if name != self.name:
-            warn(
-                f"the data are {mode}, so the {name} model is used in place of {self.name}; "
-                "a PSF file from `torchdeblur psf make` is used as it is",
-                "psf",
-            )
+            self._tell_of_change(name, mode, where)
             if name == "confocal" and "emission" in known:
                 usual = {"pinhole": 1.0, "excitation": known["emission"]}
                 assumed = {key: value for key, value in usual.items() if key not in known}
@@ -197,6 +194,13 @@ class MicroscopeModel:
             if phrases:
                 note(f"{origin}{where}: {', '.join(map(str.strip, phrases))}", "psf")
         return name, {key: value for key, value in (assumed | known).items() if key in keys}
+
+    def _tell_of_change(self, name: str, mode: str, where: str) -> None:
+        warn(
+            f"the data are {mode}, so the {name} model is used in place of {self.name}; "
+            "a PSF file from `torchdeblur psf make` is used as it is",
+            "psf",
+        )
 
     def _complete(
         self, models: Sequence[tuple[str, dict[str, float]]], places: Sequence[str]
@@ -275,8 +279,7 @@ class MicroscopeModel:
         deep = planes > 1 and not arguments.keys() & {"pinhole", "thickness", "photons"}
         depth, *sides = microscope(voxel, **arguments).shape(voxel, (planes - 1) * voxel[0] if deep else None)
         depth = min(depth, 2 * planes - 1)
-        most = max(_LEAST_SIDE, math.isqrt(_MOST_VOXELS // depth))
-        sides = [min(cone, most, length) for cone, length in zip(sides, frame[-2:], strict=True)]
+        sides = [min(cone, _SIDE if deep else length) for cone, length in zip(sides, frame[-2:], strict=True)]
         return [(length - 1) | 1 for length in (min(depth, _MOST_VOXELS // math.prod(sides)), *sides)]
 
 
