@@ -90,7 +90,7 @@ def judge(
     `suspects` is non-zero at the pixels that the inspection would mask, which are still valid in
     `observation`.
     """
-    members, series = observation.series("TZ"), np.zeros_like(observation.samples)
+    members, series = observation.series("MTZ"), np.zeros_like(observation.samples)
     series[members] = np.arange(len(members))[:, None]
     chosen = np.sort(
         [one for row in members if wanted[row].any() for one in evenly_spaced(row[wanted[row]], _JUDGED)]
@@ -168,7 +168,7 @@ def _advice(plan: Plan, observation: Observation, judged: Judged, whole: bool) -
     """For each row, with the rule's `withdrawal`. A picture's colours share both, to keep its hues."""
     evidence, samples = judged.evidence, judged.samples
     families = np.array([FAMILIES.index(choice.solver.capabilities.family) for choice in plan.choices])
-    groups, members = np.zeros_like(observation.samples), observation.series("TZS")
+    groups, members = np.zeros_like(observation.samples), observation.series("MTZS")
     groups[members] = members[:, :1]
     for _, images in plan.groups(observation.channels):
         groups[images] = groups[images[:, :1]]

@@ -89,7 +89,7 @@ def _by_scene(analysis: Analysis, options: RunOptions) -> list[Choice]:
     if observation.channels == 3 and observation.dims == 2:
         # The three channels vote together, through any planes or time points.
         uniform = replace(observation, sigma=None, labels=observation.labels[:-1] + "S")
-        for members in uniform.series("TZS"):
+        for members in uniform.series("MTZS"):
             common, images = commonest([scenes[sample] for sample in members]), members.reshape(-1, 3)
             if common and takes_network(common, options) and is_colour(uniform, images[len(images) // 2]):
                 for sample in members:
@@ -136,7 +136,7 @@ def with_series_counts(plan: Plan, observation: Observation, each: Each) -> Plan
     """The plan with one count for all planes and time points of a channel, so that they can be compared."""
     observation, counts = replace(observation, sigma=plan.sigma, floor=plan.floor), plan.counts.flatten()
     stopping = plan.stops_itself()
-    for members in observation.series("TZ"):
+    for members in observation.series("MTZ"):
         if (
             len(members) < 2
             or not stopping[members[0]]

@@ -67,7 +67,7 @@ def classify(observation: Observation, *, astronomical: bool, by_range: bool) ->
     The colours of a picture, the planes of a stack and the frames of a series vote for one class. Samples
     along any other axis are independent, so that none depends on what else is in the batch.
     """
-    series = observation.series("TZS")
+    series = observation.series("MTZS")
     voters = [evenly_spaced(members, _VOTERS) for members in series]
     found: dict[int, SceneClass] = {}
     everyone = np.sort(np.ravel(voters)).astype(int)
