@@ -3,6 +3,10 @@ theme: readthedocs
 
 nav:
   - index.md
+  - Tutorials:
+      - tutorial-layer.md
+      - tutorial-stack.md
+      - tutorial-photograph.md
   - Guides:
       - methods.md
       - pipeline.md

@@ -4,8 +4,10 @@ import doctest
 import importlib
 import pkgutil
 import re
+import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,19 +15,41 @@ import torch
 
 import torchdeblur as td
 from tests.scenes import G, observed
+from torchdeblur.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs").glob("tutorial-*.md"))
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - set(TUTORIALS))]
+# The dB over its input that each of a tutorial's results must gain.
+LEAST_GAINS = {"tutorial-layer": (0, 3, 3), "tutorial-photograph": (6, 8), "tutorial-stack": (5, 5)}
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
+def blocks(page):
+    """Each fenced block's language and text."""
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
 def run_blocks(page):
-    """Run a page's Python blocks as one program, and give the names that it leaves."""
+    """Run a page's Python as one program, with a tutorial's commands in turn, and give the names left."""
     names = {"__name__": "__main__"}
-    for block in re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE):
-        exec(compile(block, page.name, "exec"), names)
+    for language, block in blocks(page):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), names)
+        elif language == "bash" and page in TUTORIALS:
+            for program, *arguments in map(shlex.split, block.splitlines()):
+                assert program == "torchdeblur"
+                assert main(arguments) == 0
     return names
+
+
+def scores(names):
+    """The dB of each of a tutorial's results, at its best shift if it is a picture."""
+    truth = names["truth"].squeeze()
+    in_volume = partial(td.metrics.psnr, data_range=200, spatial_dims=3)
+    score = td.metrics.aligned_psnr if truth.ndim == 2 else in_volume
+    return [score(image.squeeze(), truth).item() for image in names["results"].values()]
 
 
 @pytest.mark.parametrize(
@@ -34,6 +58,15 @@ def run_blocks(page):
 def test_a_pages_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert len(run_blocks(page)) > 2
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_a_tutorial_gains(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    first, *others = scores(run_blocks(page))
+    for score, least in zip(others, LEAST_GAINS[page.stem], strict=True):
+        assert score - first > least
+    assert "warning" not in capsys.readouterr().err
 
 
 def test_the_docstrings_examples():
