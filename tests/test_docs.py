@@ -7,6 +7,7 @@ import re
 import shlex
 import subprocess
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -61,12 +62,12 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
-def test_a_tutorial_gains(page, tmp_path, monkeypatch, capsys):
+def test_a_tutorial_gains_with_no_warning(page, tmp_path, monkeypatch):
+    warnings.simplefilter("error", td.DeblurWarning)
     monkeypatch.chdir(tmp_path)
     first, *others = scores(run_blocks(page))
     for score, least in zip(others, LEAST_GAINS[page.stem], strict=True):
         assert score - first > least
-    assert "warning" not in capsys.readouterr().err
 
 
 def test_the_docstrings_examples():
