@@ -28,6 +28,8 @@ KINDS = {
     "oversampled": (100, (1, 8, 0)),
     "uneven": (330, (1, 10, 1)),
     "wrong psf": (130, (1, 5, 4)),
+    "from beads": (200, (0, 1, 3)),
+    "floored": (260, (0, 1, 1)),
 }
 # The range of the photons in the brightest pixel, where it is not the usual one.
 _PEAKS = {
@@ -35,6 +37,8 @@ _PEAKS = {
     "volumes": (4, 1e3),
     "small volumes": (4, 1e3),
     "wrong psf": (300, 6e4),
+    "from beads": (8, 3e3),
+    "floored": (15, 5e3),
     "uneven": (1e3, 3e4),
 }
 # These kinds are mostly small pictures.
@@ -61,7 +65,8 @@ class StopCases(Cases):
         count = 4 if dims == 3 else 8
         if kind in ("views", "oversampled"):
             return self._formed(kind, count, frame, kernel)
-        samples = [self._sample(kind, frame, kernel) for _ in range(count)]
+        sample = self._from_beads if kind == "from beads" else self._sample
+        samples = [sample(kind, frame, kernel) for _ in range(count)]
         y, psf, truth, valid, background = (torch.stack(field) for field in zip(*samples, strict=True))
         trial = Trial(y, psf, {"mask": valid, "background": background}, truth, valid)
         if kind == "uneven":
@@ -79,7 +84,7 @@ class StopCases(Cases):
         depth, side = self.choice.choice((8, 12, 16, 22)), self.choice.choice((24, 32, 32, 40, 52))
         if kind == "widefield":
             return (min(depth, 16), min(side, 40), min(side, 40)), (2 * min(depth, 16) - 1, 39, 39)
-        if kind in ("any", "dim", "wrong psf") and self._chance(0.45):
+        if kind in ("any", "dim", "wrong psf", "from beads", "floored") and self._chance(0.45):
             return (depth, side, side), (2 * depth - 1, side - 1, side - 1)
         return (depth, side, side), (self._odd(7, 17), *(self._odd(7, 13),) * 2)
 
@@ -88,7 +93,7 @@ class StopCases(Cases):
         if pictured and len(frame) == 2:
             return self._picture(frame, kernel)
         scene = self._scene(frame, kernel)
-        if self._chance(0.9 if kind == "points" else 0.15):
+        if self._chance({"points": 0.9, "floored": 0.35}.get(kind, 0.15)):
             scene = simulate.random_patterns(1, scene.shape, "points")[0, 0] + self._between(5e-4, 0.05)
         if len(frame) == 3 and self._chance(0.6):  # It ends within the stack, or just outside it.
             places = torch.meshgrid(*(torch.arange(n) - n / 2 for n in scene.shape), indexing="ij")
@@ -120,9 +125,32 @@ class StopCases(Cases):
             return case.observed, psf, case.truth, case.valid, level
         noise = self._noise(kind, simulate.blur(scene, psf, spatial_dims=dims), dims)
         y, truth = simulate.flawed(scene, psf, [self.choice.choice(_WRONG)] * (kind == "wrong psf"), **noise)
-        if self._chance(0.25):
+        if kind == "floored":  # The pipeline's floor is found from noisy data, and may lie a little too high.
+            sky = truth.flatten().quantile(self.choice.uniform(0.01, 0.2)).relu()
+            deviation = (sky / (noise["photons"] or torch.inf) + noise["sigma"] ** 2).sqrt()
+            level += (sky + deviation * self.choice.uniform(-0.5, 0.3)).relu()
+        elif self._chance(0.25):
             level += truth.flatten().quantile(0.02).relu() * self.choice.random() ** 0.2
         return y, psf, truth - level, y.isfinite(), level
+
+    def _from_beads(self, kind: str, frame: Sequence[int], kernel: Sequence[int]) -> tuple[Tensor, ...]:
+        """Small things on a known background, under a PSF that a bead's size and haze have made too wide.
+
+        No scene of light then fits the data, however long the run.
+        """
+        dims, psf = len(frame), self._psf(kernel)
+        shape = [length + size - 1 for length, size in zip(frame, kernel, strict=True)]
+        pattern: Any = self.choice.choice(("filaments", "filaments", "points", "blobs"))
+        scene = simulate.random_patterns(1, shape, pattern)[0, 0]
+        sky = simulate.blur(scene, psf, spatial_dims=dims).max() * self._between(0.02, 0.6)
+        noise = self._noise(kind, simulate.blur(scene + sky, psf, spatial_dims=dims), dims)
+        y, truth = simulate.flawed(scene + sky, psf, [], **noise)
+        bead, haze = (
+            simulate.blur(psf, td.psf.gaussian(width, spatial_dims=dims), boundary="periodic")
+            for width in (self._between(0.4, 1.5), self._between(2, 4))
+        )
+        given = bead.lerp(haze, self.choice.uniform(0, 0.5)).relu()
+        return y, given, truth - sky, y.isfinite(), sky.reshape([1] * dims)
 
     def _formed(self, kind: str, count: int, frame: Sequence[int], kernel: Sequence[int]) -> Trial:
         """Scenes under several views, or on a grid twice as fine as the data's."""
