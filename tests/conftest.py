@@ -1,5 +1,4 @@
 import os
-import re
 import sys
 from pathlib import Path
 
@@ -15,22 +14,8 @@ except ImportError:  # The simulated device needs a newer torch than the library
 torch.set_num_threads(1)
 
 PRESENT = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
-
-# `make test` leaves these to `make test-all`, to stay within its time. Each has a quicker relative that it
-# keeps.
-SLOW = re.compile(
-    r"test_an_example\[with_deepinverse|test_two_processes_train_as_one\[unrolled|open_border_test\[0.03"
-    r"|blind/test_export.py::test_compiled_as_one_graph"
-    r"|test_export.py::test_the_same_result_on_new_data\[(?=.*(compile|ONNX))(?!.*(rl-auto|tv|unrolled))"
-)
-
-
-def pytest_collection_modifyitems(items):
-    for item in items:
-        # The simulated MPS device has every rule of the simulated CUDA one, and more.
-        device = getattr(item, "callspec", None) and item.callspec.params.get("device")
-        if SLOW.search(item.nodeid) or (device == "cuda" and not PRESENT["cuda"]):
-            item.add_marker(pytest.mark.slow)
+# The simulated MPS device has every rule of the simulated CUDA one, and more.
+DEVICES = ["cpu", pytest.param("cuda", marks=() if PRESENT["cuda"] else pytest.mark.slow), "mps"]
 
 
 @pytest.fixture(scope="session")
@@ -42,7 +27,7 @@ def data():
     return Path(folder)
 
 
-@pytest.fixture(params=PRESENT)
+@pytest.fixture(params=DEVICES)
 def device(request):
     """Each kind of device: the real one if it is present, or else one simulated under its rules."""
     if PRESENT[request.param]:

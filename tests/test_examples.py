@@ -7,10 +7,14 @@ import matplotlib
 import pytest
 
 ROOT = Path(__file__).parent.parent
+SCRIPTS = [
+    pytest.param(path, id=path.stem, marks=pytest.mark.slow if path.stem == "with_deepinverse" else ())
+    for path in sorted((ROOT / "examples").glob("*.py"))
+]
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_an_example(script, tmp_path, monkeypatch):
     if "import deepinv" in script.read_text("utf-8"):
         pytest.importorskip("deepinv")

@@ -27,6 +27,7 @@ def batch(name):
     return observed(name, (1, 2, 1) if name.startswith("burst") else (1, 2))
 
 
+@pytest.mark.slow
 @every
 def test_compiled_as_one_graph(name):
     layer, y = LAYERS[name](), batch(name)

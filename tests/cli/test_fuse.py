@@ -55,3 +55,8 @@ def test_bad_input_gets_one_line_and_no_output(command, line, words):
     outcome = command(f"fuse {line}", status=2)
     assert words in outcome.err and outcome.err.count("\n") == 1
     assert len(list(Path().iterdir())) == 4
+
+
+def test_arrays_in_place_of_files_are_refused_by_name():
+    with pytest.raises(td.InputError, match=r"path of a file or a folder.*got ndarray"):
+        td.fuse([np.ones((16, 16))] * 2, "gaussian:2")

@@ -44,8 +44,13 @@ TOOLS = {"torch.compile": compiled, "torch.export": exported, "ONNX": onnx}
 UNSUPPORTED = {("boa-orthogonal", tool): "Unsupported|data-dependent" for tool in TOOLS}
 
 
-@pytest.mark.parametrize("name", ROWS)
-@pytest.mark.parametrize("tool", TOOLS)
+def case(name, tool):
+    """Every solver is exported in the quick suite. One of each family also goes through the slower tools."""
+    quick = tool == "torch.export" or name in ("rl-auto", "tv", "unrolled")
+    return pytest.param(name, tool, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("name", "tool"), [case(name, tool) for tool in TOOLS for name in ROWS])
 def test_the_same_result_on_new_data(name, tool):
     layer = td.Deconvolution(ROWS[name].make(3 if ROWS[name].poisson else 1), SKEWED).eval()
     if (name, tool) in UNSUPPORTED:

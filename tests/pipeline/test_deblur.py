@@ -91,7 +91,10 @@ def test_a_method_by_name_or_file(tmp_path):
 
 
 @pytest.mark.usefixtures("data")
-@pytest.mark.parametrize(("sigma", "least", "classical"), [(0.01, 31.4, 29.8), (0.03, 27.9, 26.4)])
+@pytest.mark.parametrize(
+    ("sigma", "least", "classical"),
+    [(0.01, 31.4, 29.8), pytest.param(0.03, 27.9, 26.4, marks=pytest.mark.slow)],
+)
 def test_the_open_border_test(sigma, least, classical):
     problems = cases.open_border(sigma)
     assert cases.mean_psnr(td.deblur, problems) >= least

@@ -143,7 +143,7 @@ def test_a_killed_run_resumes_to_the_same_result(folder, tmp_path):
         train("aalr-learned", ["-o", str(tmp_path / "whole"), *options, "--data.seed", "1"])
 
 
-@pytest.mark.parametrize("name", ["aalr-learned", "unrolled"])
+@pytest.mark.parametrize("name", ["aalr-learned", pytest.param("unrolled", marks=pytest.mark.slow)])
 def test_two_processes_train_as_one(name, folder, tmp_path):
     options = [*QUICK, "8", "--trainer.devices", "2", "--trainer.strategy", "ddp"]
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

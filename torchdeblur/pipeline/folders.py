@@ -1,16 +1,25 @@
 """The files that a caller's inputs name."""
 
+import os
 from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 
 from .. import io
-from .._utils.errors import InputError
+from .._utils.errors import InputError, InputTypeError
 from .options import PathLike
 
 
 def as_paths(inputs: PathLike | Sequence[PathLike]) -> list[Path]:
     """One path or several, as a list."""
-    return [Path(one) for one in inputs] if isinstance(inputs, list | tuple) else [Path(inputs)]  # type: ignore[arg-type]
+    paths = []
+    for one in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        if not isinstance(one, str | os.PathLike):
+            raise InputTypeError(
+                f"the path of a file or a folder is needed here; got {type(one).__name__}. Frames in memory "
+                "go to td.MultiFrameBlind, or to td.deblur with td.psf.Views"
+            )
+        paths.append(Path(one))
+    return paths
 
 
 def expanded(inputs: Iterable[Path], without: Container[Path] = ()) -> list[Path]:

@@ -83,7 +83,7 @@ class PSFMatching(Solver[State]):
     30, it is not met; `td.restore` says so, and can choose a target. Weights count only between `Views`. It
     takes no `start`. Under a `Grid` or an operator its weight follows from the mean response.
 
-    The filter does not adapt to the noise. Under a Gaussian PSF the default target multiplies that by about
+    The filter does not adapt to the noise. Under a Gaussian PSF the default target multiplies that by 10 to
     20, so state a wider `fwhm` for noisy data.
 
     Args:
