@@ -46,8 +46,8 @@ _WORK = 2.5e6
 # The dB that a run e times as long must gain, so that it does not go on where nothing changes.
 _TIME = 0.01
 # The weight of a second loss, on whether each step is past the best. It teaches steps seldom reached.
-_EACH_STEP = 0.2
-_MEMBERS, _WIDTH, _BATCH, _DECAY = 6, 48, 96, 0.08
+_EACH_STEP = 0.1
+_MEMBERS, _WIDTH, _BATCH, _DECAY = 8, 48, 96, 0.04
 
 
 class Curve(NamedTuple):
@@ -154,7 +154,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("pictures", help="A folder of sharp images.")
     parser.add_argument("output", help="The file for the weights.")
     parser.add_argument("--fraction", type=float, default=1.0, help="The fraction of the cases to make.")
-    parser.add_argument("--steps", type=int, default=6000, help="The optimiser's steps.")
+    parser.add_argument("--steps", type=int, default=9000, help="The optimiser's steps.")
     args = parser.parse_args(arguments)
     files = sources.from_folder(args.pictures, "*", None, sources.ImageKind(False, (64, 64)))
     counts = {kind: int(args.fraction * count) for kind, (count, _) in KINDS.items()}
