@@ -51,7 +51,7 @@ class Trial(NamedTuple):
 
     observed: Tensor
     psf: Any
-    keywords: dict[str, Tensor]
+    keywords: dict[str, Any]
     truth: Tensor
     valid: Tensor
 
