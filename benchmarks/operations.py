@@ -51,9 +51,13 @@ def each_step(make, y, *arguments):
 
 @torch.no_grad()
 def whole_call(count, **keywords):
-    """The operations, reads and uploads of `td.deblur` on one scene under `count` draws of the noise."""
+    """The operations, reads and uploads of `td.deblur` on `count` images, which alternate between two.
+
+    The steps of a batch are those of its slowest image, so other images would change the count.
+    """
     scene, psf = torch.tensor(pywt.data.camera()[100:180, 200:280]) / 255, td.psf.gaussian(1.5)
-    y = td.simulate.gaussian_noise(td.simulate.blur(scene.expand(count, -1, -1), psf), sigma=0.01, seed=0)
+    y = td.simulate.gaussian_noise(td.simulate.blur(scene.expand(2, -1, -1), psf), sigma=0.01, seed=0)
+    y = y.repeat(count // 2, 1, 1)
     with Simulation() as log:
         for _ in range(2):  # The first call uploads the constants.
             log.clear()

@@ -8,7 +8,7 @@ model:
         denoiser:
           class_path: torchdeblur.priors.Denoiser
           init_args: {widths: [20, 32], dims: 3}
-        noise: poisson
+        noise: camera  # The denoiser sees the root of the light, in which photon noise is even.
         stages: 5
         inner_steps: 3
         learnable: true

@@ -30,6 +30,7 @@ KINDS = {
     "wrong psf": (130, (1, 5, 4)),
     "from beads": (200, (0, 1, 3)),
     "floored": (260, (0, 1, 1)),
+    "lone": (240, (0, 1, 3)),
 }
 # The range of the photons in the brightest pixel, where it is not the usual one.
 _PEAKS = {
@@ -39,6 +40,7 @@ _PEAKS = {
     "wrong psf": (300, 6e4),
     "from beads": (8, 3e3),
     "floored": (15, 5e3),
+    "lone": (1e3, 1e6),
     "uneven": (1e3, 3e4),
 }
 # These kinds are mostly small pictures.
@@ -65,7 +67,7 @@ class StopCases(Cases):
         count = 4 if dims == 3 else 8
         if kind in ("views", "oversampled"):
             return self._formed(kind, count, frame, kernel)
-        sample = self._from_beads if kind == "from beads" else self._sample
+        sample = {"from beads": self._from_beads, "lone": self._lone}.get(kind, self._sample)
         samples = [sample(kind, frame, kernel) for _ in range(count)]
         y, psf, truth, valid, background = (torch.stack(field) for field in zip(*samples, strict=True))
         trial = Trial(y, psf, {"mask": valid, "background": background}, truth, valid)
@@ -82,6 +84,8 @@ class StopCases(Cases):
         if kind == "small volumes":
             return (12, 24, 24), (self._odd(7, 11), *(self._odd(5, 9),) * 2)
         depth, side = self.choice.choice((8, 12, 16, 22)), self.choice.choice((24, 32, 32, 40, 52))
+        if kind == "lone":
+            return (24, 28, 28), (25, 29, 29)
         if kind == "widefield":
             return (min(depth, 16), min(side, 40), min(side, 40)), (2 * min(depth, 16) - 1, 39, 39)
         if kind in ("any", "dim", "wrong psf", "from beads", "floored") and self._chance(0.45):
@@ -151,6 +155,25 @@ class StopCases(Cases):
         )
         given = bead.lerp(haze, self.choice.uniform(0, 0.5)).relu()
         return y, given, truth - sky, y.isfinite(), sky.reshape([1] * dims)
+
+    def _lone(self, kind: str, frame: Sequence[int], kernel: Sequence[int]) -> tuple[Tensor, ...]:
+        """One bright shell or body in an empty field, whose own noise is far above that of the field."""
+        dims, psf = len(frame), self._psf(kernel)
+        if dims == 3:
+            voxel = (self._between(0.2, 0.7), *(self._between(0.1, 0.3),) * 2)
+            psf = td.psf.widefield(self.choice.uniform(0.9, 1.45), 0.52, 1.515, voxel, tuple(kernel))
+        shape = [length + size - 1 for length, size in zip(frame, kernel, strict=True)]
+        axes = [(torch.arange(n) - n / 2 + self.choice.uniform(-2, 2)) / self._between(2, 7) for n in shape]
+        radius = torch.stack(torch.meshgrid(*axes, indexing="ij")).square().sum(0).sqrt()
+        shell = (-((radius - 1) / self._between(0.08, 0.4)).square()).exp()
+        body = self._scene(frame, kernel).relu() * torch.sigmoid(8 * (1.3 - radius))
+        scene = shell.lerp(body, self.choice.choice((0.0, 0.5, 1.0))) + 1e-6
+        sky = simulate.blur(scene, psf, spatial_dims=dims).max() * self._between(1e-4, 0.02)
+        noise = self._noise(kind, simulate.blur(scene + sky, psf, spatial_dims=dims), dims)
+        flaws = [self.choice.choice(("measured psf", "misshapen psf"))] * self._chance(0.6)
+        y, truth = simulate.flawed(scene + sky, psf, flaws, **noise)
+        level = sky * self.choice.random() ** 0.3
+        return y, psf, truth - level, y.isfinite(), level.reshape([1] * dims)
 
     def _formed(self, kind: str, count: int, frame: Sequence[int], kernel: Sequence[int]) -> Trial:
         """Scenes under several views, or on a grid twice as fine as the data's."""

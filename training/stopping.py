@@ -47,7 +47,7 @@ _WORK = 2.5e6
 _TIME = 0.01
 # The weight of a second loss, on whether each step is past the best. It teaches steps seldom reached.
 _EACH_STEP = 0.1
-_MEMBERS, _WIDTH, _BATCH, _DECAY = 8, 48, 96, 0.04
+_MEMBERS, _WIDTH, _BATCH, _DECAY = 12, 48, 96, 0.04
 
 
 class Curve(NamedTuple):

@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import signal
 from torchdeblur.training import ImageData
-from torchdeblur.training.data import CameraPictures, Example, Pictures
+from torchdeblur.training.examples import CameraPictures, Example, Pictures
 
 import torchdeblur as td
 from tests.scenes import photograph

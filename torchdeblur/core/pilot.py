@@ -9,7 +9,7 @@ from .._utils.batch import apply
 from .driver import step_of
 from .fit import Fit
 from .problem import Problem
-from .stop_rule import MEASURES, features, log_odds, shipped_weights
+from .stop_rule import MEASURES, features, log_odds, shipped_weights, verdict
 
 if TYPE_CHECKING:
     from .solver import Solver
@@ -89,7 +89,7 @@ class Pilot:
         if is_due(index, state.measured):
             inner, measures = measured_step(solver, problem, task.fit, state.inner, index)
             change = (measures - state.measures) / gap if index else torch.zeros_like(measures)
-            score = log_odds(self.weights, features(task.fit.traits, measures, change, steps)).mean(0)
+            score = verdict(log_odds(self.weights, features(task.fit.traits, measures, change, steps)))
             asks = (index + 1) // self.stride > (state.measured + 1) // self.stride
             # A score that is not a number stops the run too.
             stopped = frozen | ~(score <= 0)

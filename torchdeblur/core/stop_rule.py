@@ -21,6 +21,9 @@ FEATURES = 2 * MEASURES + TRAITS + 2
 _MOST_DEVIATIONS = 4.0
 # A change of the misfit's logarithm below this is rounding error.
 _LEAST_CHANGE = 1e-5
+# The score is this many of the perceptrons' standard deviations below their mean, since a stop that is far too
+# early costs more than one that is late.
+_DOUBT = 0.5
 NAMES = ("centre", "deviation", "first", "first_bias", "second", "second_bias", "last", "last_bias")
 
 
@@ -44,6 +47,12 @@ def log_odds(weights: Mapping[str, Tensor], values: Tensor) -> Tensor:
     for layer in ("first", "second"):
         values = functional.silu(weights[f"{layer}_bias"].baddbmm(values, weights[layer]))
     return weights["last_bias"].baddbmm(values, weights["last"])
+
+
+def verdict(odds: Tensor) -> Tensor:
+    """One score from the perceptrons' `log_odds`. Where they disagree it is lower, and the run goes on."""
+    deviation, mean = torch.std_mean(odds, 0)
+    return mean - _DOUBT * deviation
 
 
 def shipped_weights(like: Tensor) -> dict[str, Tensor]:

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 # On a CPU, the pilot run takes pieces of about this many pixels, which stay in the cache.
 _PIECE = 2**17
+# Data are fitted to their noise if the logarithm of the misfit over its measured variance is below this. That
+# variance is a typical pixel's, and photon noise is larger on the bright ones.
+_FITTED = 0.3
 
 
 class PilotResult(NamedTuple):
@@ -90,7 +93,7 @@ def cross_validate(solver: "Solver[Any]", batch: Batch, calibration: Calibration
     listed = counts[:: batch.channels].tolist()
     capped, misfits = cap in listed, torch.cat([piece.misfit for piece in pieces])[::group, 0]
     # Points go on sharpening long after the data are fitted to their noise, and that needs no warning.
-    if capped and (cut := int(((counts[:: batch.channels] == cap) & (misfits > 0)).sum())):
+    if capped and (cut := int(((counts[:: batch.channels] == cap) & (misfits > _FITTED)).sum())):
         which = "" if samples == 1 else f" in {cut} of {samples} samples"
         warn(
             f"{type(solver).__name__} reached its cap of {cap} iterations{which} while the fit was "
