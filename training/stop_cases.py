@@ -31,6 +31,7 @@ KINDS = {
     "from beads": (200, (0, 1, 3)),
     "floored": (260, (0, 1, 1)),
     "lone": (240, (0, 1, 3)),
+    "large volumes": (130, (0, 0, 1)),
 }
 # The range of the photons in the brightest pixel, where it is not the usual one.
 _PEAKS = {
@@ -41,6 +42,7 @@ _PEAKS = {
     "from beads": (8, 3e3),
     "floored": (15, 5e3),
     "lone": (1e3, 1e6),
+    "large volumes": (4, 100),
     "uneven": (1e3, 3e4),
 }
 # These kinds are mostly small pictures.
@@ -84,6 +86,8 @@ class StopCases(Cases):
         if kind == "small volumes":
             return (12, 24, 24), (self._odd(7, 11), *(self._odd(5, 9),) * 2)
         depth, side = self.choice.choice((8, 12, 16, 22)), self.choice.choice((24, 32, 32, 40, 52))
+        if kind == "large volumes":
+            return (self.choice.choice((20, 30)), 60, 60), (self._odd(9, 19), *(self._odd(7, 15),) * 2)
         if kind == "lone":
             return (24, 28, 28), (25, 29, 29)
         if kind == "widefield":

@@ -7,6 +7,7 @@ from benchmarks import cases
 from tests.scenes import G, close, observed, photograph
 from torchdeblur.core import build_problem, measure, prepare_inputs
 from torchdeblur.core.fit import Fit
+from torchdeblur.core.stop_rule import accumulated
 
 
 def test_each_sample_stops_for_itself_and_its_history_then_repeats():
@@ -141,7 +142,7 @@ def test_noise_that_was_smoothed_stops_it_sooner_once_its_level_is_stated(offset
     truth, clean, _ = cases.observe(photograph(96) + offset, G, sigma=0.003)
     noise = td.simulate.blur(torch.randn_like(clean), G, boundary="periodic")
     y, solver = clean + 0.02 * noise / noise.std(), td.AALR()
-    told, misled = (solver.solve(y, G, sigma=sigma) for sigma in (0.1, 0.003))
+    told, misled = (solver.solve(y, G, sigma=sigma) for sigma in (0.05, 0.003))
     assert told.iterations < misled.iterations
     assert td.metrics.snr(told.image, truth) > td.metrics.snr(misled.image, truth)
 
@@ -155,3 +156,10 @@ def test_a_subclass_that_changes_the_counts_gets_them():
 
     y = observed(32, sigma=0.03)[1]
     close(Longer()(y, G), td.AALR(int(td.AALR().calibrate(y, G).iterations) + 5)(y, G), 1e-5)
+
+
+def test_the_score_is_the_log_odds_of_having_stopped_at_any_step_so_far():
+    odds, score = torch.randn(6, 3, 2, 1, dtype=torch.float64), None
+    for one in odds:
+        score = accumulated(score, one)
+    torch.testing.assert_close(score.sigmoid(), 1 - (1 - odds.mean(1).sigmoid()).prod(0))

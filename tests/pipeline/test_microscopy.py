@@ -111,6 +111,14 @@ def test_the_truths_residual_is_its_photon_noise(data):
     assert wrong > 10
 
 
+def test_real_lines_are_resolved_and_do_not_break_into_beads(data):
+    folder = data / "field_files"
+    plane = td.deblur(folder / "DeconvolutionSampleVerticalGrid1AU-crop.tif", folder / "bead_psf.tif")[10]
+    along, across = plane[:, 108:115].sum(1), plane.mean(0)
+    assert along.std() < 0.16 * along.mean()
+    assert across[74:79].min() < 0.6 * min(across[67:74].max(), across[79:86].max())
+
+
 def test_a_real_bead_comes_out_hollow(data):
     done = td.restore(data / "micro_bead" / "data.tif", data / "micro_bead" / "kernel.tif", background=200)
     side = done.image.data[:, 31]

@@ -9,7 +9,7 @@ from .._utils.batch import apply
 from .driver import step_of
 from .fit import Fit
 from .problem import Problem
-from .stop_rule import MEASURES, features, log_odds, shipped_weights, verdict
+from .stop_rule import MEASURES, accumulated, features, log_odds, shipped_weights
 
 if TYPE_CHECKING:
     from .solver import Solver
@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
         image: The estimate.
         steps: The steps that led to it, `(rows, 1)`.
         misfit: The logarithm of the last measured misfit, over the noise's variance.
-        record: The rule's log-odds of stopping under `"score"`, and what the solver records.
+        record: The rule's log-odds of having stopped, under `"score"`, and what the solver records.
     """
 
     image: Tensor
@@ -89,7 +89,8 @@ class Pilot:
         if is_due(index, state.measured):
             inner, measures = measured_step(solver, problem, task.fit, state.inner, index)
             change = (measures - state.measures) / gap if index else torch.zeros_like(measures)
-            score = verdict(log_odds(self.weights, features(task.fit.traits, measures, change, steps)))
+            odds = log_odds(self.weights, features(task.fit.traits, measures, change, steps))
+            score = accumulated(state.outcome.record.get("score"), odds)
             asks = (index + 1) // self.stride > (state.measured + 1) // self.stride
             # A score that is not a number stops the run too.
             stopped = frozen | ~(score <= 0)

@@ -21,9 +21,6 @@ FEATURES = 2 * MEASURES + TRAITS + 2
 _MOST_DEVIATIONS = 4.0
 # A change of the misfit's logarithm below this is rounding error.
 _LEAST_CHANGE = 1e-5
-# The score is this many of the perceptrons' standard deviations below their mean, since a stop that is far too
-# early costs more than one that is late.
-_DOUBT = 0.5
 NAMES = ("centre", "deviation", "first", "first_bias", "second", "second_bias", "last", "last_bias")
 
 
@@ -49,10 +46,14 @@ def log_odds(weights: Mapping[str, Tensor], values: Tensor) -> Tensor:
     return weights["last_bias"].baddbmm(values, weights["last"])
 
 
-def verdict(odds: Tensor) -> Tensor:
-    """One score from the perceptrons' `log_odds`. Where they disagree it is lower, and the run goes on."""
-    deviation, mean = torch.std_mean(odds, 0)
-    return mean - _DOUBT * deviation
+def accumulated(before: Tensor | None, odds: Tensor) -> Tensor:
+    """The log-odds of having stopped by now, from those `before` this step and the perceptrons' at it.
+
+    A run ends when they pass 0. So one that stays in doubt ends too, and does not go on to the cap.
+    """
+    now = odds.mean(0)
+    # Odds p and q of stopping at either of two steps make p + q + pq.
+    return now if before is None else torch.logaddexp(before, now + functional.softplus(before))
 
 
 def shipped_weights(like: Tensor) -> dict[str, Tensor]:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.batch import TINY
 from .._utils.devices import moved
 from ..core.calibration import measure
 from ..core.inputs import prepare_inputs
@@ -29,6 +30,8 @@ from .windows import BLOCK_PIXELS, batch_length, in_batches
 _SLOPE = 2.0
 # No more than this many are put back under it. A deeper residual is a bright object's, and not the noise.
 _CLIPPED = 0.8
+# None is put back at a pixel that is this many above the floor, where the solver follows the noise both ways.
+_NEAR = 3.0
 # By the number of axes: the side of the bins in which the noise is averaged, and the least side of a cell.
 _BIN, _CELL = {1: 8, 2: 4, 3: 3}, {1: 256, 2: 32, 3: 24}
 # The floor is the level of this darkest fraction of the bins: on a plain sky, 0.3 of the noise under it. For
@@ -94,8 +97,9 @@ def clipped_noise(image: Tensor, data: dict[str, Any], noise: np.ndarray) -> Ten
     problem = build_problem(batch, measure(batch, 1, noise=False), "open", short_margins=True)
     scene = problem.canvas.embed(image.reshape(-1, *batch.frame) / problem.scale)
     residual = problem.canvas.crop(problem.blur.adjoint(problem.residual(scene))) * problem.scale
-    limit = moved(torch.from_numpy(_CLIPPED * noise).to(image.dtype), image.device).view_as(problem.scale)
-    return (residual / problem.blur.gain**2).clamp_max(0).clamp_min(-limit).view_as(image)
+    sigma = moved(torch.from_numpy(noise).to(image.dtype), image.device).view_as(problem.scale)
+    near = (1 - image.reshape_as(residual) / (_NEAR * sigma + TINY)).clamp(0, 1)
+    return (near * (residual / problem.blur.gain**2).clamp_max(0).clamp_min(-_CLIPPED * sigma)).view_as(image)
 
 
 def _levels(cells: _Dark, pixels: int, deeper: float) -> tuple[np.ndarray, float]:

@@ -52,6 +52,6 @@ class PostFilter(Solver[S]):
         counts = torch.where(
             stop.counts == getattr(self.solver, "cap", 0), stop.counts, stop.counts * self.longer
         )
-        # The score belongs to the unfiltered solver, and stays at its least value from there on.
+        # The score belongs to the unfiltered solver, and stays at its last value from there on.
         steps = torch.arange(int(counts.max()), device=counts.device).clamp_max(len(stop.scores) - 1)
         return stop._replace(counts=counts, scores=stop.scores[steps], pilot=None)
