@@ -53,7 +53,8 @@ class UnrolledNet(Solver[State]):
         denoiser: A `td.priors.Denoiser`, or any module with its call. A colour one restores the last
             batch axis together if that has a length of 3.
         noise: `"poisson"` weighs each pixel of the data step by its own variance. `"camera"` is for
-            linear light: the steps work on its square root, and `sigma` is the noise at the mean level.
+            linear light or photon counts: the steps work on their square root, and `sigma` is the noise at
+            the mean level.
         stages: How many steps have a schedule of their own. A run of another length stretches it.
         inner_steps: The steps of conjugate gradients in each data step.
         **options: `spatial_dims`, `boundary`, `learnable` and `recompute`; see `Solver`. The denoiser's
