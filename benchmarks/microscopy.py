@@ -78,16 +78,19 @@ def _bead_errors(count=8):
 @torch.no_grad()
 def run(device):
     with threads(1), warnings.catch_warnings(action="ignore"):
-        y, _, truth = _volumes("micro_phantom")
-        x = td.deblur(y, "widefield:1.4,520,1.515", voxel_size=VOXEL)
+        y, kernel, truth = _volumes("micro_phantom")
+        results = [
+            td.deblur(y, "widefield:1.4,520,1.515", voxel_size=VOXEL, psf_size=size)
+            for size in (None, tuple(kernel.shape))
+        ]
         rows = [
             (
                 "Widths of 6 widefield and 6 confocal PSFs at NA 1.4, scalar and vectorial, against psfmodels",
                 f"within {_width_error():.1%}",
             ),
             (
-                "`micro_phantom` under `widefield:1.4,520,1.515`: flux against the truth, and correlation",
-                f"{x.sum() / truth.sum():.2f}, {_correlation(x, truth):.3f}",
+                "`micro_phantom` under `widefield:1.4,520,1.515`: flux against the truth, and correlation; the same at the `psf_size` that it was made with",
+                "; ".join(f"{x.sum() / truth.sum():.2f}, {_correlation(x, truth):.3f}" for x in results),
             ),
             (
                 "Its truth under psfmodels' vectorial PSF for oil into 1.38 at 10 µm: correlation with that PSF, with our scalar model, and without `--sample-index`",

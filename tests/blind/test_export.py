@@ -34,7 +34,9 @@ def test_compiled_as_one_graph(name):
     close(compiled(layer)(y), layer(y))
 
 
-@every
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow if name == "motion" else ()) for name in LAYERS]
+)
 def test_exported_and_run_on_new_data(name):
     layer, y = LAYERS[name](), batch(name)
     close(torch.export.export(layer, (y,)).module()(2 * y.flip(-1)), layer(2 * y.flip(-1)))

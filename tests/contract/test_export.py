@@ -84,7 +84,9 @@ def test_other_forward_models(name, psf):
         close(tool(layer)(y), layer(y), 2e-3)
 
 
-@pytest.mark.parametrize("tool", TOOLS)
+@pytest.mark.parametrize(
+    "tool", ["torch.compile", "torch.export", pytest.param("ONNX", marks=pytest.mark.slow)]
+)
 def test_a_volume_with_short_margins(tool):
     solver = td.RichardsonLucy(2, acceleration="auto")
     layer = torch.nn.Sequential(

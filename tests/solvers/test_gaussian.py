@@ -100,7 +100,7 @@ def test_a_users_rule_and_learnable_thresholds():
 
 @pytest.mark.usefixtures("data")
 @pytest.mark.parametrize(("prior", "least"), [("garrote", (7.25, 5.05, 7.95)), ("ggd", (6.3, 5.1, 7.6))])
-@pytest.mark.parametrize("acceleration", ["auto", "none"])
+@pytest.mark.parametrize("acceleration", ["auto", pytest.param("none", marks=pytest.mark.slow)])
 def test_the_boa_papers_cameraman(prior, least, acceleration):
     solver = td.BOA(prior=prior, acceleration=acceleration, boundary="periodic")
     for (truth, y, psf, sigma), figure in zip(cases.boa_cases(), least, strict=True):
