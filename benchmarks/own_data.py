@@ -13,6 +13,7 @@ import torchdeblur as td
 from . import cases
 from .measure import table, threads
 
+PHOTONS = (50, 300, 2000)
 QUIET = ["--trainer.enable_progress_bar", "false", "--trainer.devices", "1"]
 
 
@@ -32,7 +33,7 @@ def pairs(shake):
 
 
 def stacks():
-    """The gain over Richardson-Lucy at its best count, on held-out stacks at three light levels."""
+    """The gain over Richardson-Lucy at its best count, on three held-out stacks at each light level."""
     psf = td.psf.gaussian((1.8, 1.1, 1.1), (11, 7, 7))
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "sharp").mkdir()
@@ -51,13 +52,13 @@ def stacks():
         network = td.load(train("unrolled-stacks", options).path)
     gains = []
     with torch.no_grad():
-        for seed, photons in enumerate((50, 300, 2000)):
+        for seed, photons in enumerate(PHOTONS * 3):
             truth, y, _ = cases.observe(cases.filaments(seed, (34, 62, 62)), psf, photons=photons)
             gains.append(
                 td.metrics.snr(network(y, psf), truth, spatial_dims=3)
                 - cases.best_count(truth, y, psf, 150)[1]
             )
-    return [f"{float(gain):+.1f}" for gain in gains]
+    return np.reshape([float(gain) for gain in gains], (-1, len(PHOTONS)))
 
 
 def run(device):
@@ -68,5 +69,6 @@ def run(device):
         "after alignment.\n\n"
         + table(["", "Trained, with the learned PSF", "Untrained, with the measured PSF"], rows)
         + "\n\n`train unrolled-stacks` on 16 simulated stacks of filaments and round bodies, under their Gaussian PSF. On "
-        f"three new stacks at 50, 300 and 2,000 photons it is {', '.join(gains)} dB from Richardson-Lucy at its best count."
+        f"nine new stacks it is {gains.mean():+.1f} dB from Richardson-Lucy at its best count, and {gains.min():+.1f} at worst: "
+        f"{', '.join(f'{one:+.1f}' for one in gains.mean(0))} at 50, 300 and 2,000 photons."
     )

@@ -111,6 +111,10 @@ CLEAN = {
         drawn(255, lambda pen: pen.text((10, 20), "A blurred\npage of\nblack text", 0)).round(),
         G,
     ),
+    "a grating in 8 bits": lambda: (
+        (128 + 100 * torch.sin(torch.arange(96.0) * 0.86)).round()[:, None].repeat(1, 96),
+        td.psf.moffat(3, 3.0, 25),
+    ),
     "a drawing": lambda: (drawn(255, lambda pen: pen.rectangle((30, 30, 80, 80), 128, 0, 2)).round(), G),
 }
 

@@ -120,9 +120,11 @@ def _filled(planes: Tensor, valid: Tensor) -> Tensor:
 
 
 def _constant_lines(planes: Tensor, median: Tensor, axis: int) -> Tensor:
-    """Lines of one value that run through a scene of others."""
-    constant = planes.amax(axis, keepdim=True) == planes.amin(axis, keepdim=True)
-    return constant & ((planes - median).abs().mean(axis, keepdim=True) > _LEAST_HEIGHT)
+    """Lines of one value that run through a scene which varies along them, as a grating does not."""
+    constant, even = (
+        one.amax(axis, keepdim=True) == one.amin(axis, keepdim=True) for one in (planes, median)
+    )
+    return constant & ~even & ((planes - median).abs().mean(axis, keepdim=True) > _LEAST_HEIGHT)
 
 
 def _sharpness(planes: Tensor, median: Tensor) -> Tensor:
