@@ -16,12 +16,20 @@ from .._utils.messages import LOG, DeblurWarning
 
 # Work that ends sooner than this, in seconds, shows no bar.
 _PROGRESS_DELAY = 2.0
+# The bar that is shown, if any. A printed line ends it, or it would be drawn again after every line.
+_shown: list[tqdm] = []
+
+
+def _end_bar() -> None:
+    while _shown:
+        _shown.pop().close()
 
 
 def _print(text: str, stream: TextIO) -> None:
     """Print one line. A file name can hold control characters, or ones that the terminal lacks."""
     line = "".join(c if c.isprintable() else " " for c in text)
     encoding = stream.encoding or "utf-8"
+    _end_bar()
     # A reader that has gone away, as `head` does, is no reason to drop the work.
     with contextlib.suppress(BrokenPipeError):
         tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
@@ -48,25 +56,26 @@ def progress_bar() -> Iterator[None]:
     """Show the stage and the steps of whatever runs in the block, once it has gone on for a while."""
     from ..core.progress import progress
 
-    started, bars = time.monotonic(), contextlib.ExitStack()
-    bar: Any = None
+    started = time.monotonic()
     # In a log file every refresh stays, so there they are rare.
     interval = 0.2 if sys.stderr.isatty() else 10
 
     def show(stage: str, done: int, total: int | None) -> None:
-        nonlocal bar
         if time.monotonic() - started < _PROGRESS_DELAY:
             return
+        bar = next(iter(_shown), None)
         if bar is None:
-            bar = bars.enter_context(
-                tqdm(desc=stage, unit="step", mininterval=interval, miniters=0, leave=False)
-            )
+            bar = tqdm(desc=stage, total=total, unit="step", mininterval=interval, miniters=0, leave=False)
+            _shown.append(bar)
         bar.set_description_str(stage, refresh=False)
         bar.total = total
         bar.update(done - bar.n)
 
-    with bars, progress(show):
-        yield
+    try:
+        with progress(show):
+            yield
+    finally:
+        _end_bar()
 
 
 @contextlib.contextmanager
