@@ -26,7 +26,8 @@ def test_a_run_gives_the_rule_the_features_that_it_was_trained_on():
     _, y, curve = curve_of(td.AALR())
     scores = td.AALR().solve(y, G).history["score"]
     seen = curve.steps <= len(scores)
-    expected = log_odds(shipped_weights(y), curve.features[seen]).mean(0)[:, 0]
+    chances = log_odds(shipped_weights(y), curve.features[seen]).mean(0)[:, 0].double().sigmoid()
+    expected = (1 - (1 - chances).cumprod(0)).logit().float()
     assert seen.sum() > 6
     torch.testing.assert_close(scores[curve.steps[seen].long() - 1], expected, atol=0.05, rtol=0)
 
