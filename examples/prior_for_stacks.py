@@ -15,11 +15,11 @@ def bodies(count, *shape):
 
 
 torch.manual_seed(0)
-denoiser = td.priors.Denoiser((16,), dims=3)
+denoiser = td.priors.Denoiser((16, 24), dims=3)
 optimiser = torch.optim.Adam(denoiser.parameters(), 0.004)
 schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, 600)
 for _ in range(600):  # `torchdeblur train unrolled-stacks` does this on your own files, and for longer.
-    stacks, level = bodies(4, 16, 16, 16), 0.2 * torch.rand(4) ** 2 + 0.005
+    stacks, level = bodies(4, 16, 16, 16), 0.3 * torch.rand(4) + 0.1
     noisy = td.simulate.gaussian_noise(stacks, sigma=level, spatial_dims=4)
     optimiser.zero_grad()
     (denoiser(noisy, level) - stacks).square().flatten(1).mean(1).log().mean().backward()
@@ -28,7 +28,7 @@ for _ in range(600):  # `torchdeblur train unrolled-stacks` does this on your ow
 
 psf = td.psf.gaussian((1.5, 1.0, 1.0), (9, 7, 7))
 scene = bodies(1, 28, 54, 54)[0, 0]
-y = td.simulate.poisson_noise(td.simulate.blur(scene, psf), photons=40, seed=0)
+y = td.simulate.poisson_noise(td.simulate.blur(scene, psf), photons=10, seed=0)
 with torch.no_grad():
     results = {
         "Input": y,
