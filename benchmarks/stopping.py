@@ -65,6 +65,6 @@ def run(device):
     return (
         'The dB that `iterations="auto"` loses against the same solver\'s best count: the mean, and the worst. The '
         "scenes have open borders and photon noise, under Gaussian, Moffat, disk and shake blurs. The rule was "
-        "trained on other scenes, and designed on other draws of these.\n\n"
+        "trained on other scenes, and designed on other draws of these. This draw chose between its last two fits.\n\n"
         + table(["Scenes", "Cases", '`RichardsonLucy(acceleration="auto")`', "`AALR()`"], rows)
     )
