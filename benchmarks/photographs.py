@@ -17,10 +17,11 @@ from .measure import seconds, table
 _SIDE = 256
 
 
-def camera_file(light, path, quality):
+def camera_file(light, path, quality, *, labelled=True):
     """Save sRGB values `(3, H, W)` or `(H, W)` as a camera would: a JPEG that names its maker."""
     exif = Image.Exif()
-    exif[0x010F] = "Simulated"
+    if labelled:
+        exif[0x010F] = "Simulated"
     pixels = (255 * light.clamp(0, 1)).round().byte()
     Image.fromarray((pixels.movedim(0, -1) if light.ndim == 3 else pixels).numpy()).save(
         path, quality=quality, exif=exif
@@ -43,8 +44,8 @@ def _crops(name):
 
 
 def white_noise(scenes):
-    """For each noise level, the PSNR of each scene: the input, the grey network, and the colour one."""
-    grey = td.load("unrolled")
+    """For each noise level, the PSNR of each scene: the input, its channels one by one, and together."""
+    grey = td.load("unrolled", colour=False)
     for sigma in (0.01, 0.03):
         rows = []
         for index, scene in enumerate(scenes):
@@ -53,17 +54,22 @@ def white_noise(scenes):
         yield sigma, np.array(rows)
 
 
-def camera_suite(scenes, shakes, **keywords):
-    """For each blur and JPEG quality, the gain on each scene of `td.deblur` on the file."""
+def camera_suite(scenes, shakes, *, labelled=True, edited=False, **keywords):
+    """For each blur and JPEG quality, the gain on each scene of `td.deblur` on the file.
+
+    An `edited` picture is blurred after it was encoded.
+    """
     with tempfile.TemporaryDirectory() as folder:
         for blur, psfs in (("Shake", shakes), ("Disk", [td.psf.disk(radius) for radius in (3, 4, 5)])):
             for quality in (92, 75):
                 gains = []
                 for index, scene in enumerate(scenes):
                     psf = psfs[index % len(psfs)]
-                    light = td.simulate.blur(srgb.decode(scene), psf)
-                    light = td.simulate.poisson_noise(light, photons=4000, seed=index)
-                    path = camera_file(srgb.encode(light), Path(folder, "photo.jpg"), quality)
+                    if edited:
+                        picture = cases.observe(scene, psf, index, sigma=0.005)[1]
+                    else:
+                        picture = srgb.encode(cases.observe(srgb.decode(scene), psf, index, photons=4000)[1])
+                    path = camera_file(picture, Path(folder, "photo.jpg"), quality, labelled=labelled)
                     before, after = td.io.read(path).data, td.deblur(path, psf, **keywords)
                     truth = td.simulate.visible(scene, psf)
                     gains.append(_psnr(_planes(after), truth) - _psnr(_planes(before), truth))
@@ -74,16 +80,14 @@ def _leaves():
     """DPIR's example: Levin's fourth kernel on `set3c`'s leaves, with periodic borders and noise of 0.03."""
     truth, psf = cases.colour_images("set3c")[1], cases.shake(3)
     y = td.simulate.gaussian_noise(td.simulate.blur(truth, psf, boundary="periodic"), sigma=0.03, seed=0)
-    solvers = (td.load(name, boundary="periodic") for name in ("unrolled", "unrolled-colour"))
-    return [_psnr(solver(y, psf, sigma=0.03), truth) for solver in solvers]
+    return _psnr(td.load("unrolled", boundary="periodic")(y, psf, sigma=0.03), truth)
 
 
-def _speedup(device):
+def _relative_time(device):
     scene = torch.cat(cases.colour_images("set3c"), 2).repeat(1, 4, 2)[:, :1000, :1000]
     _, y, psf = (one.to(device) for one in cases.observe(scene, cases.shake(0), sigma=0.01))
-    grey = td.load("unrolled").to(device)
-    before, after = seconds(lambda: grey(y, psf), lambda: td.deblur(y, psf), repeats=2)
-    return before / after
+    plain, default = seconds(lambda: td.TotalVariation()(y, psf), lambda: td.deblur(y, psf), repeats=2)
+    return default / plain
 
 
 @torch.no_grad()
@@ -96,22 +100,28 @@ def run(device):
             for sigma, scores in white_noise(scenes)
             for lead in [scores[:, 2] - scores[:, 1]]
         ]
-        suite = dict(camera_suite(scenes, [cases.shake(number) for number in range(8)]))
-    suite["All"] = np.concatenate(list(suite.values()))
-    camera = [(name, f"{gains.mean():.1f}", f"{gains.min():.1f}") for name, gains in suite.items()]
-    grey, colour = _leaves()
+        shakes = [cases.shake(number) for number in range(8)]
+        suites = [
+            dict(camera_suite(scenes, shakes, **kind))
+            for kind in ({}, {"labelled": False}, {"labelled": False, "edited": True})
+        ]
+    for suite in suites:
+        suite["All"] = np.concatenate(list(suite.values()))
+    camera = [
+        (name, *(f"{suite[name].mean():.1f} ({suite[name].min():.1f})" for suite in suites))
+        for name in suites[0]
+    ]
     return f"""\
 The middle {_SIDE}² of the {len(scenes)} images of `kodak` and `set3c`, each under one of Levin's kernels, with open
-borders. No network was trained or chosen on them. PSNR in dB; `unrolled` restores one channel at a time.
+borders. The network was neither trained nor chosen on them. PSNR in dB.
 
-{table(("Noise", "Input", "`unrolled`", "`td.deblur(y, psf)`", "Lead (least)"), white)}
+{table(("Noise", "Input", "`colour=False`", "`td.deblur(y, psf)`", "Lead (least)"), white)}
 
-On DPIR's leaves (kernel 4, periodic, noise 0.03), `unrolled` scores {grey:.1f} dB and `unrolled-colour` {colour:.1f}. DPIR
-publishes 30.3. On a colour megapixel, `td.deblur(y, psf)` with its inspection is {_speedup(device):.1f}× as fast as
-`unrolled` alone.
+On DPIR's leaves (kernel 4, periodic, noise 0.03), the network scores {_leaves():.1f} dB, and DPIR publishes 30.3. On a colour
+megapixel, `td.deblur(y, psf)` takes {_relative_time(device):.1f}× the time of `td.TotalVariation()`.
 
-The camera suite: the same scenes, blurred in linear light, with 4000 photons at white, and saved as JPEG with
-a camera's EXIF. The gain in dB of `td.deblur(path, psf)` over the file:
+The camera suite: the same scenes, blurred in linear light, with 4000 photons at white, and saved as JPEG. In the last column
+they are blurred after encoding, with noise of 0.005. The mean and worst gain in dB of `td.deblur(path, psf)` over the file:
 
-{table(("Blur", "Mean", "Worst"), camera)}
+{table(("Blur", "With EXIF", "Without", "Blurred after encoding"), camera)}
 """

@@ -44,7 +44,6 @@ def open_borders():
         "`Wiener`": td.Wiener(),
         "`TotalVariation`": td.TotalVariation(),
         '`td.load("unrolled")`': td.load("unrolled"),
-        '`td.load("unrolled-grey")`': td.load("unrolled-grey"),
     }
     rows = [
         [name, *(f"{cases.mean_psnr(solver, c):.2f}" for c in columns)] for name, solver in solvers.items()

@@ -1,4 +1,4 @@
-# A denoiser, trained alone and then through eight half-quadratic steps.
+# A grey denoiser, trained alone and then through eight half-quadratic steps.
 model:
   class_path: Restoration
   init_args:
@@ -20,6 +20,6 @@ trainer:
   max_steps: 14500
 fine_tuning:
   model:
-    init_args: {learning_rate: 0.01, network_rate: 0.002, denoiser_share: 0.0}
+    init_args: {learning_rate: 0.01, network_rate: 0.0005, denoiser_share: 0.0}
   data: {crop: 80, kernel_size: [9, 21], batch_size: 2, batches: 50, validation_share: 0.1, validation_batches: 6}
   trainer: {max_steps: 200}

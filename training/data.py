@@ -66,9 +66,10 @@ class ImageData(pl.LightningDataModule):
             the files' own.
         camera_share: The fraction of the batches that are made as by a camera: blurred in linear light,
             with the noise of `photons`, clipped, saved as JPEG, and at times with a slightly wrong kernel.
+            A fifth of them are blurred after encoding, as by an editor.
         validation_pattern: Hold out the files whose names match this, in place of `validation_share`.
         grey_fraction: With `colour`, the fraction of the batches that are made grey. Grey files are then used
-            too, as three equal channels.
+            too, as three equal channels; if there are no others, every batch is grey.
         zoom: Reduce each crop by a random factor from 1 down to this, which also hides a file's compression.
         favour_detail: Draw files by their area, and detailed crops more often than smooth ones.
         jitter: Vary the training crops' gamma, saturation and order of channels, and clip them to [0, 1].
@@ -232,6 +233,8 @@ class ImageData(pl.LightningDataModule):
                 sources.shipped(kind) if self.dataset is None else sources.from_dataset(self.dataset, kind)
             )
         self.training_files, self.validation_files = self._split(found)
+        if kind.grey_too:
+            self.colour = any(file.load().values.shape[2] == 3 for file in found)
         if self.learns_psf:
             pairs = [file.load().values[0] for file in self.training_files[:_FITTED_PAIRS]]
             self.kernels = fitted_kernel(

@@ -19,8 +19,10 @@ from .scenes import Scenes, greyed
 if TYPE_CHECKING:
     from .data import ImageData
 
-# The fraction of a camera's files that say so, and the range of their JPEG quality.
-_LABELLED, _QUALITIES = 0.75, (70, 100)
+# The fraction of the JPEGs that are restored in linear light, and the range of their quality.
+_LINEAR, _QUALITIES = 0.65, (70, 100)
+# The fraction of the others that were blurred after encoding, as by an editor.
+_EDITED = 0.6
 # The fraction of a camera's scenes that are overexposed, and by how much at most.
 _OVEREXPOSED, _MOST_EXPOSURE = 0.3, 2.0
 # The fraction of a camera's kernels that are wrong, and the largest relative error of an entry.
@@ -61,11 +63,22 @@ def _of_one_kind(
     # The kernels share the largest support, so the scene is extended until the frames are as large as
     # the smallest kernel leaves them. What the extension reaches is cut off again below.
     padded = functional.pad(scene, [(max(sizes) - min(sizes)) // 2] * 2 * dims, "replicate")
+    kinds: list[type[Example]] = [Example] * len(sizes)
     if camera:
-        quality = _QUALITIES[0] + draws.integers(_QUALITIES[1] - _QUALITIES[0] + 1, len(scene))
-        photons = draws.log_uniform(*data.photons, *each)
-        observed = simulate.photograph(padded, psf, photons=photons, quality=quality)
+        linear = torch.rand(len(sizes)) < _LINEAR
+        kinds = [CameraPictures if one else Pictures for one in linear]
+        edited = ~linear.repeat_interleave(data.batch_size).to(scene.device) & draws.chance(
+            _EDITED, len(scene)
+        )
         scene, blurred = scene.clamp_max(1), simulate.blur(padded.clamp_max(1), psf)
+        photons = draws.log_uniform(*data.photons, *each)
+        observed = torch.where(
+            edited.reshape(each),
+            (blurred + draws.normal(*blurred.shape) / (2 * photons.sqrt())).clamp(0, 1),
+            simulate.photograph(padded, psf, photons=photons, quality=None),
+        )
+        quality = _QUALITIES[0] + draws.integers(_QUALITIES[1] - _QUALITIES[0] + 1, len(scene))
+        observed = simulate.jpeg(observed, quality)
         psf = simulate.perturb_psfs(
             psf, draws.uniform(0, _MOST_ERROR, *each) * draws.chance(_MISTAKEN, *each)
         )
@@ -73,10 +86,9 @@ def _of_one_kind(
         blurred = simulate.blur(padded, psf)
         observed = _noisy(data, draws, blurred, steps.reshape(each))
     parts = (part.split(data.batch_size) for part in (observed, psf, scene, observed - blurred))
-    for size, frames, kernels, sharp, noise in zip(sizes, *parts, strict=True):
+    for kind, size, frames, kernels, sharp, noise in zip(kinds, sizes, *parts, strict=True):
         frames, noise = (_trimmed(part, size - min(sizes)) for part in (frames, noise))
         kernels = _trimmed(kernels, max(sizes) - size)
-        kind = Example if not camera else CameraPictures if torch.rand(()) < _LABELLED else Pictures
         yield kind(frames, simulate.visible(sharp, kernels), kernels, sharp, noise)
 
 

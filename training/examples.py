@@ -31,11 +31,11 @@ class Example(NamedTuple):
 
 
 class Pictures(Example):
-    """A batch of `camera_share`, which is clipped and compressed."""
+    """A batch of `camera_share`, which is clipped and compressed, and is restored as it is stored."""
 
 
 class CameraPictures(Pictures):
-    """Such a batch whose files would say that they are a camera's, and so is restored in linear light."""
+    """Such a batch that is restored in linear light."""
 
 
 def as_example(batch: Any, *, paired: bool, has_psf: bool) -> Example:

@@ -42,7 +42,7 @@ class RunFolder:
             if not all(same_settings(self.earlier.get(part), settings.get(part)) for part in parts):
                 raise InputError(
                     f"{self.path} holds a run with other settings; use --overwrite to replace it, "
-                    "or -o to choose another folder"
+                    f"-o to choose another folder, or {self.config} as the config to resume it"
                 )
         elif existing and not (self.overwrite or self._holds_an_untrained_run()):
             raise FileExistsError(

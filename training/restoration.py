@@ -11,7 +11,6 @@ import torchdeblur as td
 from torchdeblur._utils.checks import flag, positive
 from torchdeblur._utils.devices import has_bfloat16
 from torchdeblur._utils.errors import InputError
-from torchdeblur.core.settings import Constant
 from torchdeblur.noise import scale_of
 from torchdeblur.priors import ColourDenoiser
 from torchdeblur.priors.denoiser import set_precision
@@ -87,14 +86,7 @@ class Restoration(SolverTask):
         return super().settings() | ({"loss": self.loss_name} if self.loss_name else {})
 
     def start_from(self, module: nn.Module) -> None:
-        """Take a trained module. A `ColourDenoiser` takes a grey `UnrolledNet`'s denoiser for its luma."""
-        solver: Any = self.solver
-        grey = isinstance(module, td.UnrolledNet) and not module.ties_channels
-        if grey and isinstance(getattr(solver, "denoiser", None), ColourDenoiser):
-            solver.denoiser = ColourDenoiser(module.denoiser, solver.denoiser.colour)  # type: ignore[arg-type]
-            _take_schedule(solver, module)
-        else:
-            super().start_from(module)
+        super().start_from(module)
         self._hold_luma()
 
     def _hold_luma(self) -> None:
@@ -152,13 +144,3 @@ class Restoration(SolverTask):
             level = draws.uniform(low, high, len(scene), *[1] * (scene.ndim - 1)).square()
             noisy = scene + level * draws.normal(*scene.shape)
         return decibels(denoiser(noisy, level), scene, (_NEGLIGIBLE * level.flatten()).square())
-
-
-def _take_schedule(solver: nn.Module, source: nn.Module) -> None:
-    """Copy the learned constants of each step, from the step of `source` that is as far through its run."""
-    for name, own in solver.named_children():
-        if isinstance(own, Constant) and own.change is not None:
-            given = getattr(source, name).change
-            if given is not None:
-                steps = torch.linspace(0, len(given) - 1, len(own.change)).round().long()
-                own.change.data.copy_(given.data[steps])

@@ -111,7 +111,7 @@ def _solver(family: Family, dims: int) -> Any:
         "variational": td.TotalVariation,
         "wavelet": td.BOA,
         "network": lambda: td.load("unrolled"),
-        "camera": lambda: td.load("unrolled-grey", noise="camera"),
+        "camera": lambda: td.load("unrolled", noise="camera"),
         "poisson": lambda: td.RichardsonLucy(acceleration="auto"),
         "filtered": td.WaveletWiener,
         "beam": td.CleanBeam,

@@ -16,7 +16,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
 
-from torchdeblur import io
+from torchdeblur import Method, io, load
 from torchdeblur._utils import shipped
 from torchdeblur._utils.errors import InputError
 from torchdeblur.io import runs
@@ -61,7 +61,7 @@ def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
         ):
             warnings.filterwarnings("ignore", advice)
         with construction_errors():
-            run = _Run(path, options)
+            run = _Run(Path(config).stem, path, options)
         if getattr(run.datamodule, "psf", None) is None:
             # A generated shake may dwell at one end of its path, and the truth is moved with it.
             warnings.filterwarnings("ignore", "the PSF's light lies")
@@ -72,7 +72,7 @@ def train(config: str, options: Sequence[str] = ()) -> KeepBest | None:
             if first:
                 folder.check(run.settings, run.inputs(folder))
             # Bad data and bad modules must be found before anything of an earlier run is removed.
-            run.prepare()
+            run.prepare(folder)
             if first:
                 folder.start(run.settings)
             _fit(run, folder.last if folder.resuming else None)
@@ -95,8 +95,8 @@ def _fit(run: "_Run", checkpoint: Path | None) -> None:
 class _Run(LightningCLI):
     """The task, the data and the trainer that a command line describes. Building them writes nothing."""
 
-    def __init__(self, config: Path, options: Sequence[str]) -> None:
-        self.name, self.options, self.source = config.stem, options, config
+    def __init__(self, name: str, config: Path, options: Sequence[str]) -> None:
+        self.name, self.options, self.source = name, options, config
         self.is_for_rule = trains_rule(config)
         super().__init__(
             Task,
@@ -168,10 +168,16 @@ class _Run(LightningCLI):
         for given in filter(None, (getattr(data, name, None) for name in ("folder", "blurred", "psf"))):
             yield from io.list_images(given, recursive=True) if Path(given).is_dir() else [Path(given)]
 
-    def prepare(self) -> None:
+    def prepare(self, folder: RunFolder) -> None:
         """Load the starting point, and check the module and the data."""
         if self.config["from"] is not None:
-            self.model.start_from(starting_point(self.config["from"], self.options))
+            # A resumed run takes its solver's shape from its own folder, since `--from` may name another
+            # network by now. The weights then come from the last state.
+            own = folder.resuming and folder.best.exists() and isinstance(self.model, SolverTask)
+            saved = load(folder.best) if own else None
+            self.model.start_from(
+                saved if isinstance(saved, Method) else starting_point(self.config["from"], self.options)
+            )
         if type(self.model) in (Task, SolverTask):
             raise InputError(f"{type(self.model).__name__} is a base class; name a task such as Restoration")
         self.model.require_saveable()

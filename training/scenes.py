@@ -105,8 +105,9 @@ def greyed(crops: Tensor) -> Tensor:
 
 
 def _jittered(draws: Draws, crops: Tensor) -> Tensor:
-    """Some crops with their channels in another order, another saturation or another gamma."""
+    """Some crops with another order of channels, saturation or gamma; a few with a channel of another."""
     each = (len(crops), *[1] * (crops.ndim - 1))
+    crops = torch.where(draws.chance(0.01, *crops.shape[:2], *each[2:]), crops.roll(1, 0), crops)
     order = draws.uniform(0, 1, *crops.shape[:2], *each[2:]).argsort(1).expand_as(crops)
     crops = torch.where(draws.chance(0.2, *each), crops.gather(1, order), crops)
     saturation = draws.log_uniform(0.6, 1.8, *each) ** draws.chance(0.4, *each)

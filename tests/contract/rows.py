@@ -25,7 +25,7 @@ class Row(NamedTuple):
 def _network(iterations="auto", **options):
     if options.get("learnable"):  # Few enough parameters to check their gradients.
         return td.UnrolledNet(iterations, denoiser=td.priors.Denoiser((4, 6)), **options)
-    return td.load("unrolled", iterations=iterations, **options).requires_grad_(False)
+    return td.load("unrolled", iterations=iterations, colour=False, **options).requires_grad_(False)
 
 
 def _plugged(denoiser, iterations="auto", **options):
@@ -56,7 +56,7 @@ ROWS = {
     "boa-plain-ggd": Row(partial(td.BOA, prior="ggd", acceleration="none")),
     "boa-orthogonal": Row(partial(td.BOA, prior="laplace", transform="orthogonal", wavelet="db2", levels=2)),
     "boa-dual-tree": Row(partial(td.BOA, transform="dual-tree", levels=2), dims=(2,)),
-    "unrolled": Row(_network, dims=(2,), steps=8),
+    "unrolled": Row(_network, dims=(2,), steps=6),
     "plug-and-play": Row(partial(_plugged, td.priors.TVDenoiser(iterations=4)), steps=6),
     "plug-and-play-poisson": Row(partial(_plugged, td.priors.HessianDenoiser(iterations=3), noise="poisson")),
     # Whatever the noise, it reaches its target. Under these PSFs that multiplies the noise by 20.
@@ -81,7 +81,7 @@ FLOORS = {
     "boa-plain-ggd": (5.1, 6.4, 4.9, 7.0, 8.5, 4.5, 3.1, 4.5),
     "boa-orthogonal": (6.2, 8.3, 1.9, 8.3, 10.7, 3.7, 3.9, 2.2),
     "boa-dual-tree": (6.6, 8.9, 4.0, None, None, 3.8, 3.9, 4.1),
-    "unrolled": (9.1, 10.9, 5.7, None, None, 3.9, 3.0, 5.4),
+    "unrolled": (9.3, 11.2, 5.7, None, None, 4.8, 2.7, 5.8),
     "plug-and-play": (8.5, 10.8, 4.8, 19.0, 18.6, 4.2, 3.4, 4.4),
     "plug-and-play-poisson": (4.9, 4.8, 3.9, 3.1, 3.1, 3.1, 4.1, 4.0),
     "psf-matching": (3.4, 4.5, -8.3, 2.8, 1.7, -0.1, 2.5, 4.1),

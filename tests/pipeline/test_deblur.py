@@ -117,7 +117,9 @@ def test_an_unknown_method_gets_a_list_of_names_that_all_work():
     assert {"aalr", "qml", "blindrichardsonlucy", "unrolled"} <= set(names)
     for name in names:
         blind = name.startswith(("qml", "blindmotion", "sparsifier"))
-        assert td.choose(torch.rand(16, 16), None if blind else G, method=name).method == name
+        assert td.choose(torch.rand(16, 16), None if blind else G, method=name).method == (
+            "unrolled" if name.startswith("unrolled") else name
+        )
 
 
 def test_a_colour_psf_acts_on_each_channel_of_a_colour_picture():

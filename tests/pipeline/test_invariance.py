@@ -121,7 +121,8 @@ def test_errors_are_those_of_the_plan_that_ran():
 
 def test_choose_reads_a_picture_as_deblur_does():
     y = td.simulate.blur(photograph(72) ** torch.tensor([0.8, 1, 1.4])[:, None, None], G).movedim(0, -1)
-    assert td.choose(y, G).method == td.restore(y, G).method == "unrolled-colour"
+    assert td.choose(y, G).method == td.restore(y, G).method == "unrolled"
+    assert td.choose(y, G).solver.ties_channels
 
 
 def test_astropys_mask_is_used():

@@ -4,21 +4,26 @@ import numpy as np
 import pytest
 import pywt.data
 import torch
-from PIL import Image
 
 import torchdeblur as td
 from benchmarks.photographs import camera_file
 from torchdeblur._utils import srgb
 from torchdeblur.cli import main
+from torchdeblur.pipeline.encoding import linearity
 
 GREY = torch.from_numpy(pywt.data.camera()[::2, ::2] / 510 + pywt.data.camera()[1::2, 1::2] / 510).float()
 SCENE = 0.1 + 0.8 * GREY ** torch.tensor([0.8, 1.0, 1.5])[:, None, None]
 PART, SHAKE = SCENE[:, 40:140, 80:180], td.psf.motion(9, 30)
 
 
-def shot(path, scene=PART, psf=SHAKE):
+def shot(path, scene=PART, psf=SHAKE, **keywords):
     light = td.simulate.poisson_noise(td.simulate.blur(srgb.decode(scene), psf), photons=4000, seed=0)
-    return camera_file(srgb.encode(light), path, 92)
+    return camera_file(srgb.encode(light), path, 92, **keywords)
+
+
+def edited(path, scene=PART, **keywords):
+    picture = td.simulate.gaussian_noise(td.simulate.blur(scene, SHAKE), sigma=0.005, seed=0)
+    return camera_file(picture, path, 92, **keywords)
 
 
 def psnr(pixels, scene=PART):
@@ -26,13 +31,52 @@ def psnr(pixels, scene=PART):
     return float(td.metrics.aligned_psnr(image, td.simulate.visible(scene, SHAKE), margin=8).mean())
 
 
-def test_a_cameras_file_is_restored_in_linear_light_by_the_colour_network(tmp_path):
-    path = shot(tmp_path / "photo.jpg")
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_cameras_file_is_restored_in_linear_light_with_or_without_exif(labelled, tmp_path):
+    path = shot(tmp_path / "photo.jpg", labelled=labelled)
     done, encoded = td.restore(path, SHAKE), td.restore(path, SHAKE, linear=False)
-    assert done.method == encoded.method == "unrolled-colour"
+    assert done.method == encoded.method == "unrolled"
     assert "linear light" in done.notes[0] and "linear" not in " ".join(encoded.notes)
     assert psnr(done.image.data) > max(psnr(td.io.read(path).data) + 4, psnr(encoded.image.data) + 1)
     np.testing.assert_array_equal(done.image.data, td.deblur(td.io.read(path).data, SHAKE, linear=True))
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_picture_that_was_blurred_after_encoding_is_restored_as_it_is_stored(labelled, tmp_path):
+    path = edited(tmp_path / "photo.jpg", labelled=labelled)
+    done, forced = td.restore(path, SHAKE), td.restore(path, SHAKE, linear=True)
+    assert "after it was encoded" in done.notes[0] and "linear light" not in " ".join(done.notes)
+    np.testing.assert_array_equal(done.image.data, td.deblur(path, SHAKE, linear=False))
+    assert psnr(done.image.data) > psnr(forced.image.data) + 1
+
+
+@pytest.mark.parametrize("save", [shot, edited])
+def test_the_encoding_is_told_with_no_psf_too(save, tmp_path):
+    scene = SCENE[1, 20:200, 50:230]
+    done = td.restore(save(tmp_path / "photo.jpg", scene, labelled=False), psf_size=15)
+    assert ("linear light" in done.notes[0]) == (save is shot)
+
+
+@pytest.mark.parametrize("psf", [SHAKE, td.psf.disk(3), td.psf.box(6)], ids=["line", "disk", "even"])
+def test_the_linearity_follows_the_curve_under_which_the_blur_acted(psf):
+    pictures = (td.simulate.blur(PART[1] ** power, psf) ** (1 / power) for power in (1, 1.6, 2.2))
+    found = [linearity(picture, torch.ones_like(picture), psf) for picture in pictures]
+    assert found == sorted(found) and abs(found[0]) < 0.25 and found[2] > 0.5
+
+
+def test_clipped_lights_do_not_speak_against_linear_light(tmp_path):
+    scene = PART.clone()
+    scene[:, 20:23, 30:33] = scene[:, 60:63, 70:73] = 4
+    assert "linear light" in td.restore(shot(tmp_path / "photo.jpg", scene), SHAKE, method="wiener").notes[0]
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_exif_decides_where_the_pixels_cannot(labelled, tmp_path):
+    small, whole = (
+        shot(tmp_path / f"{side}.jpg", PART[:, :side, :side], labelled=labelled) for side in (28, 100)
+    )
+    for path, keywords in ((small, {}), (whole, {"inspect": False})):
+        assert ("linear light" in td.restore(path, SHAKE, method="wiener", **keywords).notes[0]) == labelled
 
 
 @pytest.mark.parametrize("noise", ["auto", "gaussian"])
@@ -44,13 +88,13 @@ def test_a_stated_noise_holds_in_linear_light(noise):
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
 
 
-def test_a_cameras_grey_file_gets_the_grey_network_that_was_trained_on_such_files(tmp_path):
+def test_a_cameras_grey_file_gets_the_same_network(tmp_path):
     path, truth = shot(tmp_path / "photo.jpg", PART[1]), td.simulate.visible(PART[1], SHAKE)
     done = td.restore(path, SHAKE)
     before, after = (
         td.metrics.psnr(torch.tensor(x.data) / 255, truth) for x in (td.io.read(path), done.image)
     )
-    assert done.method == "unrolled-grey" and after > before + 3
+    assert done.method == "unrolled" and after > before + 3
 
 
 def test_a_dark_side_and_a_bright_one_are_not_taken_for_banding(tmp_path):
@@ -72,9 +116,10 @@ def test_numbers_in_the_files_units_keep_it_as_it_is(keywords, tmp_path):
     assert "linear" not in " ".join(done.notes)
 
 
-def test_a_batch_tells_a_cameras_file_from_one_that_does_not_say(tmp_path):
+def test_a_batch_tells_a_cameras_file_from_one_that_was_edited(tmp_path):
     (folder := tmp_path / "in").mkdir()
-    Image.open(shot(folder / "camera.jpg")).save(folder / "drawn.jpg", quality=95)
+    shot(folder / "camera.jpg", labelled=False)
+    edited(folder / "drawn.jpg")
     td.restore_files(folder, SHAKE, output=tmp_path / "out", method="wiener")
     for name, linear in (("camera", True), ("drawn", False)):
         td.restore(
@@ -89,10 +134,10 @@ def test_a_batch_tells_a_cameras_file_from_one_that_does_not_say(tmp_path):
 def test_three_unrelated_planes_are_not_taken_for_colour():
     planes = torch.stack([PART[1], PART[1].T, PART[1].flip(0)])
     colour, unrelated = (td.simulate.blur(scene, SHAKE) for scene in (PART, planes))
-    assert [td.choose(y, SHAKE).method for y in (colour, unrelated)] == ["unrolled-colour", "unrolled"]
-    with pytest.warns(td.DeblurWarning, match="different methods"):
-        both = td.restore(torch.stack([colour, unrelated]), SHAKE)
-    assert both.method == "unrolled-colour, unrolled"
+    assert [td.choose(y, SHAKE).solver.ties_channels for y in (colour, unrelated)] == [True, False]
+    both = td.deblur(torch.stack([colour, unrelated]), SHAKE)
+    torch.testing.assert_close(both[0], td.deblur(colour, SHAKE), atol=1e-3, rtol=0)
+    torch.testing.assert_close(both[1], td.deblur(unrelated, SHAKE), atol=1e-3, rtol=0)
 
 
 def test_a_burst_of_cameras_files_is_fused_in_linear_light(tmp_path):

@@ -90,7 +90,7 @@ def test_each_channel_gets_one_method_whole_or_in_tiles():
     image = image.with_data(np.concatenate([image.data, image.data[:1]]))
     whole, tiled = td.restore(image, G), td.restore(image, G, tile=40)
     assert whole.method == tiled.method == "unrolled, richardsonlucy"
-    assert whole.counts[:, 0].tolist() == tiled.counts[:, 0].tolist() == [8, 8, 8]
+    assert whole.counts[:, 0].tolist() == tiled.counts[:, 0].tolist() == [6, 6, 6]
     assert (
         td.metrics.snr(torch.from_numpy(tiled.image.data[0]), torch.from_numpy(whole.image.data[0])).min()
         > 15

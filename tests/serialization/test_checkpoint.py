@@ -10,6 +10,7 @@ import torch
 import torchdeblur as td
 from benchmarks import cases
 from tests.scenes import G, observed
+from torchdeblur._utils import shipped
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1.safetensors"
 
@@ -90,10 +91,11 @@ def test_what_cannot_be_saved_or_found(tmp_path):
 
 def test_shipped_checkpoints_are_small_and_each_has_a_card_and_a_config():
     folder = resources.files("torchdeblur.checkpoints")
-    assert sum(len((folder / f"{name}.safetensors").read_bytes()) for name in td.pretrained()) < 15e6
-    assert sum(value.numel() for value in td.load("unrolled").parameters()) < 1e6
-    for name in td.pretrained():
-        config = "qml" if name.startswith("qml-") else name
+    files = {shipped.find("checkpoint", name) for name in td.pretrained()}
+    assert sum(file.stat().st_size for file in files) < 8e6
+    assert len({shipped.find("checkpoint", f"unrolled{kind}") for kind in ("", "-grey", "-colour")}) == 1
+    for name in (file.stem for file in files):
+        config = "qml" if name.startswith("qml-") else "unrolled-colour" if name == "unrolled" else name
         assert f"torchdeblur train {config} --data" in (folder / f"{name}.md").read_text(encoding="utf-8")
         assert (resources.files("torchdeblur.configs") / f"{config}.yaml").is_file()
 

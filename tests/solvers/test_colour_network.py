@@ -41,13 +41,21 @@ def test_the_square_root_is_inverted_and_its_spread_is_its_slope():
 
 
 def test_without_its_second_network_a_colour_denoiser_changes_only_the_luma():
-    grey, image = td.load("unrolled").denoiser, torch.rand(1, 3, 24, 24)
+    grey, image = td.priors.Denoiser((8, 16)), torch.rand(1, 3, 24, 24)
     both, axis = td.priors.ColourDenoiser(grey), image.sum(1, keepdim=True) / 3**0.5
     both.colour.tail.weight.data.zero_()
     close(both(image, 0.1), image + (grey(axis, 0.1) - axis) / 3**0.5, 1e-5)
     close(both(image[:, :2], 0.1), grey(image[:, :2], 0.1), 1e-6)
     with pytest.raises(ValueError, match="colour must be a"):
         td.priors.ColourDenoiser(grey, grey)
+
+
+def test_three_channels_gain_from_each_other_unless_they_are_kept_apart():
+    y, truth = td.simulate.blur(SCENE, G), td.simulate.visible(SCENE, G)
+    y = td.simulate.gaussian_noise(y, sigma=0.03, seed=0)
+    together, apart = (td.load("unrolled", colour=colour)(y, G).detach() for colour in (True, False))
+    close(apart[1], td.load("unrolled")(y[1], G), 1e-3)
+    assert td.metrics.psnr(together, truth).mean() > td.metrics.psnr(apart, truth).mean() + 0.5
 
 
 @pytest.mark.parametrize("noise", ["gaussian", "camera"])

@@ -77,8 +77,9 @@ def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypa
         for index, scene in enumerate(photograph(240).unfold(0, 80, 80)):
             colours = scene.clamp(0, 1) ** torch.tensor([0.8, 1.0, 1.5])[:, None, None]
             td.io.write(tmp_path / "colour" / f"{index}.png", (255 * colours).byte().movedim(0, -1))
-        extra += ["--data", str(tmp_path / "colour"), "--from", "unrolled", "--data.camera_share", "0.6"]
-        extra += ["--trainer.max_steps", "6", "--model.network_rate", "0.0003"]
+        extra += ["--data", str(tmp_path / "colour")]
+    if name in ("unrolled-grey", "unrolled-colour"):
+        extra += ["--from", "unrolled", "--trainer.max_steps", "4", "--model.network_rate", "0.0001"]
     extra += ["--data.crop", "126"] * name.startswith("sparsifier")
     # Gradients through QML are rough, and so short a run has no warm-up to speak of.
     extra += ["--model.learning_rate", "0.0005"] * name.endswith("end-to-end")
@@ -100,14 +101,23 @@ def test_each_config_lowers_its_loss_and_saves_a_module(name, tmp_path, monkeypa
     )
     before, after = Losses.seen[-2:]
     assert after < before
-    if name == "unrolled-colour":
-        kept, grey = td.load(best.path).denoiser.luma, td.load("unrolled").denoiser
-        torch.testing.assert_close(kept.state_dict(), grey.state_dict(), atol=0, rtol=0)
     assert best.best >= best.first
     assert len(list(tmp_path.glob("pictures/*.png"))) == 2
     assert "loss" in next(tmp_path.glob("curves/*/metrics.csv")).read_text()
     psf = None if name.startswith(("sparsifier", "qml")) else G
     assert td.deblur(observed(40)[1], psf, method=best.path).isfinite().all()
+
+
+def test_a_run_resumes_after_its_starting_point_has_become_another_network(tmp_path):
+    start, luma = tmp_path / "start.safetensors", td.priors.Denoiser((8,))
+    td.save(td.UnrolledNet(denoiser=td.priors.ColourDenoiser(luma), stages=2), start)
+    options = ["-o", str(tmp_path / "run"), *SMALL, "--from", str(start), "--model.train_luma", "false"]
+    train("unrolled-colour", [*options, "--trainer.max_steps", "1"])
+    td.save(td.load("unrolled"), start)
+    train("unrolled-colour", [*options, "--trainer.max_steps", "2"])
+    last = state(tmp_path / "run")
+    assert last["global_step"] == 2
+    assert torch.equal(last["state_dict"]["solver.denoiser.luma.head.weight"], luma.head.weight)
 
 
 def test_the_denoiser_alone_learns_to_denoise(tmp_path):

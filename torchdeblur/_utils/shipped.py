@@ -8,11 +8,17 @@ from typing import Literal
 Kind = Literal["checkpoint", "config"]
 
 _SUFFIXES = {"checkpoint": ".safetensors", "config": ".yaml"}
+# Other names of a file.
+_ALIASES = {
+    "checkpoint": {"unrolled-grey": "unrolled", "unrolled-colour": "unrolled"},
+    "config": {"unrolled-grey": "unrolled-colour"},
+}
 
 
 def _files(kind: Kind) -> dict[str, Path]:
     paths = (Path(str(file)) for file in resources.files(f"torchdeblur.{kind}s").iterdir())
-    return {path.stem: path for path in paths if path.suffix == _SUFFIXES[kind]}
+    files = {path.stem: path for path in paths if path.suffix == _SUFFIXES[kind]}
+    return files | {alias: files[name] for alias, name in _ALIASES[kind].items()}
 
 
 def names(kind: Kind) -> list[str]:

@@ -16,13 +16,14 @@ from ..priors.denoiser import set_precision
 from ..priors.sparsifier import Sparsifier
 from ..serialization.checkpoint import load, pretrained
 from ..solvers.total_variation import TotalVariation
-from ..solvers.unrolled_net import CAMERA_GREY, COLOUR, GREY, UnrolledNet
+from ..solvers.unrolled_net import NETWORK, UnrolledNet
 from .options import FIELDS, Noise, RunOptions, side
 from .scenes import SceneClass
 
 _SPARSIFIERS = {"corner": "corner", "tv": "tv", "none": None}
-_ALIASES = {"rl": "richardsonlucy", "tv": "totalvariation", "unrollednet": "unrolled"}
-_NETWORKS = {name.replace("-", ""): name for name in (GREY, CAMERA_GREY, COLOUR)}
+_ALIASES = {"rl": "richardsonlucy", "tv": "totalvariation"} | dict.fromkeys(
+    ("unrollednet", "unrolledgrey", "unrolledcolour"), NETWORK
+)
 
 _SCENES = {
     "photograph": "it looks like a photograph",
@@ -86,8 +87,8 @@ def best_for(found: SceneClass, options: RunOptions) -> Choice:
     elif found.scene == "sky":
         method = "cleanbeam"
     elif takes_network(found, options):
-        grey = CAMERA_GREY if options.linear else GREY
-        method, scene = COLOUR if found.colour else grey, _SCENES["photograph"]
+        method, settings = NETWORK, {"colour": found.colour, **settings}
+        scene = f"it looks like a {'colour ' * found.colour}photograph"
         noise = options.noise if options.linear else noise
     else:
         method = "waveletwiener" if poisson or found.scene == "signal" else "boa"
@@ -132,18 +133,16 @@ def named_choice(method: Any, options: RunOptions) -> Choice:
         shared: Any = {name: settings[name] for name in ("boundary", "recompute") if name in settings}
         if options.measurement:
             settings["solver"] = TotalVariation(**shared)
-        elif options.linear:
-            settings["solver"] = _network(CAMERA_GREY, shared, options)
-            if settings.get("colour_solver") is None:
-                settings["colour_solver"] = _network(COLOUR, shared, options)
+        else:
+            settings["solver"] = _network(shared, options)
     if key == "qml" and settings.get("sparsifier", "corner") is not None:
         settings.setdefault("family", "auto")
     if kind := _solver_class(key):
         if options.noise != "auto" and "noise" in keywords(kind):
             settings["noise"] = options.noise
         solver = kind(**_known(settings, kind, key))
-    elif key in _NETWORKS:
-        key, solver = _NETWORKS[key], _network(_NETWORKS[key], settings, options)
+    elif key == NETWORK:
+        solver = _network(settings, options)
     elif method in pretrained() or os.path.isfile(method):
         key, solver = str(method), _saved(method, settings).requires_grad_(False)
     else:
@@ -157,11 +156,11 @@ def named_choice(method: Any, options: RunOptions) -> Choice:
     return Choice(solver, key, "it was asked for")
 
 
-def _network(name: str, settings: dict[str, Any], options: RunOptions) -> nn.Module:
-    """A shipped network, frozen. A picture in linear light has a camera's noise, unless told otherwise."""
+def _network(settings: dict[str, Any], options: RunOptions) -> nn.Module:
+    """The shipped network, frozen. A picture in linear light has a camera's noise, unless told otherwise."""
     kind = "camera" if options.linear and options.noise == "auto" else options.noise
     noise = {} if kind == "auto" else {"noise": kind}
-    network = load(name, **_known(settings, UnrolledNet, name), **noise).requires_grad_(False)
+    network = load(NETWORK, **_known(settings, UnrolledNet, NETWORK), **noise).requires_grad_(False)
     set_precision(network, "auto")
     return network
 

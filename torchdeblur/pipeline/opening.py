@@ -5,20 +5,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from .. import io
 from .._utils.devices import has_float64, pick_device
 from .._utils.errors import InputError, option
 from .._utils.limits import MOST_NOISE, check_found_size
-from .._utils.messages import note
+from .._utils.messages import Note, emit, note, recorded_notes
 from .._utils.tracing import readable
 from ..io.memory import available_memory
+from ..io.pictures import is_from_camera
 from ..psf.forms import Form, Plain
 from . import outputs, psf_files
 from .arrangement import Arrangement
 from .arrays import pixelwise
+from .blind import searches_for_psf, with_found_psf
 from .choice import Choice, stated_choice
+from .encoding import is_linear
 from .noise_maps import with_noise_maps
 from .observation import Observation
 from .options import RunOptions
@@ -44,6 +48,7 @@ class Request:
         sensor: The way between their units.
         observation: The data.
         template: An image with the result's shape, axes and calibration, and the source's type.
+        searched: What `with_found_psf` gave, if the search has run already.
     """
 
     options: RunOptions
@@ -53,6 +58,7 @@ class Request:
     sensor: Sensor
     observation: Observation
     template: io.Image
+    searched: tuple[Observation, list[Choice], np.ndarray] | None = None
 
 
 def loading_limit(options: RunOptions) -> float:
@@ -64,8 +70,45 @@ def open_request(
     source: Source, psf: Any, options: RunOptions, choose: Callable[..., Choice | None] = stated_choice
 ) -> Request:
     """Check a call, and arrange its data. A batch of files passes a `choose` that loads a checkpoint once."""
+    # Most photographs on the web have lost their EXIF, so their format is enough for the pixels to be asked.
+    image, labelled = source.image, is_from_camera(source.image)
+    in_doubt = options.inspect and (image.format == "photo" or (labelled and image.format != "raw"))
+    notes: list[Note] = []
+    try:
+        with recorded_notes(quiet=True) as notes:
+            request = _opened(source, psf, options, choose, camera=labelled or in_doubt)
+            if not (in_doubt and options.linear is None and request.sensor.white):
+                return request
+            request, linear = _with_verdict(request, request.sensor.white)
+        if linear or (linear is None and labelled):
+            return request
+        notes = []
+    finally:
+        emit(notes)
+    if linear is not None:
+        note(
+            "The picture looks blurred after it was encoded, so it is restored as it is stored; "
+            f"{option('linear')} decodes it first",
+            "sensor",
+        )
+    return _opened(source, psf, options, choose, camera=False)
+
+
+def _with_verdict(request: Request, white: float) -> tuple[Request, bool | None]:
+    """The request with any PSF that had to be found for this, and whether its picture `is_linear`."""
+    if request.psfs:
+        return request, is_linear(request.observation, white, found=False)
+    if not (request.choice and searches_for_psf(request.choice.solver)):
+        return request, None
+    searched = with_found_psf(request.observation, request.choice)
+    return replace(request, searched=searched), is_linear(searched[0], white, found=True)
+
+
+def _opened(
+    source: Source, psf: Any, options: RunOptions, choose: Callable[..., Choice | None], *, camera: bool
+) -> Request:
     psfs = parse_psf(psf, options)
-    options = with_implied_options(options, source, blind=not psfs)
+    options = with_implied_options(options, source, blind=not psfs, camera=camera)
     psfs = psfs_for(source, psfs, options)
     outputs.check_outputs(options.written, [source.path, *inputs_of(psfs, options)], options.overwrite)
     outputs.check_figure(options.report)

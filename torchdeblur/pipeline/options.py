@@ -100,7 +100,7 @@ class SensorOptions:
     )
     saturation: float | None = _option(to.number, "LEVEL", "pixels at or above this level are not trusted")
     linear: bool | None = _switch(
-        "undo the sRGB curve while deblurring; by default, if the file's EXIF names a camera", None
+        "undo the sRGB curve while deblurring; by default, for a photograph that was not blurred later", None
     )
     mask: Any = _option(to.anything, "FILE", "an image that is zero at the pixels to leave out, or weights")
     sigma: Any = _option(to.noise_level, "SIGMA", "the noise's standard deviation; measured by default")

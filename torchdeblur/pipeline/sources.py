@@ -130,20 +130,22 @@ def read_lazily(path: Path, **keywords: Any) -> io.Image:
     return image
 
 
-def with_implied_options(options: RunOptions, source: Source, *, blind: bool = False) -> RunOptions:
+def with_implied_options(
+    options: RunOptions, source: Source, *, blind: bool = False, camera: bool | None = None
+) -> RunOptions:
     """The options, with `measurement` and `linear` set where the source or the other options imply them.
 
     The range of floats is judged later, for each sample. Only a `blind` call chooses its solver before that.
+    `camera` says whether to take the source for a camera's; by default its metadata do.
     """
-    image = source.image
     if options.measurement or is_from_instrument(options, source, blind=blind):
         return replace(options, measurement=True)
     # A noise level or a variance is in the file's units, and so rules out decoding the file unasked.
     stated = options.linear is not None or options.sigma is not None or options.variance is not None
-    if stated or not is_from_camera(image):
+    if stated or not (is_from_camera(source.image) if camera is None else camera):
         return options
     note(
-        "The file is a camera's, so it is restored in linear light; "
+        "The picture is taken for a camera's, so it is restored in linear light; "
         f"{option('linear', False)} turns that off",
         "sensor",
     )

@@ -37,7 +37,10 @@ class Convolution(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """Convolve, in the type of the features."""
-        weight = self.weight.to(features.dtype).unflatten(1, (*[self.size] * self.dims, -1)).movedim(-1, 1)
+        weight = self.weight.to(features.dtype)
+        if self.size == 1:  # As a product of matrices, it keeps the channels last without a copy.
+            return functional.linear(features.movedim(1, -1), weight).movedim(-1, 1)
+        weight = weight.unflatten(1, (*[self.size] * self.dims, -1)).movedim(-1, 1)
         return (functional.conv2d if self.dims == 2 else functional.conv3d)(
             features, weight, padding=self.size // 2
         )

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from .._utils.checks import one_of, whole_number
+from .._utils.checks import flag, one_of, whole_number
 from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
 from ..core.calibration import LEAST_NOISE
@@ -22,8 +22,8 @@ from ..priors.denoiser import Denoiser
 from .splitting import INNER_STEPS, denoised, evaluating, pooled, progress_at, span_of
 from .square_root import SquareRoot
 
-# The shipped checkpoints that are chosen by default. The second is for grey pictures in linear light.
-GREY, CAMERA_GREY, COLOUR = "unrolled", "unrolled-grey", "unrolled-colour"
+# The shipped checkpoint.
+NETWORK = "unrolled"
 # Keeps the darkest pixels of a photon-limited image from being fitted exactly.
 _LEAST_VARIANCE = 0.2
 
@@ -44,19 +44,21 @@ class UnrolledNet(Solver[State]):
     """Plug-and-play steps z ← argmin ‖√W (Hz − y)‖² + μₖ ‖z − x‖², x ← denoise(z, levelₖ).
 
     The level falls geometrically from the image's contrast to its noise, and μₖ goes with
-    σ² / levelₖ² (Zhang et al., 2021). A new one is untrained: `td.load("unrolled-colour")` and
-    `td.load("unrolled")` give shipped weights. Like any network it can invent plausible detail, so it is
-    for pictures, not measurements.
+    σ² / levelₖ² (Zhang et al., 2021). A new one is untrained: `td.load("unrolled")` gives the shipped
+    weights, for grey and colour. Like any network it can invent plausible detail, so it is for pictures,
+    not measurements.
 
     Args:
         iterations: The number of steps; `stages` by default, for which the weights were trained.
-        denoiser: A `td.priors.Denoiser`, or any module with its call. A colour one restores the last
-            batch axis together if that has a length of 3.
+        denoiser: A `td.priors.Denoiser`, or any module with its call.
+        colour: Whether a last batch axis of length 3 is red, green and blue, which a colour denoiser
+            restores together. Set it to False for three planes that are not one picture.
         noise: `"poisson"` weighs each pixel of the data step by its own variance. `"camera"` is for
             linear light or photon counts: the steps work on their square root, and `sigma` is the noise at
             the mean level.
         stages: How many steps have a schedule of their own. A run of another length stretches it.
-        inner_steps: The steps of conjugate gradients in each data step.
+        inner_steps: The steps of conjugate gradients in each data step. A colour denoiser does as much work
+            on one plane as on three, so a plane by itself takes three times as many.
         **options: `spatial_dims`, `boundary`, `learnable` and `recompute`; see `Solver`. The denoiser's
             weights are always parameters; `learnable` adds the schedule.
 
@@ -86,12 +88,14 @@ class UnrolledNet(Solver[State]):
         iterations: Iterations = "auto",
         *,
         denoiser: torch.nn.Module | None = None,
+        colour: bool = True,
         noise: Literal["gaussian", "poisson", "camera"] = "gaussian",
         stages: int = usual_iterations,
         inner_steps: int = INNER_STEPS,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(iterations, **options)
+        self.colour = flag("colour", colour)
         self.denoiser = Denoiser() if denoiser is None else denoiser
         self.noise = one_of("noise", noise, ("gaussian", "poisson", "camera"))
         self.usual_iterations = self.stages = whole_number("stages", stages, most=MOST_ITERATIONS)
@@ -104,8 +108,8 @@ class UnrolledNet(Solver[State]):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name == "denoiser":  # Training may put a colour denoiser in the place of a grey one.
-            self.ties_channels = getattr(value, "channels", 1) == 3
+        if name in ("denoiser", "colour") and hasattr(self, "denoiser"):
+            self.ties_channels = self.colour and getattr(self.denoiser, "channels", 1) == 3
         elif name == "noise":
             self.capabilities = replace(
                 self.capabilities, family="camera" if value == "camera" else "network"
@@ -165,14 +169,15 @@ class UnrolledNet(Solver[State]):
         return state.image if state.curve is None else state.curve.decode(state.image)
 
     def _data_step(self, problem: Problem, state: State, image: Tensor, coupling: Tensor) -> Tensor:
+        steps = self.inner_steps * max(getattr(self.denoiser, "channels", 1) // problem.channels, 1)
         if (curve := state.curve) is not None:
             light, freedom = curve.decode(image), curve.variance_gain(self.estimate(problem, state))
-            return curve.encode(scaled_data_prox(problem, light, coupling, freedom, self.inner_steps))
+            return curve.encode(scaled_data_prox(problem, light, coupling, freedom, steps))
         relative_variance: Tensor | float = 1.0
         if state.model is not None:
             variance = state.model.variance(problem.blur.forward(state.image))
             relative_variance = (variance / problem.sigma.square()).clamp_min(_LEAST_VARIANCE)
-        return data_prox(problem, image, coupling, relative_variance, self.inner_steps)
+        return data_prox(problem, image, coupling, relative_variance, steps)
 
     def _denoise(self, problem: Problem, image: Tensor, level: Tensor, index: int) -> Tensor:
         """Each step sees the image turned another way, which averages out the network's own errors."""

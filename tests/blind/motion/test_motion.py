@@ -103,7 +103,8 @@ def test_a_kernel_in_pieces_or_of_another_blur_is_refuted():
 def test_a_solver_that_is_given_restores_colour_too():
     given = td.TotalVariation()
     assert td.BlindMotion(solver=given).solver_for(3) is given
-    assert [td.BlindMotion().solver_for(count).ties_channels for count in (1, 3, 4)] == [False, True, False]
+    network = td.BlindMotion().solver_for(3)
+    assert [network.channel_count((2, count)) for count in (1, 3, 4)] == [1, 3, 1]
 
 
 def test_saturated_lights_do_not_ring():

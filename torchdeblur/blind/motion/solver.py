@@ -1,6 +1,5 @@
 """The coarse-to-fine search for a kernel, and the restoration with it."""
 
-from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
@@ -22,7 +21,7 @@ from ...operators.centred import identity, resized
 from ...operators.morphology import dilated
 from ...psf import gaussian
 from ...serialization.checkpoint import load
-from ...solvers.unrolled_net import COLOUR, GREY
+from ...solvers.unrolled_net import NETWORK
 from ..single import Outcome, SingleImageBlind, for_caller, is_declined, judge_images, prepare_images
 from . import trials
 from .crops import SIDE, best_crops
@@ -95,8 +94,8 @@ class BlindMotion(SingleImageBlind[Problem, State]):
             image's shorter side, at most 151, and the kernel is cut to what it needs.
         mismatch: The least error that the kernel is taken to leave, as a fraction of the image's standard
             deviation. It is added to the noise: raise it against ringing, lower it for more detail.
-        solver: The solver that restores the image; the shipped grey network, frozen, by default.
-        colour_solver: The one for three channels: `solver` if that is given, or else the colour network.
+        solver: The solver that restores the image; the shipped network, frozen, by default.
+        colour_solver: Another one for images of three channels.
         search: `"single"` runs one trial in place of three. It is faster, and fails more often.
         boundary: `"open"`: the scene goes on outside the frame. `"periodic"`: it wraps round.
         learnable: Make parameters of λ, the kernel's smoothness and `mismatch`.
@@ -138,9 +137,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         self.sparsity = self.constant(4e-3, each_step=True)
         self.smoothness = self.constant(0.015)
         if solver is None:
-            network = partial(load, boundary=boundary, recompute=recompute)
-            solver = network(GREY).requires_grad_(False)
-            colour_solver = network(COLOUR).requires_grad_(False) if colour_solver is None else colour_solver
+            solver = load(NETWORK, boundary=boundary, recompute=recompute).requires_grad_(False)
         self.solver = as_module("solver", solver, "td.TotalVariation()")
         self.colour_solver = (
             None

@@ -1,4 +1,4 @@
-# One denoiser for grey and colour, trained alone. It is scored inside eight untrained half-quadratic steps.
+# The shipped network's denoiser, trained alone on grey and colour. It is scored inside untrained steps.
 model:
   class_path: Restoration
   init_args:
@@ -10,26 +10,23 @@ model:
           init_args: {widths: [48, 96, 128], channels: 3}
         inner_steps: 4
         learnable: true
-    network_rate: 0.002
+    network_rate: 0.0015
     weight_decay: 0.15
     denoiser_share: 1.0
 data:
   colour: true
-  grey_fraction: 0.25
+  grey_fraction: 0.33
   zoom: 0.42
   favour_detail: true
   jitter: true
   generated_fraction: 0.15
   blurs: [shake, shake, shake, shake, motion, gaussian, disk]
-  kernel_size: [9, 21]
+  kernel_size: [9, 9]
   sigma: [0.003, 0.06]
-  crop: 72
-  batch_size: 16
-  batches: 800
+  crop: 96
+  batch_size: 12
+  batches: 500
   validation_share: 0.03
-  validation_batches: 8
+  validation_batches: 4
 trainer:
-  max_steps: 64000
-fine_tuning:
-  model:
-    init_args: {network_rate: 0.0006}
+  max_steps: 12000
