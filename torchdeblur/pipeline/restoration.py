@@ -139,7 +139,7 @@ def deblur(
         >>> y = td.simulate.gaussian_noise(td.simulate.blur(scene, psf), sigma=0.005, seed=0)
         >>> truth = td.simulate.visible(scene, psf)
         >>> [round(float(td.metrics.psnr(image, truth))) for image in (y, td.deblur(y, psf))]
-        [23, 31]
+        [23, 32]
     """
     named = {"method": method, "noise": noise, "iterations": iterations, "sigma": sigma, "mask": mask}
     options = RunOptions.of(settings | named | {"background": background, "measurement": measurement})
