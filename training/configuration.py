@@ -81,7 +81,7 @@ def starting_point(source: str, options: Sequence[str]) -> nn.Module:
 
 
 def same_settings(earlier: Any, now: Any) -> bool:
-    """Whether a run's settings still hold. A folder from an earlier release records fewer of them."""
+    """Whether a run's settings still hold. One that its folder does not record may have any value."""
     if not (isinstance(earlier, dict) and isinstance(now, dict)):
         return bool(earlier == now)
     # The precision follows the hardware, on which a run does not depend.

@@ -116,7 +116,7 @@ class SparsifierFit(Task):
             self.corner = td.Sparsifier(smoothing=FAMILY_SMOOTHING)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # The corner detector follows from the data, and a run that is resumed no longer needs it.
+        # The corner detector follows from the data, so the saved one is replaced by this task's own.
         checkpoint["state_dict"]["corner.kernel"] = self.corner.kernel
 
     @property

@@ -93,6 +93,7 @@ def test_shipped_checkpoints_are_small_and_each_has_a_card_and_a_config():
     folder = resources.files("torchdeblur.checkpoints")
     files = {shipped.find("checkpoint", name) for name in td.pretrained()}
     assert sum(file.stat().st_size for file in files) < 8e6
+    assert sum(value.numel() for value in td.load("unrolled").parameters()) < 1.2e6
     assert len({shipped.find("checkpoint", f"unrolled{kind}") for kind in ("", "-grey", "-colour")}) == 1
     for name in (file.stem for file in files):
         config = "qml" if name.startswith("qml-") else "unrolled-colour" if name == "unrolled" else name

@@ -61,7 +61,7 @@ def linearity(picture: Tensor, valid: Tensor, psf: Tensor) -> float:
     """About 1 for a picture `(H, W)` in [0, 1] that was blurred in linear light, and 0 if after encoding."""
     both = torch.stack([picture, srgb.decode(picture)])
     masks = valid.expand_as(both)
-    contrast = average((both - average(both, masks)).square(), masks).sqrt()
+    contrast = _variance(both, masks).sqrt()
     sigma = torch.maximum(noise_level(both * masks, masks, strict=False), _SMOOTHING * contrast) + TINY
     fits = TotalVariation(_STEPS, spatial_dims=2)(both, psf, mask=masks, sigma=sigma.flatten()).clamp(0, 1)
     scenes = torch.stack([fits[0], srgb.encode(fits[1])])
@@ -85,9 +85,13 @@ def _clearest_channel(batch: Batch, white: float) -> tuple[Tensor, Tensor, Tenso
     """The encoded values, the mask and the PSF of the channel with the most contrast, on the host."""
     pictures = srgb.encode(batch.observed / white)
     masks = ((batch.mask > 0) & (pictures < _CLIPPED)).to(pictures)
-    best = int(average((pictures - average(pictures, masks)).square(), masks).argmax())
+    best = int(_variance(pictures, masks).argmax())
     psfs = batch.psf.expand(len(pictures), -1, -1)
     return pictures[best].cpu().float(), masks[best].cpu().float(), psfs[best].cpu().float()
+
+
+def _variance(images: Tensor, masks: Tensor) -> Tensor:
+    return average((images - average(images, masks)).square(), masks)
 
 
 def _spectrum(images: Tensor) -> Tensor:
