@@ -19,8 +19,8 @@ from tests.disks import contents, full_disk
 from torchdeblur import io
 from torchdeblur._utils.errors import spelling
 from torchdeblur.io import animation, atomic, echoes
-from torchdeblur.io.files import _READ_ONLY, _SUFFIXES
 from torchdeblur.io.locks import locked, locked_folder
+from torchdeblur.io.recognition import _SUFFIXES, READ_ONLY
 from torchdeblur.report.saving import save_figure
 
 PLANE = np.random.default_rng(0).integers(0, 256, (64, 80), dtype=np.uint8)
@@ -33,9 +33,7 @@ def _figure(path):
     save_figure(path, figure)
 
 
-IMAGES = [
-    suffix for suffixes in _SUFFIXES.values() for suffix in suffixes.split() if suffix not in _READ_ONLY
-]
+IMAGES = [suffix for suffixes in _SUFFIXES.values() for suffix in suffixes.split() if suffix not in READ_ONLY]
 WRITERS = {
     **{f"image{suffix}": partial(io.write, image=PLANE) for suffix in IMAGES},
     **{f"stack{suffix}": partial(io.write, image=STACK) for suffix in (".tif", ".ome.tif", ".ome.zarr")},

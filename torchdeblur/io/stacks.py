@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from .._utils.errors import InputError
-from .files import PathLike, list_images, read
+from .files import read
 from .image import Image, Step
 from .lazy import Box, LazyArray, by_planes
+from .recognition import PathLike, list_images
 
 # Planes are evenly spaced if no gap differs from the median by more than this fraction.
 _EVEN = 0.05

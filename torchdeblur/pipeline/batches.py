@@ -10,7 +10,7 @@ from .. import io
 from .._utils.errors import InputError, error_line, option_name
 from .._utils.messages import LOG, note
 from ..io.atomic import check_apart
-from ..io.files import writable_name
+from ..io.recognition import writable_name
 from .folders import as_paths, expanded, is_folder
 from .options import PathLike, RunOptions, takes_options
 from .psf_sources import inputs_of, parse_psf

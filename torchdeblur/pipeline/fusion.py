@@ -12,7 +12,7 @@ from .. import io
 from .._utils.devices import pick_device
 from .._utils.messages import note, recorded_notes
 from ..blind.multiframe import MultiFrameBlind
-from ..io.files import stored_types
+from ..io.recognition import stored_types
 from . import outputs
 from .clips import Clip, clip_options
 from .exposures import fuse_exposures, is_star_field

@@ -13,8 +13,8 @@ from .._utils.errors import InputError
 from .._utils.messages import note, warn
 from .._version import __version__
 from ..io.atomic import check_apart, check_destination
-from ..io.files import stored_types
 from ..io.formats.fits_planes import refined
+from ..io.recognition import stored_types
 from ..psf.forms import Form
 from .arrangement import Arrangement
 from .options import RunOptions

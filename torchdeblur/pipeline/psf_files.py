@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import io
 from .._utils.messages import note
-from ..io.files import stored_types
+from ..io.recognition import stored_types
 from ..psf import fwhm
 from ..psf.forms import Form
 from .outputs import recorded
