@@ -26,6 +26,16 @@ AIRY_ZERO = 3.8317059702075125
 
 # A default size beyond this many elements comes from a mistyped width, and would only exhaust memory.
 _MOST_ELEMENTS = 2**28
+# Each model's name for its width, and the radius of its default support for such a width.
+_WIDTHS: dict[str, tuple[str, Callable[[float], float]]] = {
+    "gaussian": ("sigma", lambda width: 4 * width),
+    "lorentzian": ("gamma", lambda width: 15 * max(width, 1)),
+    "moffat": ("fwhm", lambda width: 4 * width),
+    "airy": ("radius", lambda width: 6 * width),
+    "disk": ("radius", lambda width: width - 0.5),
+    "motion": ("length", lambda width: width / 2),
+    "box": ("size", lambda width: (width - 1) / 2),
+}
 
 
 class _Samples(NamedTuple):
@@ -58,16 +68,25 @@ def _count_axes(spatial_dims: int, *per_axis: int) -> int:
     return axes
 
 
+def kernel_shape(
+    model: str, widths: Sequence[float], listed: int, size: Size | None, spatial_dims: int = 2
+) -> tuple[int, ...]:
+    """The shape of a model's kernel, without making it. Each kernel has `listed` of the `widths`."""
+    (name, reach), given = _WIDTHS[model], widths[0] if len(widths) == 1 else widths
+    if not all(0 < width < math.inf for width in widths):
+        raise InputError(f"{name} must be positive and finite; got {given!r}")
+    axes = _count_axes(spatial_dims, listed, len(size) if isinstance(size, Sequence) else 1)
+    if size is None:
+        size = [2 * math.ceil(reach(max(widths[axis % listed :: listed]))) + 1 for axis in range(axes)]
+        check_default_size(name, given, size)
+    check_default_size("size", size, shape := per_axis("size", size, axes))
+    return shape
+
+
 def _sample(
-    name: str,
-    width: Width,
-    size: Size | None,
-    reach: Callable[[float], float],
-    spatial_dims: int,
-    dtype: torch.dtype | None,
-    device: Device,
+    model: str, width: Width, size: Size | None, spatial_dims: int, dtype: torch.dtype | None, device: Device
 ) -> _Samples:
-    """Build the sampling grid. `reach` maps a width to the radius of the default support."""
+    """Build the sampling grid."""
     numbers: list[float] = []
     if isinstance(width, Tensor):
         dtype = dtype or (width.dtype if width.is_floating_point() else None)
@@ -76,22 +95,16 @@ def _sample(
             numbers = torch.atleast_1d(width.detach()).flatten().tolist()
     else:
         numbers = torch.as_tensor(width, dtype=torch.float64, device="cpu").flatten().tolist()
-    if not all(0 < number < math.inf for number in numbers):
-        raise InputError(f"{name} must be positive and finite; got {width!r}")
 
     dtype = dtype or torch.get_default_dtype()
     working = torch.promote_types(dtype, torch.float32)
     widths = width.to(device, working) if isinstance(width, Tensor) else torch.tensor(numbers, dtype=working)
     widths = torch.atleast_1d(widths).to(device)
     listed = widths.shape[-1]
-    axes = _count_axes(spatial_dims, listed, len(size) if isinstance(size, Sequence) else 1)
-    if size is None:
-        size = [2 * math.ceil(reach(max(numbers[axis % listed :: listed]))) + 1 for axis in range(axes)]
-        check_default_size(name, width, size)
-    check_default_size("size", size, per_axis("size", size, axes))
+    axes = len(shape := kernel_shape(model, numbers, listed, size, spatial_dims))
     offsets = [
         (torch.arange(n, dtype=working, device=widths.device) - n // 2).reshape(n, *[1] * (axes - 1 - axis))
-        for axis, n in enumerate(per_axis("size", size, axes))
+        for axis, n in enumerate(shape)
     ]
     each = [widths[..., axis % listed].reshape(widths.shape[:-1] + (1,) * axes) for axis in range(axes)]
     return _Samples(offsets, each, dtype)
@@ -136,7 +149,7 @@ def gaussian(
         >>> gaussian((3.0, 1.0, 1.0)).shape
         torch.Size([25, 9, 9])
     """
-    at = _sample("sigma", sigma, size, lambda width: 4 * width, spatial_dims, dtype, device)
+    at = _sample("gaussian", sigma, size, spatial_dims, dtype, device)
     return at.normalise(torch.exp(-0.5 * at.squared_radius()))
 
 
@@ -175,7 +188,7 @@ def lorentzian(
         >>> [round(float(psf[15, 15 + r] / psf[15, 15]), 3) for r in (1, 3)]
         [0.5, 0.1]
     """
-    at = _sample("gamma", gamma, size, lambda width: 15 * max(width, 1), spatial_dims, dtype, device)
+    at = _sample("lorentzian", gamma, size, spatial_dims, dtype, device)
     return at.normalise(1 / (1 + at.squared_radius()))
 
 
@@ -223,7 +236,7 @@ def moffat(
     """
     if not isinstance(beta, Tensor) and not 0 < beta < math.inf:
         raise InputError(f"beta must be positive and finite; got {beta!r}")
-    at = _sample("fwhm", fwhm, size, lambda width: 4 * width, spatial_dims, dtype, device)
+    at = _sample("moffat", fwhm, size, spatial_dims, dtype, device)
     return at.normalise((1 + 4 * (2 ** (1 / beta) - 1) * at.squared_radius()) ** -beta)
 
 
@@ -259,7 +272,7 @@ def airy(
         >>> [round(float(value), 3) for value in profile / profile[0]]
         [1.0, 0.657, 0.146, 0.001, 0.017]
     """
-    at = _sample("radius", radius, size, lambda width: 6 * width, 2, dtype, device)
+    at = _sample("airy", radius, size, 2, dtype, device)
     if len(at.offsets) != 2:
         raise InputError("the Airy pattern has two axes; widefield is the model with three")
     # Gauss-Legendre nodes in each pixel: two are enough for a pattern that is known to be wide.
@@ -315,7 +328,7 @@ def disk(
         >>> [round(float(value), 2) for value in row / row.max()]
         [0.5, 1.0, 1.0, 1.0, 1.0, 1.0, 0.5]
     """
-    at = _sample("radius", radius, size, lambda width: width - 0.5, spatial_dims, dtype, device)
+    at = _sample("disk", radius, size, spatial_dims, dtype, device)
     # The floor keeps the root's gradient finite at the centre.
     relative = at.squared_radius().clamp_min(1e-12).sqrt()
     distance = sum((offset**2 for offset in at.offsets[1:]), at.offsets[0] ** 2).sqrt()
@@ -347,8 +360,7 @@ def box(
         >>> box(2).tolist()
         [[0.25, 0.25], [0.25, 0.25]]
     """
-    shape = per_axis("size", size, _count_axes(spatial_dims, len(size) if isinstance(size, Sequence) else 1))
-    check_default_size("size", size, shape)
+    shape = kernel_shape("box", [], 1, size, spatial_dims)
     return torch.full(shape, 1 / math.prod(shape), dtype=dtype, device=device)
 
 
@@ -391,7 +403,7 @@ def motion(
             dtype, device = dtype or angle.dtype, device or angle.device
     elif not math.isfinite(angle):
         raise InputError(f"angle must be finite; got {angle!r}")
-    at = _sample("length", length, size, lambda width: width / 2, 2, dtype, device)
+    at = _sample("motion", length, size, 2, dtype, device)
     if len(at.offsets) != 2:
         raise InputError("a motion blur has two axes")
     rows, columns = at.offsets

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from ... import psf as psfs
 from ..._utils.errors import InputError, option
 from ..._utils.limits import check_model_size
 from ...psf.forms import Form, Plain
+from ...psf.models import kernel_shape
 from ..arrangement import Arrangement, Geometry
 from ..options import RunOptions, side
 from ..psf_notation import Word, parse_model
@@ -78,12 +79,12 @@ class Model:
 @lru_cache(4)
 def _kernel(name: str, numbers: tuple[Any, ...], size: Any, frame: tuple[int, ...]) -> torch.Tensor:
     """A model's kernel, which a folder of like files then shares."""
-    model = partial(
-        getattr(psfs, name), *numbers, **{} if name == "box" else {"size": size}, dtype=torch.float64
-    )
     if frame and all(frame):
-        check_model_size(model(device="meta").shape, frame)
-    return model()
+        widths = numbers[0] if isinstance(numbers[0], tuple) else numbers[:1]
+        check_model_size(
+            kernel_shape(name, widths, len(widths), numbers[0] if name == "box" else size), frame
+        )
+    return getattr(psfs, name)(*numbers, **{} if name == "box" else {"size": size}, dtype=torch.float64)
 
 
 def in_pixels(value: float, unit: str, pixel: io.Step | None) -> float:
