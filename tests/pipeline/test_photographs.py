@@ -57,6 +57,15 @@ def test_the_encoding_is_told_with_no_psf_too(save, tmp_path):
     assert ("linear light" in done.notes[0]) == (save is shot)
 
 
+def test_a_sharp_picture_without_exif_is_searched_once_and_comes_back_as_it_was(tmp_path, monkeypatch):
+    path, search = camera_file(PART, tmp_path / "photo.jpg", 92, labelled=False), td.BlindMotion.judge_blur
+    searches = []
+    monkeypatch.setattr(td.BlindMotion, "judge_blur", lambda *a, **k: searches.append(1) or search(*a, **k))
+    with pytest.warns(td.DeblurWarning, match="sharp already"):
+        np.testing.assert_allclose(td.deblur(path, psf_size=15), td.io.read(path).data, atol=1e-3)
+    assert len(searches) == 1
+
+
 @pytest.mark.parametrize("psf", [SHAKE, td.psf.disk(3), td.psf.box(6)], ids=["line", "disk", "even"])
 def test_the_linearity_follows_the_curve_under_which_the_blur_acted(psf):
     pictures = (td.simulate.blur(PART[1] ** power, psf) ** (1 / power) for power in (1, 1.6, 2.2))
