@@ -96,12 +96,13 @@ def test_conjugate_gradients_solve_a_dense_system_and_then_stay():
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("limit", ["_LARGE_VOLUME", "_LARGE_BATCH"])
 @pytest.mark.parametrize("shape", [(9, 14, 11), (1, 12, 8), (12, 1, 7)])
-def test_a_large_volume_is_filtered_alike_in_slabs(shape, shared, monkeypatch):
-    monkeypatch.setattr("torchdeblur.operators.fourier._LARGE_VOLUME", 10)
-    monkeypatch.setattr("torchdeblur.operators.fourier._SLAB", 700)
+def test_a_large_volume_or_batch_is_filtered_alike_in_slabs(shape, limit, shared, monkeypatch):
+    monkeypatch.setattr(f"torchdeblur.operators.fourier.{limit}", 10)
+    monkeypatch.setattr("torchdeblur.operators.fourier._SLAB", 200)
     rng = np.random.default_rng(0)
-    volume, kernel = rng.random((2, *shape)), rng.random((1 if shared else 2, *shape))
+    volume, kernel = rng.random((3, *shape)), rng.random((1 if shared else 3, *shape))
     expected = np.fft.ifftn(
         np.fft.fftn(volume, axes=(1, 2, 3)) * np.fft.fftn(kernel, axes=(1, 2, 3)), axes=(1, 2, 3)
     )

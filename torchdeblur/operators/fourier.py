@@ -13,8 +13,9 @@ from .._utils.tracing import readable, untracked
 
 # The cost of an axis per pixel, as measured on a CPU, for lengths with one to five factors of 2.
 _COST = (1.11, 1.05, 1.045, 1.025, 1.0)
-# On a CPU, a volume of more voxels than this is filtered in slabs of about that many.
-_LARGE_VOLUME, _SLAB = 2**22, 2**19
+# On a CPU, a batch or a volume of more pixels than these is filtered in slabs of about that many. The FFT's
+# temporary arrays then stay in the cache, and are not fetched from the operating system on every call.
+_LARGE_BATCH, _LARGE_VOLUME, _SLAB = 2**21, 2**22, 2**19
 
 
 def fast_size(least: int) -> int:
@@ -52,8 +53,11 @@ def filtered(image: Tensor, response: Tensor, *, scaled: bool = False) -> Tensor
     if image.requires_grad and not response.requires_grad and readable(image):
         return _FixedFilter.apply(image, response, scaled)
     norm = "forward" if scaled else "backward"
-    if image.ndim == 4 and untracked(image, response) and _suits_slabs(image, response):
-        return _filtered_in_slabs(image, response, norm)
+    if untracked(image, response) and image.is_cpu and broadcasts(response.shape[:-1], image.shape[:-1]):
+        if image.ndim == 4 and math.prod(image.shape[1:]) > _LARGE_VOLUME:
+            return _filtered_in_slabs(image, response, norm)
+        if len(image) > 1 and image.numel() > _LARGE_BATCH:
+            return _filtered_in_groups(image, response, norm)
     return from_spectrum(multiplied(spectrum(image), response), image.shape[1:], norm)
 
 
@@ -63,9 +67,13 @@ def multiplied(temporary: Tensor, response: Tensor) -> Tensor:
     return temporary.mul_(response) if fits else temporary * response
 
 
-def _suits_slabs(volume: Tensor, response: Tensor) -> bool:
-    large = math.prod(volume.shape[1:]) > _LARGE_VOLUME
-    return large and volume.device.type == "cpu" and len(response) in (1, len(volume))
+def _filtered_in_groups(batch: Tensor, response: Tensor, norm: str) -> Tensor:
+    """`filtered`, a few samples at a time."""
+    result, count = torch.empty_like(batch), max(1, len(batch) * _SLAB // batch.numel())
+    responses = response.expand(*batch.shape[:-1], -1)
+    for source, own, target in zip(*(one.split(count) for one in (batch, responses, result)), strict=True):
+        target.copy_(from_spectrum(spectrum(source).mul_(own), batch.shape[1:], norm))
+    return result
 
 
 def _filtered_in_slabs(volume: Tensor, response: Tensor, norm: str) -> Tensor:

@@ -25,7 +25,10 @@ _OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6
 
 
 class Convolution(nn.Module):
-    """A convolution without bias. Its weight is kept as a matrix, the shape that Muon optimises."""
+    """A convolution without bias. Its weight is kept as a matrix, the shape that Muon optimises.
+
+    A `size` of 3 keeps the resolution, and 2 halves it. 1 doubles it, with `outputs` for a block of side 2.
+    """
 
     def __init__(
         self, inputs: int, outputs: int, size: int, gain: float, generator: torch.Generator, dims: int
@@ -38,12 +41,15 @@ class Convolution(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         """Convolve, in the type of the features."""
         weight = self.weight.to(features.dtype)
-        if self.size == 1:  # As a product of matrices, it keeps the channels last without a copy.
-            return functional.linear(features.movedim(1, -1), weight).movedim(-1, 1)
-        weight = weight.unflatten(1, (*[self.size] * self.dims, -1)).movedim(-1, 1)
-        return (functional.conv2d if self.dims == 2 else functional.conv3d)(
-            features, weight, padding=self.size // 2
-        )
+        if self.size == 1:
+            transposed = functional.conv_transpose2d if self.dims == 2 else functional.conv_transpose3d
+            return transposed(features, self._kernels(weight.T.contiguous(), 2), stride=2)
+        convolve = functional.conv2d if self.dims == 2 else functional.conv3d
+        stride, padding = (2, 0) if self.size == 2 else (1, 1)
+        return convolve(features, self._kernels(weight, self.size), stride=stride, padding=padding)
+
+    def _kernels(self, matrix: Tensor, side: int) -> Tensor:
+        return matrix.unflatten(1, (*[side] * self.dims, -1)).movedim(-1, 1)
 
 
 class Denoiser(nn.Module):
@@ -104,7 +110,7 @@ class Denoiser(nn.Module):
         pairs = list(zip(self.widths, self.widths[1:], strict=False))
         self.head = layer(block * channels + 1, self.widths[0], 3, 1)
         self.encoders = nn.ModuleList(stage(fine, blocks) for fine, _ in pairs)
-        self.downs = nn.ModuleList(layer(block * fine, coarse, 1, 1) for fine, coarse in pairs)
+        self.downs = nn.ModuleList(layer(fine, coarse, 2, 1) for fine, coarse in pairs)
         self.bottom = stage(self.widths[-1], 2 * blocks)
         self.ups = nn.ModuleList(layer(coarse, block * fine, 1, 0.5) for fine, coarse in pairs)
         self.decoders = nn.ModuleList(stage(fine, blocks) for fine, _ in pairs)
@@ -168,10 +174,10 @@ class Denoiser(nn.Module):
         features, skips = self.head(features.to(dtype)), []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
             skips.append(_residual(encoder, features))
-            features = down(_fold(skips[-1]))
+            features = down(skips[-1])
         features = _residual(self.bottom, features)
         for decoder, up in zip(self.decoders[::-1], self.ups[::-1], strict=True):
-            features = _residual(decoder, _unfold(up(features)) + skips.pop())
+            features = _residual(decoder, up(features).add_(skips.pop()))
         change = self.tail(features).to(image.dtype)
         change = functional.pixel_shuffle(change, 2) if self.dims == 2 else _unfold(change)
         frame: Any = (..., *map(slice, shape))
