@@ -101,7 +101,7 @@ def _with_verdict(request: Request, white: float) -> tuple[Request, bool | None]
     if not (request.choice and searches_for_psf(request.choice.solver)):
         return request, None
     searched = with_found_psf(request.observation, request.choice)
-    # A picture in which no blur was found comes back as it was, so a second search would be wasted.
+    # With no blur found, or none worth undoing, the picture comes back as it was and is not searched again.
     sharp = searched[0].psf.psfs.flatten(-2).amax(-1).min() == 1
     return replace(request, searched=searched), bool(sharp) or is_linear(searched[0], white, found=True)
 

@@ -34,7 +34,6 @@ _WIDTHS: dict[str, tuple[str, Callable[[float], float]]] = {
     "airy": ("radius", lambda width: 6 * width),
     "disk": ("radius", lambda width: width - 0.5),
     "motion": ("length", lambda width: width / 2),
-    "box": ("size", lambda width: (width - 1) / 2),
 }
 
 
@@ -80,6 +79,13 @@ def kernel_shape(
         size = [2 * math.ceil(reach(max(widths[axis % listed :: listed]))) + 1 for axis in range(axes)]
         check_default_size(name, given, size)
     check_default_size("size", size, shape := per_axis("size", size, axes))
+    return shape
+
+
+def box_shape(size: Size, spatial_dims: int = 2) -> tuple[int, ...]:
+    """The shape of a `box`, which has a size and no width."""
+    shape = per_axis("size", size, _count_axes(spatial_dims, len(size) if isinstance(size, Sequence) else 1))
+    check_default_size("size", size, shape)
     return shape
 
 
@@ -360,7 +366,7 @@ def box(
         >>> box(2).tolist()
         [[0.25, 0.25], [0.25, 0.25]]
     """
-    shape = kernel_shape("box", [], 1, size, spatial_dims)
+    shape = box_shape(size, spatial_dims)
     return torch.full(shape, 1 / math.prod(shape), dtype=dtype, device=device)
 
 

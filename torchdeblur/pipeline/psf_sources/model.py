@@ -12,7 +12,7 @@ from ... import psf as psfs
 from ..._utils.errors import InputError, option
 from ..._utils.limits import check_model_size
 from ...psf.forms import Form, Plain
-from ...psf.models import kernel_shape
+from ...psf.models import box_shape, kernel_shape
 from ..arrangement import Arrangement, Geometry
 from ..options import RunOptions, side
 from ..psf_notation import Word, parse_model
@@ -81,9 +81,8 @@ def _kernel(name: str, numbers: tuple[Any, ...], size: Any, frame: tuple[int, ..
     """A model's kernel, which a folder of like files then shares."""
     if frame and all(frame):
         widths = numbers[0] if isinstance(numbers[0], tuple) else numbers[:1]
-        check_model_size(
-            kernel_shape(name, widths, len(widths), numbers[0] if name == "box" else size), frame
-        )
+        shape = box_shape(numbers[0]) if name == "box" else kernel_shape(name, widths, len(widths), size)
+        check_model_size(shape, frame)
     return getattr(psfs, name)(*numbers, **{} if name == "box" else {"size": size}, dtype=torch.float64)
 
 
