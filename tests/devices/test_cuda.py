@@ -7,6 +7,8 @@ import torchdeblur as td
 from tests.contract.rows import rows
 from tests.scenes import G, close, observed, photograph
 from torchdeblur.cli import main
+from torchdeblur.core import driver
+from torchdeblur.core.replay import replaying
 
 pytestmark = [
     pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device"),
@@ -43,6 +45,19 @@ def test_a_graph_of_the_colour_network(noise):
     y.copy_(td.simulate.gaussian_noise(COLOUR.flip(0), sigma=0.02, seed=0))
     graph.replay()
     close(result, solver(y, psf), 1e-3)
+
+
+@rows()
+@torch.no_grad()
+def test_like_runs_are_replayed(row, monkeypatch):
+    solver, psf = row.make(3).cuda(), G.cuda()
+    images = [(seed + 1) * observed(24, seed=seed)[1].cuda() for seed in range(6)]
+    expected = [solver(y, psf) for y in images]
+    with replaying():
+        found = [solver(y, psf) for y in images[:4]]
+        monkeypatch.setattr(driver, "run", None)
+        found += [solver(y, psf) for y in images[4:]]
+    close(torch.stack(found), torch.stack(expected), 1e-3)
 
 
 @rows()

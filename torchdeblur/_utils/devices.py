@@ -61,6 +61,23 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
 
 
+def has_graphs(device: torch.device) -> bool:
+    """Whether work on this device can be `capture`d."""
+    return device.type == "cuda"
+
+
+def capture(work: Callable[[], Any], device: torch.device) -> tuple[Callable[[], object], Any]:
+    """A function that launches some work again as a CUDA graph, and the result that it then writes over."""
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
+    stream.wait_stream(torch.cuda.current_stream(device))
+    with torch.cuda.device(device), torch.cuda.stream(stream):
+        work()  # Constants are uploaded and transforms are planned in a first run, which no graph could do.
+        with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
+            result = work()
+    # The work is kept too, since the graph reads its tensors by their addresses.
+    return lambda _=work: graph.replay(), result
+
+
 def moved(tensor: Tensor, device: Any) -> Tensor:
     """A tensor on a device, in float32 if it is in float64 and the device has none."""
     if tensor.dtype == torch.float64 and not has_float64(device):

@@ -11,7 +11,7 @@ from .._utils.checks import flag, one_of, whole_number
 from .._utils.errors import InputError
 from .._utils.limits import MOST_ITERATIONS
 from ..operators.canvas import BOUNDARIES, Boundary
-from . import driver
+from . import driver, replay
 from .call import Run, Setup
 from .method import Method
 from .result import Reason, Result
@@ -129,7 +129,10 @@ class Unrolled(Method, Generic[P, S]):
                 call.callback(iteration, self._image(setup, state))
 
         watched = call.history or call.callback is not None
-        state = driver.run(self, problem, counts, watch if watched else None)
+        if watched or self.estimates_psf or isinstance(setup.counts, Tensor):
+            state = driver.run(self, problem, counts, watch if watched else None)
+        else:
+            state = replay.run(self, problem, setup.counts)
         if isinstance(setup.counts, Tensor):
             iterations = setup.counts.reshape(setup.axes)
         else:

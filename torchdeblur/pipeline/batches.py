@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from .. import io
 from .._utils.errors import InputError, error_line, option_name
 from .._utils.messages import LOG, note
+from ..core.replay import replaying
 from ..io.atomic import check_apart
 from ..io.recognition import writable_name
 from .folders import as_paths, expanded, is_folder
@@ -101,13 +102,14 @@ def restore_files(
     tasks, tally = _tasks(paths, target, format, others, options), Tally([], [], {})
     target.mkdir(parents=True, exist_ok=True)
     waiting = deque(QueuedFile(*task) for task in tasks)
-    for file in restore_queue(waiting, psfs, settings_digest(psfs or [], options)):
-        if file.error is None:
-            (tally.skipped if file.skipped else tally.done).append(file.options.written[0])
-            continue
-        line = error_line(file.error)
-        LOG.error("%s", line if str(file.path) in line else f"{file.path}: {line}")
-        tally.failed[file.path] = file.error
+    with replaying():
+        for file in restore_queue(waiting, psfs, settings_digest(psfs or [], options)):
+            if file.error is None:
+                (tally.skipped if file.skipped else tally.done).append(file.options.written[0])
+                continue
+            line = error_line(file.error)
+            LOG.error("%s", line if str(file.path) in line else f"{file.path}: {line}")
+            tally.failed[file.path] = file.error
     note(f"{len(tally.done)} done, {len(tally.skipped)} skipped, {len(tally.failed)} failed", "output")
     return tally
 
