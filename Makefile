@@ -7,7 +7,7 @@ demo: .venv/.base
 	$(BIN)/torchdeblur demo -o demo --overwrite
 
 test: lint
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 test-all: lint
 	$(BIN)/pytest -n 2

@@ -1,10 +1,21 @@
-# The rule for how far to trust the data. Labelling the cases takes about two hours of one core, and the fit minutes.
+# The rule for how far to trust the data. Labelling the cases takes under three hours of one core, and the fit minutes.
 model:
   class_path: RuleFit
 data:
-  chunks: {signals: 161, images: 663, volumes: 95, cheap: 1037, cameras: 25, shaken: 107, scattered: 218, refined: 41}
+  chunks:
+    signals: 147
+    images: 240
+    volumes: 70
+    stars: 114
+    stacks: 70
+    cheap: 864
+    cameras: 16
+    shaken: 19
+    scattered: 95
+    refined: 22
+  validation_share: 0.06
 trainer:
-  max_steps: 4000
+  max_steps: 6000
 fine_tuning:
   model:
     init_args: {learning_rate: 0.001}

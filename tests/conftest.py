@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -12,6 +13,8 @@ except ImportError:  # The simulated device needs a newer torch than the library
 
 # The suite runs in parallel processes; more threads in each would only fight for the cores.
 torch.set_num_threads(1)
+# torch and the collected tests are millions of objects, which the collector would go through far too often.
+gc.set_threshold(100_000)
 
 PRESENT = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
 # The simulated MPS device has every rule of the simulated CUDA one, and more.

@@ -14,7 +14,7 @@ from torchdeblur.noise.bands import SPECTRAL_FEATURES
 from torchdeblur.noise.choices import CAUSES, EXCESS
 from torchdeblur.noise.features import Evidence
 from torchdeblur.noise.perceptron import outputs
-from torchdeblur.noise.rule import predict
+from torchdeblur.noise.rule import predict, predict_decoding
 
 from .rule_data import Lessons
 from .tasks import Task
@@ -34,6 +34,12 @@ _INFIDELITY, _QUICK_REGRET = 20.0, 10.0
 _SIMPLER, _DUPLICATE = 0.15, 3.0
 # The regret in dB at which a choice is e times less likely in the soft labels.
 _SOFTNESS = 0.5
+# Linear light counts as gaining or losing no more than this many dB.
+_MOST_DECODING = 4.0
+# Few cases in a batch say what it gains, so the network for that learns this many times as fast.
+_DECODING_RATE = 8.0
+# Standardised features count as varying by at least this much in every direction.
+_LEAST_VARIANCE = 0.02
 # Gains are predicted within this range.
 _GAINS = (-10.0, 25.0)
 
@@ -62,8 +68,8 @@ class RuleFit(Task):
         learning_rate: float = 0.005,
         *,
         risk: float = 5.0,
-        dropout: float = 0.1,
-        weight_decay: float = 0.2,
+        dropout: float = 0.05,
+        weight_decay: float = 0.15,
     ) -> None:
         super().__init__(learning_rate)
         self.risk, self.dropout = positive("risk", risk), positive("dropout", dropout, or_zero=True)
@@ -83,18 +89,30 @@ class RuleFit(Task):
         self.standardise(self.trainer.datamodule.training.features)  # type: ignore[attr-defined]
 
     def standardise(self, features: Tensor) -> None:
-        """Give a new rule the mean and standard deviation of each feature."""
+        """Give a new rule the means of the features, and how they vary."""
         deviation, mean = torch.std_mean(features, 0)
-        for part in (self.rule.full, self.rule.quick):
+        rule = self.rule
+        read = (slice(None), slice(SPECTRAL_FEATURES), slice(-len(rule.decoding.centre), None))
+        for part, own in zip((rule.full, rule.quick, rule.decoding), read, strict=True):
             if not part.centre.any():
-                part.centre.copy_(mean[: len(part.centre)])
-                part.spread.copy_(deviation[: len(part.centre)] + 0.01)
+                part.centre.copy_(mean[own])
+                part.spread.copy_(deviation[own] + 0.01)
+        if not rule.whitening.any():
+            scores = (features - mean) / (deviation + 0.01)
+            variances, axes = torch.linalg.eigh(scores.T @ scores / len(scores))
+            rule.typical.copy_(mean)
+            rule.whitening.copy_(axes * (variances + _LEAST_VARIANCE).rsqrt() / (deviation[:, None] + 0.01))
 
     def optimiser(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=self.weight_decay)
+        rule, faster = self.rule, _DECODING_RATE * self.learning_rate
+        groups: Any = [
+            {"params": [*rule.full.parameters(), *rule.quick.parameters()]},
+            {"params": rule.decoding.parameters(), "lr": faster, "weight_decay": 0},
+        ]
+        return torch.optim.AdamW(groups, self.learning_rate, weight_decay=self.weight_decay)
 
     def loss(self, batch: Any) -> Tensor:
-        features, family, gains, causes, advantage = batch
+        features, family, gains, causes, advantage, decoding = batch
         full = Prediction.of(outputs(self.rule.full.weights(features), features, family, self.dropout))
         quick = outputs(
             self.rule.quick.weights(features), features[:, :SPECTRAL_FEATURES], family, self.dropout
@@ -116,6 +134,8 @@ class RuleFit(Task):
         weight = torch.where(clean, _CLEAN_WEIGHT, 1)
         entropy = functional.binary_cross_entropy_with_logits
         masking = entropy(full.masking[..., 0], helps.float().expand(len(full.masking), -1), reduction="none")
+        wanted = decoding.nan_to_num(0).clamp(-_MOST_DECODING, _MOST_DECODING)
+        missed = (predict_decoding(features, self.rule) - wanted).square()
         return (
             (weight * _choosing(full.choice, _regret(utility.flatten(1), clean))).mean()
             + (weight * _choosing(full.rung, whole)).mean() / 3
@@ -123,6 +143,7 @@ class RuleFit(Task):
             + 2 * functional.smooth_l1_loss(full.gains, gains.flatten(1).clamp(*_GAINS).expand_as(full.gains))
             + 3 * entropy(full.causes, causes.float().expand_as(full.causes))
             + 5 * (masking * (1 + advantage.abs().clamp_max(6) / 2).nan_to_num(0)).mean()
+            + (missed * decoding.isfinite()).mean()
         )
 
     def assess(self, batch: Any) -> tuple[Any, Tensor]:

@@ -1,9 +1,8 @@
 """The cases that the noise rule is trained on: all kinds of scenes and PSFs, mostly flawed."""
 
 import math
-import random
 from collections.abc import Sequence
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,28 +12,30 @@ import torchdeblur as td
 from torchdeblur import simulate
 from torchdeblur._utils import srgb
 from torchdeblur.psf.kernels import centre_of_mass
-from torchdeblur.simulate.draws import Draws
-from torchdeblur.simulate.patterns import Pattern, random_field
+from torchdeblur.simulate.flaws import level_at
+from torchdeblur.simulate.patterns import random_field
 
-from .sources import ImageFile
+from .rule_scenes import Stock
 
 # The flaws that are commonest in practice, or hardest to see, are drawn this many times as often as others.
 _WEIGHTS = {
     "wide psf": 7,
-    "needless psf": 5,
-    "turned psf": 6,
-    "jpeg": 3,
+    "needless psf": 7,
+    "turned psf": 24,
+    "hum": 6,
     "caption": 4,
-    "hum": 5,
-    "sharpened": 3,
-    "enlarged": 2,
-    "hot pixels": 2,
-    "overexposed": 2,
-    "clipped lights": 2,
-}
+    "sharpened": 4,
+    "jpeg": 3,
+    "enlarged": 3,
+    "coloured noise": 3,
+} | dict.fromkeys(("hot pixels", "overexposed", "clipped lights", "median", "banding", "gamma"), 2)
+# A PSF can only be turned wrongly if a turn moves this much of its light.
+_ASYMMETRY = 0.2
 # The chances of no flaw, of one, of two and of three.
-_FLAW_COUNTS = (0.33, 0.52, 0.13, 0.02)
-_SIDES = (24, 32, 48, 48, 64, 64, 64, 64, 80, 80, 96, 96, 128, 128, 176, 256)
+_FLAW_COUNTS = (0.3, 0.55, 0.13, 0.02)
+# Larger cases than this are as rare as they are slow.
+_USUAL_PIXELS = 100**2
+_SIDES = (24, 32, 48, 48, 64, 64, 64, 64, 80, 80, 96, 96, 112, 128, 176, 256)
 
 
 class Case(NamedTuple):
@@ -56,97 +57,121 @@ class Case(NamedTuple):
     flaws: tuple[str, ...]
     background: float = 0.0
 
+    def decoded(self) -> "Case":
+        """A picture as it is in linear light. It has the flaw `"gamma"` there if it has not here."""
+        flaws = tuple(sorted(set(self.flaws) ^ {"gamma"}))
+        return self._replace(observed=srgb.decode(self.observed), truth=srgb.decode(self.truth), flaws=flaws)
 
-class Cases:
-    """Draws lists of cases that share their shapes. It uses torch's global generator too.
 
-    Args:
-        files: Sharp grey images. Generated scenes are mixed in.
-        choice: The generator of the discrete choices.
+class Cases(Stock):
+    """Draws lists of cases that share their shapes.
+
+    Scenes and PSFs are made many at a time. Each case then has flaws of its own, round its own exposure.
     """
 
-    def __init__(self, files: Sequence[ImageFile], choice: random.Random) -> None:
-        self.files, self.choice, self.draws = files, choice, Draws(None, "cpu")
-
     def given(self, count: int, dims: int) -> list[Case]:
-        """Signals, images or volumes with a PSF."""
+        """Signals, images or volumes with a PSF; fewer than `count` if they are large."""
         frame, kernel = self._shapes(dims)
-        return [self._given(self._scene(frame, kernel), self._psf(kernel)) for _ in range(count)]
+        count = _affordable(count, frame)
+        return [*map(self._given, self._scenes(count, frame, kernel), self._psfs(count, kernel))]
 
-    def camera(self, count: int) -> list[Case]:
-        """A camera's JPEGs with a PSF, in linear light."""
-        side = self.choice.choice((48, 48, 64, 64, 80))
+    def star_fields(self, count: int) -> list[Case]:
+        """Up to `count` fields of stars or beads, under a PSF that is small beside them."""
+        side, size = self.choice.choice((64, 96, 96, 128, 128, 192, 256, 384)), self._odd(9, 31)
+        count = _affordable(count, (side, side))
+        scenes = self._stars(count, (side + size - 1,) * 2)
+        families = ("gaussian", "gaussian", "moffat", "moffat", "moffat", "disk")
+        psfs = simulate.random_psfs(count, size, families, device=self.draws.device)[:, 0]
+        return [self._given(*pair, sound=0.3) for pair in zip(scenes, psfs, strict=True)]
+
+    def stacks(self, count: int) -> list[Case]:
+        """Specimens that lie within a microscope's stack, under a PSF of about the stack's size."""
+        depth, side = self.choice.choice((10, 12, 16, 20, 24)), self.choice.choice((20, 24, 28, 32))
+        frame, kernel = (depth, side, side), (depth - 1, side - 1, side - 1)
+        scenes = self._confined(self._scenes(count, frame, kernel), frame)
+        psfs = [self._microscope(kernel, widefield=0.8).to(scenes) for _ in scenes]
+        return [self._given(*pair, sound=0.4) for pair in zip(scenes, psfs, strict=True)]
+
+    def photographs(self, count: int) -> list[Case]:
+        """JPEGs with a PSF, most of them a camera's."""
+        side = self.choice.choice((48, 64, 64, 80, 96))
         kernel, cases = (self._odd(7, side / 2.5),) * 2, []
-        for _ in range(count):
-            psf, scene = self._psf(kernel), srgb.decode(self._picture((side, side), kernel))
-            flaws = [name for name in ("overexposed", "clipped lights", "measured psf") if self._chance(0.2)]
-            flaws += self._flaws() if self._chance(0.4) else []
-            light, truth = simulate.flawed(scene, psf, set(flaws) - {"jpeg"}, photons=self._between(500, 3e4))
-            y = srgb.decode(simulate.jpeg(srgb.encode(light.clamp(0, 1)), self.choice.randint(70, 100)))
-            cases.append(Case(y, psf, truth.clamp(0, 1), y.isfinite(), (*flaws, "jpeg")))
-        return cases
+        pictures = self._pictures(count, (side, side), kernel)
+        for scene, psf in zip(pictures, self._psfs(count, kernel), strict=True):
+            flaws = [name for name in ("overexposed", "clipped lights", "measured psf") if self._chance(0.15)]
+            flaws += self._flaws(psf) if self._chance(0.3) else []
+            cases.append(self._exposed(scene, psf, flaws, by_camera=self._chance(0.6)))
+        return self._compressed(cases, 70)
 
-    def shaken(self, count: int, side: int, *, linear: bool) -> list[Case]:
-        """Pictures for a blind search: shaken, defocused, partly so, or sharp."""
-        cases = []
-        for _ in range(count):
-            size = self._odd(7, side / 5)
-            psf = simulate.random_psfs(1, size, ("shake", "shake", "shake", "motion", "disk", "gaussian"))
-            shift = (-centre_of_mass(psf[0])[0]).round().long().tolist()
-            psf = functional.pad(psf[0, 0], (size // 2,) * 4).roll(shift, (0, 1))
-            scene = self._picture((side, side), psf.shape, patterns=0.08)
+    def shaken(self, count: int, side: int, *, cameras: float) -> list[Case]:
+        """Pictures for a blind search: shaken, defocused, partly so, or sharp. A share are a camera's."""
+        sizes, shot, others = [self._odd(7, side / 5) for _ in range(count)], [], []
+        families = ("shake", "shake", "shake", "motion", "disk", "gaussian")
+        psfs = simulate.random_psfs(count, sizes, families, device=self.draws.device)[:, 0]
+        shifts = (-centre_of_mass(psfs)).round().long().tolist()
+        psfs = functional.pad(psfs, (max(sizes) // 2,) * 4)
+        scenes = self._pictures(count, (side, side), psfs.shape[1:], patterns=0.08)
+        for scene, psf, shift in zip(scenes, psfs, shifts, strict=True):
             flaws = self.choice.choices([["needless psf"], ["uneven blur"], []], (0.3, 0.14, 0.56))[0]
-            flaws += [name for name in ("overexposed", "clipped lights", "sharpened") if self._chance(0.08)]
-            if linear or self._chance(0.3):
-                light, truth = simulate.flawed(
-                    srgb.decode(scene), psf, flaws, photons=self._between(1e3, 3e4)
-                )
-                y = simulate.jpeg(srgb.encode(light.clamp(0, 1)), self.choice.randint(75, 98))
-                y, truth = (
-                    (srgb.decode(y), truth.clamp(0, 1)) if linear else (y, srgb.encode(truth.clamp(0, 1)))
-                )
-                flaws.append("jpeg")
+            chances = {"overexposed": 0.2, "clipped lights": 0.12, "sharpened": 0.08}
+            flaws += [name for name, chance in chances.items() if self._chance(chance)]
+            by_camera = self._chance(cameras)
+            case = self._exposed(scene, psf.roll(shift, (0, 1)), flaws, by_camera=by_camera)
+            if by_camera or self._chance(0.3):
+                shot.append(case)
             else:
-                y, truth = simulate.flawed(scene, psf, flaws, sigma=self._between(0.001, 0.015))
-                y = self._rounded(y, 0.5)
-            cases.append(Case(y, psf, truth, y.isfinite(), tuple(flaws)))
-        return cases
+                others.append(case._replace(observed=self._rounded(case.observed, 0.5)))
+        return others + self._compressed(shot, 75)
 
     def scattered(self, count: int) -> list[Case]:
         """Pictures for QML: under a blur with a sharp peak, under one that it cannot undo, or sharp."""
         side, cases = self.choice.choice((64, 96, 96, 128, 128, 160)), []
-        for _ in range(count):
+        scenes = self._pictures(count, (side, side), (31, 31), patterns=0.12)
+        for scene, other in zip(scenes, functional.pad(self._psfs(count, (11, 11)), (10,) * 4), strict=True):
             width = self.choice.random()
             psf = self.choice.choice(
                 [
                     *[td.psf.lorentzian(0.15 + 1.1 * width, 31)] * 3,
                     *[td.psf.gaussian(0.35 + 1.2 * width**2, 31)] * 2,
                     td.psf.moffat(0.8 + 2 * width, 2.5, 31),
-                    functional.pad(self._psf((11, 11)), (10,) * 4),
+                    other,
                 ]
-            )
+            ).to(scene)
             flaws = ["needless psf"] * self._chance(0.22) + ["jpeg"] * self._chance(0.1)
             sigma = self._between(0.001, 0.03) * self._chance(0.35)
-            scene = self._picture((side, side), psf.shape, patterns=0.12)
             y, truth = simulate.flawed(scene, psf, flaws, sigma=sigma)
             y = self._rounded(y, 0.7)
             cases.append(Case(y, psf, truth, y.isfinite(), tuple(flaws)))
         return cases
 
-    def _chance(self, probability: float) -> bool:
-        return self.choice.random() < probability
+    def _exposed(self, scene: Tensor, psf: Tensor, flaws: list[str], *, by_camera: bool) -> Case:
+        """An sRGB picture that a camera blurred in linear light, or an editor as it was stored."""
+        flaws = sorted(set(flaws) - {"jpeg", "gamma"})
+        if by_camera:
+            light = simulate.flawed(srgb.decode(scene), psf, flaws, photons=self._between(700, 3e4))
+            y, truth = srgb.encode(torch.stack(light).clamp(0, 1))
+        else:
+            y, truth = simulate.flawed(scene, psf, flaws, sigma=self._between(0.001, 0.015))
+        return Case(y, psf, truth.clamp(0, 1), y.isfinite(), (*flaws, *["gamma"] * by_camera))
 
-    def _between(self, low: float, high: float) -> float:
-        return low * (high / low) ** self.choice.random()
-
-    def _odd(self, low: float, high: float) -> int:
-        return int(self._between(low, max(low, high))) | 1
+    def _compressed(self, cases: list[Case], lowest: int) -> list[Case]:
+        if not cases:
+            return cases
+        pictures = torch.stack([case.observed for case in cases])[:, None].clamp(0, 1)
+        pictures = simulate.jpeg(pictures, lowest + self.draws.integers(100 - lowest, len(cases)))
+        return [
+            case._replace(observed=y, flaws=(*case.flaws, "jpeg"))
+            for case, (y,) in zip(cases, pictures, strict=True)
+        ]
 
     def _rounded(self, y: Tensor, probability: float) -> Tensor:
         return (255 * y).round() / 255 if self._chance(probability) else y
 
-    def _flaws(self) -> list[str]:
+    def _flaws(self, psf: Tensor) -> list[str]:
         count, names = self.choice.choices(range(len(_FLAW_COUNTS)), _FLAW_COUNTS)[0], list(simulate.FLAWS)
+        turned = [psf.flip(tuple(range(psf.ndim))), *([psf.mT] if psf.ndim == 2 else [])]
+        if max((psf - other).abs().sum() for other in turned) < 2 * _ASYMMETRY:
+            names.remove("turned psf")
         return sorted(set(self.choice.choices(names, [_WEIGHTS.get(name, 1) for name in names], k=count)))
 
     def _shapes(self, dims: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -163,72 +188,9 @@ class Cases:
         across = self._odd(7, side * 0.6)
         return (depth, side, side), (self._odd(5, depth * 1.3), across, across)
 
-    def _psf(self, kernel: Sequence[int]) -> Tensor:
-        size, dims, kind = kernel[-1], len(kernel), self.choice.random()
-        if dims == 3 and kind < 0.5:
-            voxel = (self._between(0.15, 0.5), *(self._between(0.05, 0.15),) * 2)
-            return td.psf.widefield(self.choice.uniform(0.9, 1.4), 0.52, 1.515, voxel, tuple(kernel))
-        if dims == 3:
-            widths = [length * self._between(1 / 12, 1 / 6) for length in kernel[:2]]
-            return td.psf.gaussian(torch.tensor([*widths, widths[1]]), tuple(kernel), spatial_dims=3)
-        places = torch.arange(size) - size // 2
-        if kind < 0.05:
-            line = (places.abs() <= self.choice.randint(1, max(1, size // 4))).float()
-            psf = line if dims == 1 else line[:, None] * line
-        elif kind < 0.2 and dims == 1:  # A detector's one-sided tail.
-            psf = (-places.relu() / (size * self._between(0.03, 0.12))).exp() * torch.sigmoid(2.0 * places)
-        elif kind < 0.08 and dims == 2:  # A lensless camera's caustic, or speckle.
-            psf = random_field(self.draws, (1, size, size), self._between(4, 20))[0].relu() ** 4
-        elif kind < 0.14 and dims == 2:
-            radius = (
-                places[:, None].float().hypot(places.float()).clamp_min(1e-3) * self._between(15, 30) / size
-            )
-            psf = (torch.special.bessel_j1(radius) / radius).square()
-        else:
-            families: Any = ["gaussian"] * 4 + ["disk", "disk", "moffat", "moffat", "lorentzian"]
-            families += ["shake"] * 4 + ["motion"] if dims == 2 else ["gaussian"]
-            psf = simulate.random_psfs(1, size, [self.choice.choice(families)], spatial_dims=dims)[0, 0]
-        return psf / psf.sum()
-
-    def _picture(self, frame: Sequence[int], kernel: Sequence[int], patterns: float = 0.05) -> Tensor:
-        """A crop of a file if one is large enough, or else a generated scene."""
-        shape = [length + size - 1 for length, size in zip(frame, kernel, strict=True)]
-        if self._chance(patterns):
-            return self._pattern(shape)
-        for _ in range(0 if self._chance(0.12) else 20):
-            image = self.choice.choice(self.choice.choice(self.files).load().values)[0, 0]
-            if min(image.shape) >= max(shape):
-                crop = simulate.random_crops([image], shape, zoom=0.5, turn=True)[0]
-                if crop.std() > 0.02:
-                    return crop.clamp(0, 1)
-        kind: Any = self.choice.choice(("shapes", "text"))
-        return simulate.random_scenes(1, max(shape), kind)[0, :, : shape[0], : shape[1]].mean(0)
-
-    def _pattern(self, shape: Sequence[int]) -> Tensor:
-        kinds: Any = (
-            *get_args(Pattern),
-            "points",
-            "points",
-            *("blobs", "filaments", "points") * (len(shape) == 3),
-        )
-        scene = simulate.random_patterns(1, shape, self.choice.choice(kinds))[0, 0]
-        if self._chance(0.2):
-            scene = scene.maximum(self._pattern(shape) * self.choice.random())
-        floor = self._between(0.003, 0.3) * self._chance(0.65)
-        return floor + (self.choice.uniform(0.7, 1) - floor) * scene
-
-    def _scene(self, frame: Sequence[int], kernel: Sequence[int]) -> Tensor:
-        if len(frame) == 2:
-            return self._picture(frame, kernel, patterns=0.42)
-        shape = [length + size - 1 for length, size in zip(frame, kernel, strict=True)]
-        if len(frame) == 1 and self._chance(0.25):  # A line across a picture, stretched.
-            line = self._picture((8, min(shape[0], 170)), (1, 1))[None, :1]
-            return functional.interpolate(line, shape, mode="linear")[0, 0]
-        scene = self._pattern(shape)
-        return 1 - scene if len(frame) == 1 and self._chance(0.2) else scene
-
-    def _given(self, scene: Tensor, psf: Tensor) -> Case:
-        flaws = self._flaws()
+    def _given(self, scene: Tensor, psf: Tensor, sound: float = 0.0) -> Case:
+        """With the chance `sound`, it has no flaw but perhaps that of a PSF that was measured."""
+        flaws = ["measured psf"] * self._chance(0.4) if sound and self._chance(sound) else self._flaws(psf)
         # The noise follows the contrast that the blur leaves, which for points is far below the scene's.
         contrast = float(simulate.blur(scene, psf, spatial_dims=scene.ndim).std()) + 1e-4
         noise = contrast * self._between(*self.choice.choices([(0.012, 0.3), (0.001, 1.5)], (0.65, 0.35))[0])
@@ -246,7 +208,11 @@ class Cases:
         if self._chance(0.1):  # Signed data, or a sky that was subtracted.
             zero = y.median() if self._chance(0.5) else y.mean()
             return Case(y - zero, psf, truth - zero, valid, tuple(flaws))
-        level = float(truth.flatten().quantile(0.02).relu()) * self._chance(0.12)
+        level = float(level_at(truth, 0.02).relu()) * self._chance(0.12)
         if not (math.isfinite(level) and y.isfinite().all() and y[valid].std() > 1e-5):
-            return self._given(self._pattern(scene.shape), psf)
+            return self._given(self._patterns(1, scene.shape)[0], psf)
         return Case(y, psf, truth - level, valid, tuple(flaws), level)
+
+
+def _affordable(count: int, frame: Sequence[int]) -> int:
+    return min(count, math.ceil(count * _USUAL_PIXELS / math.prod(frame)))

@@ -23,13 +23,16 @@ from torchdeblur.simulate.draws import Draws, seeded
 
 from . import sources
 from .rule_cases import Case, Cases
-from .rule_labels import Labelled, label_given, label_own, label_searched
+from .rule_labels import Labelled, label_both, label_found, label_given, label_own, searched
 from .sources import ImageFile
 
-Kind = Literal["signals", "images", "volumes", "cheap", "cameras", "shaken", "scattered", "refined"]
+Kind = Literal[
+    "signals", "images", "volumes", "stars", "stacks", "cheap", "cameras", "shaken", "scattered", "refined"
+]
 
+_CPU = torch.device("cpu")
 # The cases that share their shapes, and are labelled together.
-_CHUNK = 16
+_CHUNK = 32
 # The least side of an image that scenes are cut from.
 _LEAST_SIDE = 64
 # Labels are kept within this range of dB.
@@ -44,6 +47,7 @@ class Lessons(NamedTuple):
     gains: Tensor
     causes: Tensor
     advantage: Tensor
+    decoding: Tensor
 
     @staticmethod
     def of(cases: Labelled) -> "Lessons":
@@ -55,7 +59,9 @@ class Lessons(NamedTuple):
         ).features
         rows, family = (~cases.gains[..., 0, 0].isnan()).nonzero().T
         gains = cases.gains[rows, family].nan_to_num(_GAINS[0]).clamp(*_GAINS)
-        return Lessons(features[rows], family, gains, cases.causes[rows], cases.advantage[rows])
+        return Lessons(
+            features[rows], family, gains, cases.causes[rows], cases.advantage[rows], cases.decoding[rows]
+        )
 
 
 def _small_holes(observed: Tensor) -> Tensor:
@@ -74,16 +80,17 @@ class RuleData(pl.LightningDataModule):
     Args:
         folder: Sharp images, which generated scenes are mixed with. Without one, the photographs that
             PyWavelets ships.
-        chunks: How many chunks of 16 cases to make of each kind. `"signals"`, `"images"`, `"volumes"` and
-            `"cameras"` come with a PSF, and so does `"cheap"`, which only the Wiener filter labels.
-            `"shaken"` is for `BlindMotion`, `"scattered"` for `QML`, and `"refined"` for
-            `BlindRichardsonLucy`.
+        chunks: How many chunks of up to 32 cases to make of each kind. `"signals"`, `"images"`,
+            `"volumes"`, `"stars"`, `"stacks"` and `"cameras"` come with a PSF, and so does `"cheap"`, which
+            only the Wiener filter labels. `"shaken"` is for `BlindMotion`, `"scattered"` for `QML`, and
+            `"refined"` for `BlindRichardsonLucy`.
         cache: A folder that keeps the labelled chunks for the next run, since they take nearly all the time.
             Empty it after a change to the images, a flaw or a solver.
         batch_size: The pairs of a case and a solver in a batch.
         batches: The batches in an epoch, which ends with a validation.
         validation_share: The fraction of the chunks that is held out.
-        workers: Make the chunks in this many processes.
+        workers: Make the chunks in this many processes, on the CPU. Without any they are made on the
+            trainer's device.
         seed: The seed of every chunk, and of the split.
 
     Raises:
@@ -143,7 +150,8 @@ class RuleData(pl.LightningDataModule):
             if self.folder is None
             else sources.from_folder(self.folder, "*", None, kind)
         )
-        chunks = _Chunks(files, self.chunks, self.cache, self.seed)
+        device = self.trainer.strategy.root_device if self.trainer and not self.workers else _CPU
+        chunks = _Chunks(files, self.chunks, self.cache, self.seed, device)
         made = [
             chunk
             for chunk in DataLoader(chunks, None, num_workers=self.workers, collate_fn=_as_arrays)
@@ -175,9 +183,14 @@ class RuleData(pl.LightningDataModule):
 
 class _Chunks(Dataset[Lessons | None]):
     def __init__(
-        self, files: Sequence[ImageFile], chunks: list[tuple[Kind, int]], cache: str | None, seed: int
+        self,
+        files: Sequence[ImageFile],
+        chunks: list[tuple[Kind, int]],
+        cache: str | None,
+        seed: int,
+        device: torch.device,
     ) -> None:
-        self.files, self.chunks, self.cache, self.seed = files, chunks, cache, seed
+        self.files, self.chunks, self.cache, self.seed, self.device = files, chunks, cache, seed, device
 
     def __len__(self) -> int:
         return len(self.chunks)
@@ -189,9 +202,11 @@ class _Chunks(Dataset[Lessons | None]):
         if path and path.exists():
             tensors = safetensors.torch.load_file(path)
         else:
-            cases = make_chunk(self.files, kind, self.seed, number)
+            cases = make_chunk(self.files, kind, self.seed, number, self.device)
             tensors = (
-                {name: field.contiguous().clone() for name, field in cases._asdict().items()} if cases else {}
+                {name: field.cpu().contiguous().clone() for name, field in cases._asdict().items()}
+                if cases
+                else {}
             )
             if path:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -217,27 +232,33 @@ def _as_arrays(lessons: Any) -> list[Any]:
     return [field.numpy() for field in lessons or ()]
 
 
-def make_chunk(files: Sequence[ImageFile], kind: Kind, seed: int, number: int) -> Labelled | None:
+def make_chunk(
+    files: Sequence[ImageFile], kind: Kind, seed: int, number: int, device: torch.device = _CPU
+) -> Labelled | None:
     """Some labelled cases of one kind. They depend on nothing but the arguments."""
     choice = random.Random(f"{kind} {seed} {number}")
-    with seeded(torch.device("cpu"), choice.getrandbits(32)), torch.no_grad(), recorded_notes(quiet=True):
-        return _KINDS[kind](Cases(files, choice), choice)
+    with seeded(device, choice.getrandbits(32)), torch.no_grad(), recorded_notes(quiet=True):
+        return _KINDS[kind](Cases(files, choice, device), choice)
+
+
+def _cameras(cases: Cases, choice: random.Random) -> Labelled:
+    return label_both(cases.photographs(_CHUNK), lambda some, family: label_given(some, choice, only=family))
 
 
 def _shaken(cases: Cases, choice: random.Random) -> Labelled | None:
-    family: Any = choice.choice(("network", "camera", *["variational"] * 8))
-    side = choice.choice((112, 128, 128, 144, 144, 176, 224) if family == "variational" else (96, 112))
-    return label_searched(
-        cases.shaken(_CHUNK, side, linear=family == "camera"),
-        family,
-        variant(td.BlindMotion(), uses_rule=False),
-    )
+    side, linear = choice.choice((96, 112, 112, 128, 128, 144, 176)), choice.random() < 0.55
+    search = variant(td.BlindMotion(), uses_rule=False).to(cases.draws.device)
+    if not (
+        found := searched(cases.shaken(_CHUNK, side, cameras=0.7 if linear else 0.3), search, linear=linear)
+    ):
+        return None
+    return label_both(found, label_found) if linear else label_found(found, "network", "variational")
 
 
 def _scattered(cases: Cases, choice: random.Random) -> Labelled:
     model: Any = choice.choice((None, None, *MODELS, "lorentzian"))
     solver = td.QML(family=model) if choice.random() < 0.5 else td.load("qml-photographs", family=model)
-    solve = variant(solver, uses_rule=False).solve
+    solve = variant(solver, uses_rule=False).to(cases.draws.device).solve
     return label_own(
         cases.scattered(_CHUNK),
         "fitted" if model else "inverse",
@@ -261,8 +282,10 @@ _KINDS: dict[Kind, Callable[[Cases, random.Random], Labelled | None]] = {
     "signals": lambda cases, choice: label_given(cases.given(_CHUNK, 1), choice),
     "images": lambda cases, choice: label_given(cases.given(_CHUNK, 2), choice),
     "volumes": lambda cases, choice: label_given(cases.given(_CHUNK, 3), choice),
+    "stars": lambda cases, choice: label_given(cases.star_fields(_CHUNK), choice, slow=0.5),
+    "stacks": lambda cases, choice: label_given(cases.stacks(-(-_CHUNK // 2)), choice, slow=0.4),
     "cheap": lambda cases, choice: label_given(cases.given(_CHUNK, 2), choice, only="linear"),
-    "cameras": lambda cases, choice: label_given(cases.camera(_CHUNK), choice, only="camera"),
+    "cameras": _cameras,
     "shaken": _shaken,
     "scattered": _scattered,
     "refined": _refined,

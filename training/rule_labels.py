@@ -11,6 +11,7 @@ from torch import Tensor
 import torchdeblur as td
 from torchdeblur._utils import srgb
 from torchdeblur._utils.batch import average, highest, total
+from torchdeblur.blind.motion.lights import hidden_by, saturated
 from torchdeblur.blind.motion.solver import MISMATCH
 from torchdeblur.core.inputs import prepare_inputs
 from torchdeblur.noise.choices import CAUSES, EXCESS, FAMILIES, STRENGTHS, Family
@@ -31,6 +32,8 @@ _NEGLIGIBLE = 1e-5
 _SMALL_EXCESS, _PAST_BEST = 0.55, 0.7
 # Images of more pixels than this get the slow solvers less often.
 _AFFORDABLE = 5000
+# The Wiener filter has nearly settled at the borders after this many steps.
+_WIENER_STEPS = 10
 # The pixels round a blind result that are not scored, since its truth is shifted.
 _MARGIN = 8
 
@@ -47,6 +50,7 @@ class Labelled(NamedTuple):
         causes: For each of `CAUSES`, whether the case has it.
         gains: In dB, `(cases, FAMILIES, EXCESS, STRENGTHS)`; NaN for a family that was not run.
         advantage: What the best choice gains by masking the suspect pixels; NaN if there are none.
+        decoding: For a picture as it is stored, what it gains in linear light; otherwise NaN.
     """
 
     observed: Tensor
@@ -57,6 +61,7 @@ class Labelled(NamedTuple):
     causes: Tensor
     gains: Tensor
     advantage: Tensor
+    decoding: Tensor
 
 
 class _Rows(NamedTuple):
@@ -81,9 +86,9 @@ class _Rows(NamedTuple):
         y, truth, valid = (
             torch.stack([getattr(one, name) for one in cases]) for name in ("observed", "truth", "valid")
         )
-        background = torch.tensor([one.background for one in cases]).reshape(-1, *[1] * (y.ndim - 1))
+        background = y.new_tensor([one.background for one in cases]).reshape(-1, *[1] * (y.ndim - 1))
         causes = [{FLAWS[name].cause for name in one.flaws} or {"none"} for one in cases]
-        has = torch.tensor([[cause in own for cause in CAUSES] for own in causes])
+        has = torch.tensor([[cause in own for cause in CAUSES] for own in causes], device=y.device)
         return _Rows(y, torch.stack(psfs), truth, valid, background, has, *[torch.zeros_like(valid)] * 3)
 
     @property
@@ -104,10 +109,10 @@ class _Rows(NamedTuple):
 
 
 @functools.cache
-def _solver(family: Family, dims: int) -> Any:
+def _solver(family: Family, dims: int, device: torch.device) -> Any:
     """The solver that stands for a family."""
     makers: dict[str, Callable[[], Any]] = {
-        "linear": td.Wiener,
+        "linear": lambda: td.Wiener(_WIENER_STEPS),
         "variational": td.TotalVariation,
         "wavelet": td.BOA,
         "network": lambda: td.load("unrolled"),
@@ -116,7 +121,7 @@ def _solver(family: Family, dims: int) -> Any:
         "filtered": td.WaveletWiener,
         "beam": td.CleanBeam,
     }
-    return variant(makers[family](), spatial_dims=dims)
+    return variant(makers[family](), spatial_dims=dims).to(device)
 
 
 @functools.cache
@@ -124,40 +129,61 @@ def _default_family(scene: SceneClass) -> Family:
     return best_for(scene, RunOptions.of({})).solver.capabilities.family
 
 
-def label_given(cases: Sequence[Case], choice: random.Random, *, only: Family | None = None) -> Labelled:
-    """Label cases that have a PSF. All get the cheap Wiener filter, and some get other solvers too."""
+def label_given(
+    cases: Sequence[Case], choice: random.Random, *, only: Family | None = None, slow: float | None = None
+) -> Labelled:
+    """Label cases that have a PSF. All get the cheap Wiener filter, and some get other solvers too.
+
+    `slow` is the share that get those; by default, it is lower for large images.
+    """
     plain = _Rows.of(cases)
     masked = plain.inspected()
     doubled = (total(masked.suspect) > 0).flatten() & (total(masked.used) > 16).flatten()
-    origin = torch.cat([torch.arange(len(cases)), doubled.nonzero()[:, 0]])
+    origin = torch.cat([torch.arange(len(cases), device=doubled.device), doubled.nonzero()[:, 0]])
     rows = _Rows._make(torch.cat([a, b[doubled]]) for a, b in zip(plain, masked, strict=True))
-    families = [[only]] * len(cases) if only else _families(masked, choice)
-    gains = _no_gains(len(origin))
+    families = [[only]] * len(cases) if only else _families(masked, choice, slow)
+    gains = _no_gains(rows)
     for index, family in enumerate(FAMILIES):
-        if len(chosen := torch.tensor([family in own for own in families])[origin].nonzero()[:, 0]):
+        if len(chosen := origin.new_tensor([family in own for own in families])[origin].nonzero()[:, 0]):
             gains[chosen, index] = _ladder(family, _some(rows, chosen))
-    best = gains.flatten(2).amax(2).nanmean(1)
+    best = _best(gains)
     advantage = torch.full_like(best, torch.nan)
     advantage[len(cases) :] = best[len(cases) :] - best[origin[len(cases) :]]
     return _labelled(rows, gains, found=False)._replace(advantage=advantage)
 
 
-def label_searched(cases: Sequence[Case], family: Family, search: Any) -> Labelled | None:
-    """Label cases under the kernels that `search.find_psf` finds; `None` if it finds a blur in none."""
-    found = [case._replace(psf=search.find_psf(case.observed)) for case in cases]
-    if not (found := [case for case in found if case.psf.max() < 1]):
-        return None
-    rows = _Rows.of(found)
-    gains = _no_gains(len(found))
-    gains[:, FAMILIES.index(family)] = _ladder(family, rows, aligned=True)
+def searched(cases: Sequence[Case], search: Any, *, linear: bool = False) -> list[Case]:
+    """The cases in which `search.find_psf` finds a blur, with its kernels. It may look in `linear` light."""
+    found = [one._replace(psf=search.find_psf((one.decoded() if linear else one).observed)) for one in cases]
+    return [case for case in found if case.psf.max() < 1]
+
+
+def label_found(cases: Sequence[Case], *families: Family) -> Labelled:
+    """Label cases whose kernels were `searched` for."""
+    rows = _Rows.of(cases)
+    # `BlindMotion` restores saturated lights apart from the rest, and hides them from the rule.
+    lights = saturated(rows.observed[:, None], rows.valid[:, None].float())
+    rows = rows._replace(valid=rows.valid & ~hidden_by(lights)[:, 0])
+    gains = _no_gains(rows)
+    for family in families:
+        gains[:, FAMILIES.index(family)] = _ladder(family, rows, aligned=True)
     return _labelled(rows, gains, found=True)
+
+
+def label_both(pictures: Sequence[Case], label: Callable[[Sequence[Case], Family], Labelled]) -> Labelled:
+    """Label sRGB pictures as they are stored and in linear light, and with what the second gains."""
+    parts = (label(pictures, "network"), label([one.decoded() for one in pictures], "camera"))
+    # The cases come first as they are, and any that were masked after them.
+    stored, decoded = (_best(part.gains[: len(pictures)]) for part in parts)
+    parts[0].decoding[: len(pictures)] = decoded - stored
+    return Labelled._make(map(torch.cat, zip(*parts, strict=True)))
 
 
 def label_own(cases: Sequence[Case], family: Family, solve: Callable[[Case], td.Result]) -> Labelled:
     """Label cases by a blind solver's own results. Those take no noise level, so all rungs are alike."""
     results = [solve(case) for case in cases]
     rows = _Rows.of([case._replace(psf=one.psf) for case, one in zip(cases, results, strict=True)])
-    gains, images = _no_gains(len(cases)), torch.stack([one.image for one in results])
+    gains, images = _no_gains(rows), torch.stack([one.image for one in results])
     gains[:, FAMILIES.index(family)] = _gains(rows, images, family)[:, None]
     return _labelled(rows, gains, found=True)
 
@@ -166,8 +192,13 @@ def _some(rows: _Rows, index: Tensor) -> _Rows:
     return _Rows._make(field[index] for field in rows)
 
 
-def _no_gains(count: int) -> Tensor:
-    return torch.full((count, len(FAMILIES), len(EXCESS), len(STRENGTHS)), torch.nan)
+def _best(gains: Tensor) -> Tensor:
+    """Each case's gain at the best choice, as the mean over the solvers that were run."""
+    return gains.flatten(2).amax(2).nanmean(1)
+
+
+def _no_gains(rows: _Rows) -> Tensor:
+    return rows.observed.new_full((len(rows.observed), len(FAMILIES), len(EXCESS), len(STRENGTHS)), torch.nan)
 
 
 def _labelled(rows: _Rows, gains: Tensor, *, found: bool) -> Labelled:
@@ -177,27 +208,27 @@ def _labelled(rows: _Rows, gains: Tensor, *, found: bool) -> Labelled:
         rows.psf,
         rows.valid,
         rows.suspect,
-        torch.full(each, found),
+        torch.full(each, found, device=gains.device),
         rows.causes,
         gains,
-        torch.full(each, torch.nan),
+        *(gains.new_full(each, torch.nan) for _ in range(2)),
     )
 
 
-def _families(rows: _Rows, choice: random.Random) -> list[list[str]]:
+def _families(rows: _Rows, choice: random.Random, slow: float | None) -> list[list[str]]:
     """The solvers for each case: often the pipeline's own choice, unless the case is large."""
     dims, pixels = rows.observed.ndim - 1, rows.observed[0].numel()
     if dims == 3:  # The wavelet solvers take a hundred times as long there.
-        return [["linear", *["poisson"] * (choice.random() < 0.6)] for _ in rows.observed]
-    used, affordable = rows.used | (total(rows.used) <= 16), min(1, _AFFORDABLE / pixels)
+        return [["linear", *["poisson"] * (choice.random() < (slow or 0.85))] for _ in rows.observed]
+    used, affordable = rows.used | (total(rows.used) <= 16), slow or min(1, _AFFORDABLE / pixels)
     arguments: Any = {"mask": used[:, None], "background": rows.background[:, None]}
     batch, _ = prepare_inputs(rows.observed[:, None], rows.psf[:, None], dims, **arguments)
     families = []
     for scene in scene_classes(batch, astronomical=False):
-        own = ["linear", *["variational"] * (choice.random() < 0.2 * affordable)]
-        if choice.random() < 0.42 * affordable:
+        own = ["linear", *["variational"] * (choice.random() < 0.25 * affordable)]
+        if choice.random() < affordable:
             own.append(_default_family(scene._replace(counts=choice.random() < 0.35)))
-        if choice.random() < 0.08 * affordable and scene.scene != "signed":
+        if choice.random() < 0.12 * affordable and scene.scene != "signed":
             own.append(choice.choice(("poisson", "poisson", "wavelet", "beam")))
         families.append(own)
     return families
@@ -208,7 +239,7 @@ def _ladder(family: Family, rows: _Rows, *, aligned: bool = False) -> Tensor:
     y, used, dims = rows.observed, rows.used, rows.observed.ndim - 1
     measured = td.noise.estimate_sigma(y, used, spatial_dims=dims)
     deviation = average((y - average(y, used)).square(), used).sqrt().flatten()
-    gains, climbing = y.new_zeros(len(y), len(EXCESS), len(STRENGTHS)), torch.ones(len(y), dtype=torch.bool)
+    gains, climbing = y.new_zeros(len(y), len(EXCESS), len(STRENGTHS)), y.new_ones(len(y), dtype=torch.bool)
     # The error of a kernel that was found always counts as noise.
     least, before = MISMATCH * aligned, None
     for rung, excess in enumerate(EXCESS):
@@ -224,7 +255,7 @@ def _ladder(family: Family, rows: _Rows, *, aligned: bool = False) -> Tensor:
             measured.hypot(max(excess, least) * deviation)[index].clamp_min(1e-8),
         )
         given = {"mask": part.used[:, None], "background": part.background[:, None], "sigma": sigma}
-        images = _solver(family, dims)(part.observed[:, None], part.psf[:, None], **given)[:, 0]
+        images = _solver(family, dims, y.device)(part.observed[:, None], part.psf[:, None], **given)[:, 0]
         if aligned and before is None:
             before = _error(rows._replace(truth=_aligned(rows.truth, y)), y, family)
             rows = rows._replace(truth=_aligned(rows.truth, images))
@@ -241,15 +272,17 @@ def _aligned(truth: Tensor, image: Tensor) -> Tensor:
     edges = [
         spectrum(torch.stack([one.diff(dim=1)[..., 1:], one.diff(dim=2)[:, 1:]], 1)) for one in (image, truth)
     ]
-    cross, steps = (edges[0] * edges[1].conj()).sum(1), torch.arange(-4 * _MARGIN + 4, 4 * _MARGIN - 3) / 4
-    down = (2j * torch.pi * steps[:, None] * torch.fft.fftfreq(height - 1)).exp()
-    across = (2j * torch.pi * torch.fft.rfftfreq(width - 1)[:, None] * steps).exp()
+    cross, device = (edges[0] * edges[1].conj()).sum(1), truth.device
+    steps = torch.arange(-4 * _MARGIN + 4, 4 * _MARGIN - 3, device=device) / 4
+    along, half = (functools.partial(one, device=device) for one in (torch.fft.fftfreq, torch.fft.rfftfreq))
+    down = (2j * torch.pi * steps[:, None] * along(height - 1)).exp()
+    across = (2j * torch.pi * half(width - 1)[:, None] * steps).exp()
     best = (down @ cross @ across).real.flatten(1).argmax(1)
     rows, columns = (steps[index][:, None, None] for index in (best // len(steps), best % len(steps)))
     # Mirrored, so that no edge of the frame rings.
     whole = torch.cat([truth, truth.flip(1)], 1)
     whole = torch.cat([whole, whole.flip(2)], 2)
-    phase = rows * torch.fft.fftfreq(2 * height)[:, None] + columns * torch.fft.rfftfreq(2 * width)
+    phase = rows * along(2 * height)[:, None] + columns * half(2 * width)
     moved = torch.fft.irfft2(spectrum(whole) * (-2j * torch.pi * phase).exp(), whole.shape[1:])
     inner = moved[:, _MARGIN : height - _MARGIN, _MARGIN : width - _MARGIN]
     return torch.nn.functional.pad(inner, (_MARGIN,) * 4, value=torch.nan)

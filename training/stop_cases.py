@@ -99,17 +99,11 @@ class StopCases(Cases):
     def _specimen(self, kind: str, frame: Sequence[int], kernel: Sequence[int]) -> Tensor:
         pictured = kind == "pictures" or (kind in _PICTURED and self._chance(0.6))
         if pictured and len(frame) == 2:
-            return self._picture(frame, kernel)
-        scene = self._scene(frame, kernel)
+            return self._pictures(1, frame, kernel)[0]
+        scene = self._scenes(1, frame, kernel)[0]
         if self._chance({"points": 0.9, "floored": 0.35}.get(kind, 0.15)):
             scene = simulate.random_patterns(1, scene.shape, "points")[0, 0] + self._between(5e-4, 0.05)
-        if len(frame) == 3 and self._chance(0.6):  # It ends within the stack, or just outside it.
-            places = torch.meshgrid(*(torch.arange(n) - n / 2 for n in scene.shape), indexing="ij")
-            distance = sum(
-                (one / (n * self._between(0.3, 0.8))) ** 4 for one, n in zip(places, frame, strict=True)
-            )
-            scene = scene * torch.sigmoid(8 * (1 - torch.as_tensor(distance))) + self._between(0.001, 0.05)
-        return scene
+        return self._confined(scene[None], frame)[0] if len(frame) == 3 and self._chance(0.6) else scene
 
     def _noise(self, kind: str, blurred: Tensor, dims: int) -> dict[str, Any]:
         """The `photons` and `sigma` of one sample."""
@@ -123,7 +117,7 @@ class StopCases(Cases):
         return {"photons": photons, "sigma": self._between(0.5, 5) / photons * self._chance(0.3)}
 
     def _sample(self, kind: str, frame: Sequence[int], kernel: Sequence[int]) -> tuple[Tensor, ...]:
-        scene, psf, dims = self._specimen(kind, frame, kernel), self._psf(kernel), len(frame)
+        scene, psf, dims = self._specimen(kind, frame, kernel), self._psfs(1, kernel)[0], len(frame)
         if kind == "widefield":
             voxel = (self._between(0.15, 0.5), *(self._between(0.06, 0.16),) * 2)
             psf = td.psf.widefield(self.choice.uniform(0.9, 1.45), 0.52, 1.515, voxel, tuple(kernel))
@@ -146,7 +140,7 @@ class StopCases(Cases):
 
         No scene of light then fits the data, however long the run.
         """
-        dims, psf = len(frame), self._psf(kernel)
+        dims, psf = len(frame), self._psfs(1, kernel)[0]
         shape = [length + size - 1 for length, size in zip(frame, kernel, strict=True)]
         pattern: Any = self.choice.choice(("filaments", "filaments", "points", "blobs"))
         scene = simulate.random_patterns(1, shape, pattern)[0, 0]
@@ -162,7 +156,7 @@ class StopCases(Cases):
 
     def _lone(self, kind: str, frame: Sequence[int], kernel: Sequence[int]) -> tuple[Tensor, ...]:
         """One bright shell or body in an empty field, whose own noise is far above that of the field."""
-        dims, psf = len(frame), self._psf(kernel)
+        dims, psf = len(frame), self._psfs(1, kernel)[0]
         if dims == 3:
             voxel = (self._between(0.2, 0.7), *(self._between(0.1, 0.3),) * 2)
             psf = td.psf.widefield(self.choice.uniform(0.9, 1.45), 0.52, 1.515, voxel, tuple(kernel))
@@ -170,7 +164,7 @@ class StopCases(Cases):
         axes = [(torch.arange(n) - n / 2 + self.choice.uniform(-2, 2)) / self._between(2, 7) for n in shape]
         radius = torch.stack(torch.meshgrid(*axes, indexing="ij")).square().sum(0).sqrt()
         shell = (-((radius - 1) / self._between(0.08, 0.4)).square()).exp()
-        body = self._scene(frame, kernel).relu() * torch.sigmoid(8 * (1.3 - radius))
+        body = self._scenes(1, frame, kernel)[0].relu() * torch.sigmoid(8 * (1.3 - radius))
         scene = shell.lerp(body, self.choice.choice((0.0, 0.5, 1.0))) + 1e-6
         sky = simulate.blur(scene, psf, spatial_dims=dims).max() * self._between(1e-4, 0.02)
         noise = self._noise(kind, simulate.blur(scene + sky, psf, spatial_dims=dims), dims)
@@ -181,7 +175,7 @@ class StopCases(Cases):
 
     def _formed(self, kind: str, count: int, frame: Sequence[int], kernel: Sequence[int]) -> Trial:
         """Scenes under several views, or on a grid twice as fine as the data's."""
-        dims, psf = len(frame), self._psf(kernel)
+        dims, psf = len(frame), self._psfs(1, kernel)[0]
         if kind == "oversampled":
             form: Any = td.psf.Oversampled(psf, 2)
             frame = [length // 2 * 2 for length in frame]
@@ -190,7 +184,7 @@ class StopCases(Cases):
             form = td.psf.Views([td.psf.motion(length, angle + turn) for turn in (0, 90)])
             kernel = form.psfs.shape[1:]
         else:
-            form = td.psf.Views([psf, *(self._psf(kernel) for _ in range(self.choice.choice((1, 1, 2, 3))))])
+            form = td.psf.Views([psf, *self._psfs(self.choice.choice((1, 1, 2, 3)), kernel)])
         scenes, observed = [self._specimen(kind, frame, kernel) for _ in range(count)], []
         for scene in scenes:
             y = simulate.blur(scene, form).relu()

@@ -9,7 +9,8 @@ import torchdeblur as td
 from benchmarks.photographs import camera_file
 from torchdeblur._utils import srgb
 from torchdeblur.cli import main
-from torchdeblur.pipeline.encoding import linearity
+from torchdeblur.noise.features import gather_evidence
+from torchdeblur.noise.rule import predict_decoding
 
 GREY = torch.from_numpy(pywt.data.camera()[::2, ::2] / 510 + pywt.data.camera()[1::2, 1::2] / 510).float()
 SCENE = 0.1 + 0.8 * GREY ** torch.tensor([0.8, 1.0, 1.5])[:, None, None]
@@ -67,10 +68,15 @@ def test_a_sharp_picture_without_exif_is_searched_once_and_comes_back_as_it_was(
 
 
 @pytest.mark.parametrize("psf", [SHAKE, td.psf.disk(3), td.psf.box(6)], ids=["line", "disk", "even"])
-def test_the_linearity_follows_the_curve_under_which_the_blur_acted(psf):
-    pictures = (td.simulate.blur(PART[1] ** power, psf) ** (1 / power) for power in (1, 1.6, 2.2))
-    found = [linearity(picture, torch.ones_like(picture), psf) for picture in pictures]
-    assert found == sorted(found) and abs(found[0]) < 0.25 and found[2] > 0.5
+def test_the_gain_of_linear_light_follows_the_curve_under_which_the_blur_acted(psf):
+    pictures = torch.stack(
+        [td.simulate.blur(PART[1] ** power, psf) ** (1 / power) for power in (1, 1.6, 2.2)]
+    )
+    pictures = td.simulate.gaussian_noise(pictures, sigma=0.003, seed=0)
+    found = predict_decoding(
+        gather_evidence(pictures, torch.ones_like(pictures), psf[None]).features
+    ).tolist()
+    assert found == sorted(found) and found[0] < 0 < found[2]
 
 
 def test_clipped_lights_do_not_speak_against_linear_light(tmp_path):

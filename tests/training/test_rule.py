@@ -6,7 +6,7 @@ import pytest
 import torch
 from torchdeblur.training import rule_data
 from torchdeblur.training.rule_cases import Case, Cases
-from torchdeblur.training.rule_labels import label_given, label_searched
+from torchdeblur.training.rule_labels import label_both, label_found, label_given, searched
 from torchdeblur.training.sources import ImageKind, shipped
 
 import torchdeblur as td
@@ -21,7 +21,7 @@ def test_a_label_is_what_the_solver_gains_at_that_choice():
     found = label_given([Case(y, G, truth, y.isfinite(), ("jpeg",))], random.Random(0), only="linear")
     gains = found.gains[0, FAMILIES.index("linear")]
     rung = int(gains[:, 0].argmax())
-    image = td.Wiener()(y, G, sigma=td.noise.estimate_sigma(y).hypot(EXCESS[rung] * y.std()))
+    image = td.Wiener(10)(y, G, sigma=td.noise.estimate_sigma(y).hypot(EXCESS[rung] * y.std()))
     expected = [float(td.metrics.isnr(y.lerp(image, strength), truth, y)) for strength in STRENGTHS]
     assert rung > 2 and gains[rung].tolist() == pytest.approx(expected, abs=0.02)
     assert found.gains[0, FAMILIES.index("wavelet")].isnan().all()
@@ -42,12 +42,30 @@ def test_a_found_kernel_is_not_blamed_for_its_shift():
     truth, y = observed(72)
     cases = [Case(y, G, truth, y.isfinite(), ())]
     centred, moved = (
-        label_searched(cases, "linear", Search(shift)).gains[0, 0, 0, 0] for shift in ((0, 0), (2, -3))
+        label_found(searched(cases, Search(shift)), "linear").gains[0, 0, 0, 0] for shift in ((0, 0), (2, -3))
     )
     assert centred > 2 and moved == pytest.approx(float(centred), abs=0.3)
 
 
-@pytest.mark.parametrize("kind", ["signals", "images", "volumes", "cameras", "scattered", "refined"])
+def test_linear_light_is_labelled_a_gain_for_a_camera_and_a_loss_for_an_editor():
+    scene = td.simulate.random_scenes(1, 56, "text", seed=0)[0, 0]
+    pictures = [td.simulate.photograph(scene, G, photons=1e5, quality=None), td.simulate.blur(scene, G)]
+    cases = [Case(y, G, td.simulate.visible(scene, G), y.isfinite(), ()) for y in pictures]
+    found = label_both(cases, lambda some, family: label_given(some, random.Random(0), only=family))
+    assert found.decoding[0] > 1 and found.decoding[1] < -1
+
+
+@pytest.mark.parametrize("kind", ["cheap", "cameras"])
+def test_a_chunk_is_made_and_labelled_on_the_training_device(kind, device, monkeypatch):
+    monkeypatch.setattr(rule_data, "_CHUNK", 1)
+    monkeypatch.setattr("torchdeblur.training.rule_cases._SIDES", (32,))
+    cases = rule_data.make_chunk(shipped(ImageKind(False, (64, 64))), kind, 0, 1, device)
+    assert {field.device.type for field in cases} == {device.type}
+
+
+@pytest.mark.parametrize(
+    "kind", ["signals", "images", "volumes", "stars", "stacks", "cameras", "scattered", "refined"]
+)
 def test_each_kind_of_chunk_gives_lessons(kind, monkeypatch):
     monkeypatch.setattr(rule_data, "_CHUNK", 1)
     lessons = rule_data.Lessons.of(rule_data.make_chunk(shipped(ImageKind(False, (64, 64))), kind, 0, 1))
@@ -55,7 +73,7 @@ def test_each_kind_of_chunk_gives_lessons(kind, monkeypatch):
 
 
 def test_a_part_of_the_blind_cases_is_sharp():
-    cases = Cases(shipped(ImageKind(False, (64, 64))), random.Random(0)).shaken(20, 64, linear=False)
+    cases = Cases(shipped(ImageKind(False, (64, 64))), random.Random(0)).shaken(20, 64, cameras=0)
     sharp = [case for case in cases if case.flaws == ("needless psf",)]
     assert sharp and all(td.metrics.psnr(case.observed, case.truth) > 30 for case in sharp)
 

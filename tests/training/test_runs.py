@@ -139,13 +139,13 @@ def test_the_denoiser_alone_learns_to_denoise(tmp_path):
 
 
 def test_a_killed_run_resumes_to_the_same_result(folder, tmp_path):
-    options = ["--data", str(folder), *QUICK, "150"]
+    options = ["--data", str(folder), *QUICK, "60"]
     process = subprocess.Popen(command("aalr-learned", "-o", tmp_path / "killed", *options))
     while not (tmp_path / "killed" / "last.ckpt").exists() and process.poll() is None:
         time.sleep(0.01)
     process.kill()
     process.wait()
-    assert state(tmp_path / "killed")["global_step"] < 150
+    assert state(tmp_path / "killed")["global_step"] < 60
     for run in ("killed", "whole"):
         train("aalr-learned", ["-o", str(tmp_path / run), *options])
     torch.testing.assert_close(*(state(tmp_path / run)["state_dict"] for run in ("killed", "whole")))

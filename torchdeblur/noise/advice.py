@@ -21,9 +21,9 @@ _STRENGTH = (0.12, 0.88)
 _WORTHWHILE, _AMPLE = (0.2, 0.6), (1.0, 2.5)
 # The same as `_STRENGTH`, for a PSF that was found. Such a PSF is nearly always right or useless.
 _FOUND_STRENGTH = (0.08, 0.25)
-# Over this range of novelty the rule withdraws, and leaves the solver as it is. One training case in thirty
-# is so unusual; a volume under a PSF of its own size, or a large field of stars, can be.
-_NOVEL = (1.7, 2.1)
+# Over this range of novelty the rule withdraws, and leaves the solver as it is. One training case in two
+# hundred is so unusual; a large volume under a PSF of its own size often is.
+_NOVEL = (1.8, 2.2)
 _TABLE = len(EXCESS) * len(STRENGTHS)
 # The lengths of a `Prediction`'s fields among a network's outputs.
 OUTPUTS = (_TABLE, len(EXCESS), _TABLE, len(CAUSES), 1)
@@ -40,7 +40,7 @@ class Prediction(NamedTuple):
         gains: The gain in dB of each pair.
         causes: Whether the data have each of `CAUSES`.
         masking: Whether it pays to mask the suspect pixels.
-        novelty: The root mean square of the features, in standard deviations of those in training.
+        novelty: The features' Mahalanobis distance from those in training, over the root of their number.
     """
 
     choice: Tensor

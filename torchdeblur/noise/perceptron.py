@@ -55,12 +55,12 @@ class Perceptrons(nn.Module):
 
 def shipped_weights(part: str, like: Tensor) -> dict[str, Tensor]:
     """Those of a part of the shipped rule. They are constants, and no part of a solver's state."""
-    return {name: resident(like, _shipped_tensor, f"{part}.{name}") for name in _NAMES}
+    return {name: shipped_tensor(f"{part}.{name}", like) for name in _NAMES}
 
 
-def standardised(weights: Mapping[str, Tensor], features: Tensor) -> Tensor:
-    """Features in standard deviations from their means in training."""
-    return (features - weights["centre"]) / weights["spread"]
+def shipped_tensor(name: str, like: Tensor) -> Tensor:
+    """One of the shipped rule's tensors, with the type and device of `like`."""
+    return resident(like, _shipped_tensor, name)
 
 
 def outputs(
@@ -68,7 +68,7 @@ def outputs(
 ) -> Tensor:
     """Each member's outputs `(members, samples, outputs)`. `family` may hold indices into `FAMILIES`."""
     own = family if isinstance(family, Tensor) else slice(FAMILIES.index(family), FAMILIES.index(family) + 1)
-    values = standardised(weights, features).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+    values = ((features - weights["centre"]) / weights["spread"]).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
     values = functional.dropout(values.expand(len(weights["first"]), -1, -1), dropout / 2, dropout > 0)
     hidden = functional.dropout(
         functional.silu(values @ weights["first"] + weights["first_bias"]), dropout, dropout > 0

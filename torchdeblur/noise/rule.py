@@ -2,18 +2,23 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from .._utils.batch import root
 from .._utils.checks import whole_number
 from .advice import OUTPUTS, Advice, Prediction, advise, whole_excess
 from .bands import SPECTRAL_FEATURES, Normalised, spectral_features
 from .choices import EXCESS, Family
 from .estimation import flat_inputs
 from .features import FEATURES, gather_evidence
-from .perceptron import Perceptrons, outputs, shipped_weights, standardised
+from .perceptron import Perceptrons, outputs, shipped_tensor, shipped_weights
+from .sparsity import CURVE_FEATURES
 
 # The quick form reads no more of a periodogram than this, as many as an image of 128² has.
 _QUICK_FREQUENCIES = 2**13
+# Few cases say what linear light gains, and a larger network would learn them by heart.
+_DECODING_WIDTH = 8
 
 
 class NoiseRule(nn.Module):
@@ -34,6 +39,9 @@ class NoiseRule(nn.Module):
     Attributes:
         full: The networks that read all features.
         quick: A smaller one for a solver that is called as a layer. It reads only the periodogram.
+        decoding: A tiny one for what a picture gains in linear light. It reads only the signs of a curve.
+        typical: The mean features in training.
+        whitening: The matrix that turns their deviations from it into uncorrelated ones of variance 1.
 
     Shape:
         `y` is `(..., *space)`, with as many axes of space as `psf` has. Each field of the advice is `(...)`.
@@ -50,11 +58,17 @@ class NoiseRule(nn.Module):
         (True, 1.0)
     """
 
+    typical: Tensor
+    whitening: Tensor
+
     def __init__(self, width: int = 128, members: int = 4) -> None:
         super().__init__()
         self.width, self.members = whole_number("width", width), whole_number("members", members)
         self.full = Perceptrons(FEATURES, width, sum(OUTPUTS), members)
         self.quick = Perceptrons(SPECTRAL_FEATURES, width, len(EXCESS), 1)
+        self.decoding = Perceptrons(CURVE_FEATURES + 1, _DECODING_WIDTH, 1, 1)
+        self.register_buffer("typical", torch.zeros(FEATURES))
+        self.register_buffer("whitening", torch.zeros(FEATURES, FEATURES))
 
     def forward(self, y: Tensor, psf: Any, solver: Any = None, *, mask: Tensor | None = None) -> Advice:
         """Advise on some images.
@@ -79,7 +93,17 @@ def predict(features: Tensor, family: Family | Tensor, rule: NoiseRule | None = 
     """The mean prediction of a rule's networks; by default, of the shipped rule's."""
     weights = shipped_weights("full", features) if rule is None else rule.full.weights(features)
     mean = Prediction._make(field.mean(0) for field in Prediction.of(outputs(weights, features, family)))
-    return mean._replace(novelty=standardised(weights, features).square().mean(1, keepdim=True).sqrt())
+    typical, whitening = (
+        shipped_tensor(name, features) if rule is None else getattr(rule, name).to(features)
+        for name in ("typical", "whitening")
+    )
+    return mean._replace(novelty=root(((features - typical) @ whitening).square().mean(1, keepdim=True)))
+
+
+def predict_decoding(features: Tensor, rule: NoiseRule | None = None) -> Tensor:
+    """The dB that the network gains in linear light, for sRGB pictures as they are stored."""
+    weights = shipped_weights("decoding", features) if rule is None else rule.decoding.weights(features)
+    return outputs(weights, features[:, -len(weights["centre"]) :], "network")[0, :, 0]
 
 
 def quick_excess(image: Tensor, mask: Tensor, psf: Tensor, noise: Tensor, family: Family) -> Tensor:

@@ -16,11 +16,15 @@ from .bands import BANDS, Normalised, band_weights
 # also tried with the PSF mirrored, and with a narrower one.
 _TRIALS = (0.004, 0.012, 0.036, 0.1, 0.3, 0.9)
 _VARIED = slice(1, 4)
+# These two are searched for signs of a curve that the data went through after the blur.
+_CURVED = slice(1, 3)
 # The side of the blocks over which local power is taken, by the number of axes.
 _BLOCK = {1: 24, 2: 8, 3: 4}
 # A frequency is a spectral line if its log power lies this far above that of its surroundings.
 _PROMINENT = 3.8
-SPATIAL_FEATURES = 7 * BANDS + 15 * len(_TRIALS) + 4 * 3 + 19
+# The features of the curve come last.
+CURVE_FEATURES = 2 * 2
+SPATIAL_FEATURES = 7 * BANDS + 15 * len(_TRIALS) + 4 * 3 + 19 + CURVE_FEATURES
 
 
 def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor) -> Tensor:
@@ -43,8 +47,10 @@ def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor
     )
     mask = data.mask[:, None][inner]
 
-    def through(responses: Tensor) -> Tensor:
-        return torch.fft.irfftn(transformed * responses, frame, tuple(range(2, 2 + len(frame))))[inner]
+    axes = tuple(range(2, 2 + len(frame)))
+
+    def through(responses: Tensor, region: Any = inner) -> Tensor:
+        return torch.fft.irfftn(transformed * responses, frame, axes)[region]
 
     weights = band_weights(gain.log().flatten(1), laplacian.flatten(1)).unflatten(2, gain.shape[1:])
     bands = through(weights) * mask
@@ -58,7 +64,8 @@ def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor
         10 * resident(values, tuple, _TRIALS).square().reshape(-1, *[1] * len(frame)) * laplacian[:, None]
     )
     inverse = transfer.conj()[:, None] / (gain[:, None] + damping)
-    trials, before = through(inverse), through(torch.ones_like(gain[:, None]))
+    scenes, before = through(inverse, ...), through(torch.ones_like(gain[:, None]))
+    trials = scenes[inner]
     steps, seen = _gradient(trials, mask)
     high, low = (sign * highest(sign * before, mask) for sign in (1, -1))
     features += [*_sparsity(steps, seen)[0], (_mean((trials - before).square(), mask) + 1e-8).log()]
@@ -71,7 +78,21 @@ def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor
     narrowed = (transfer * gain**-0.2)[:, None]
     for other in (inverse[:, _VARIED].conj(), narrowed.conj() / (power(narrowed) + damping[:, _VARIED])):
         features.append(_concentration(*_gradient(through(other), mask)) - own)
-    return torch.cat([*features, *_strongest(data, inverse), *_extremes(data, suspects)], 1)
+    features += [*_strongest(data, inverse), *_extremes(data, suspects)]
+
+    # After a curve, such as a camera's, the data differ from a blurred scene by a multiple of its variance
+    # under the PSF. That shows in what a trial leaves unexplained.
+    passed = inverse[:, _CURVED] * transfer[:, None]
+    fits = through(passed, ...)
+    squares, fitted = (torch.fft.rfftn(one.square(), dim=axes) for one in (scenes[:, _CURVED], fits))
+    variance = torch.fft.irfftn((transfer[:, None] * squares - fitted) * (1 - passed), frame, axes)[inner]
+    return torch.cat([*features, *_matched(before - fits[inner], variance, mask)], 1)
+
+
+def _matched(residual: Tensor, pattern: Tensor, mask: Tensor) -> list[Tensor]:
+    """How much of a pattern is in a residual, and the correlation of the two."""
+    product, own, other = (_mean(one, mask) for one in (residual * pattern, pattern**2, residual**2))
+    return [(10 * product / (own + 1e-12)).asinh(), product * (own * other + 1e-20).rsqrt()]
 
 
 def _mean(values: Tensor, mask: Tensor) -> Tensor:

@@ -22,7 +22,8 @@ from .arrangement import Arrangement
 from .arrays import pixelwise
 from .blind import searches_for_psf, with_found_psf
 from .choice import Choice, stated_choice
-from .encoding import is_linear
+from .encoding import decoding_gain
+from .judgement import chosen_rule
 from .noise_maps import with_noise_maps
 from .observation import Observation
 from .options import RunOptions
@@ -95,15 +96,15 @@ def open_request(
 
 
 def _with_verdict(request: Request, white: float) -> tuple[Request, bool | None]:
-    """The request with any PSF that had to be found for this, and whether its picture `is_linear`."""
-    if request.psfs:
-        return request, is_linear(request.observation, white, found=False)
-    if not (request.choice and searches_for_psf(request.choice.solver)):
-        return request, None
-    searched = with_found_psf(request.observation, request.choice)
-    # With no blur found, or none worth undoing, the picture comes back as it was and is not searched again.
-    sharp = searched[0].psf.psfs.flatten(-2).amax(-1).min() == 1
-    return replace(request, searched=searched), bool(sharp) or is_linear(searched[0], white, found=True)
+    """The request with any PSF that had to be found for this, and whether linear light does no worse."""
+    observation, found = request.observation, not request.psfs
+    if found:
+        if not (request.choice and searches_for_psf(request.choice.solver)):
+            return request, None
+        searched = with_found_psf(observation, request.choice)
+        request, observation = replace(request, searched=searched), searched[0]
+    gain = decoding_gain(observation, white, chosen_rule(request.options.rule), found=found)
+    return request, None if gain is None else gain >= 0
 
 
 def _opened(

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.batch import quantile
 from .._utils.checks import one_of
 from .._utils.conversions import as_float
 from ..noise.spectrum import frequencies
@@ -101,6 +102,11 @@ def _between(draws: Draws, low: float, high: float) -> float:
     return float(draws.log_uniform(low, high))
 
 
+def level_at(values: Tensor, fraction: float) -> Tensor:
+    """The value below which this fraction of one sample lies."""
+    return quantile(values[None], values[None].isfinite(), fraction)[0]
+
+
 def _places(like: Tensor, axis: int) -> Tensor:
     return torch.arange(like.shape[axis]).to(like).reshape(-1, *[1] * (like.ndim - 1 - axis % like.ndim))
 
@@ -164,7 +170,7 @@ def _lights(draws: Draws, expose: Exposure, scene: Tensor, psf: Tensor) -> Pair:
 
 def _crushed(draws: Draws, expose: Exposure, scene: Tensor, psf: Tensor) -> Pair:
     y, truth = expose(scene, psf)
-    black = y.flatten().quantile(draws.uniform(0.05, 0.6))
+    black = level_at(y, float(draws.uniform(0.05, 0.6)))
     return (y - black).relu(), (truth - black).relu()
 
 
@@ -270,7 +276,7 @@ def _fill(draws: Draws, expose: Exposure, scene: Tensor, psf: Tensor) -> Pair:
     slopes = draws.normal(y.ndim) * (draws.chance(0.6, y.ndim) + 1e-3)
     across = sum(slope * _places(y, axis) for axis, slope in enumerate(slopes)) + torch.zeros_like(y)
     across = random_field(draws, (1, *y.shape), 60)[0] if draws.chance(0.3) else across
-    blank = across > across.flatten().quantile(draws.uniform(0.65, 0.98))
+    blank = across > level_at(across, float(draws.uniform(0.65, 0.98)))
     value = (0.0, 0.0, 0.0, 1.0, -99.0)[int(draws.integers(5))]
     return torch.where(blank, value, y), torch.where(blank, value, truth)
 
