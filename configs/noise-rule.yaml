@@ -10,6 +10,7 @@ data:
     stacks: 70
     cheap: 864
     cameras: 16
+    patterned: 32
     shaken: 19
     scattered: 95
     refined: 22

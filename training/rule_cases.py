@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -80,7 +80,7 @@ class Cases(Stock):
         side, size = self.choice.choice((64, 96, 96, 128, 128, 192, 256, 384)), self._odd(9, 31)
         count = _affordable(count, (side, side))
         scenes = self._stars(count, (side + size - 1,) * 2)
-        families = ("gaussian", "gaussian", "moffat", "moffat", "moffat", "disk")
+        families: Any = ("gaussian", "gaussian", "moffat", "moffat", "moffat", "disk")
         psfs = simulate.random_psfs(count, size, families, device=self.draws.device)[:, 0]
         return [self._given(*pair, sound=0.3) for pair in zip(scenes, psfs, strict=True)]
 
@@ -91,6 +91,24 @@ class Cases(Stock):
         scenes = self._confined(self._scenes(count, frame, kernel), frame)
         psfs = [self._microscope(kernel, widefield=0.8).to(scenes) for _ in scenes]
         return [self._given(*pair, sound=0.4) for pair in zip(scenes, psfs, strict=True)]
+
+    def patterned(self, count: int, dims: int) -> list[Case]:
+        """Small pictures or volumes whose noise has a pattern, which a strong prior takes for the scene's."""
+        side, size = self.choice.choice((48, 48, 64, 64, 96)), self._odd(7, 23)
+        frame, kernel = ((side, side), (size, size)) if dims == 2 else self._shapes(dims)
+        scenes = (
+            self._pictures(count, frame, kernel, 0.2) if dims == 2 else self._scenes(count, frame, kernel)
+        )
+        names = (
+            "banding",
+            "banding",
+            "hum",
+            "hum",
+            "flicker",
+            *["coloured noise"] * (1 if dims == 2 else 10),
+        )
+        pairs = zip(scenes, self._psfs(count, kernel), strict=True)
+        return [self._given(*pair, flaws=[self.choice.choice(names)]) for pair in pairs]
 
     def photographs(self, count: int) -> list[Case]:
         """JPEGs with a PSF, most of them a camera's."""
@@ -106,7 +124,7 @@ class Cases(Stock):
     def shaken(self, count: int, side: int, *, cameras: float) -> list[Case]:
         """Pictures for a blind search: shaken, defocused, partly so, or sharp. A share are a camera's."""
         sizes, shot, others = [self._odd(7, side / 5) for _ in range(count)], [], []
-        families = ("shake", "shake", "shake", "motion", "disk", "gaussian")
+        families: Any = ("shake", "shake", "shake", "motion", "disk", "gaussian")
         psfs = simulate.random_psfs(count, sizes, families, device=self.draws.device)[:, 0]
         shifts = (-centre_of_mass(psfs)).round().long().tolist()
         psfs = functional.pad(psfs, (max(sizes) // 2,) * 4)
@@ -188,9 +206,12 @@ class Cases(Stock):
         across = self._odd(7, side * 0.6)
         return (depth, side, side), (self._odd(5, depth * 1.3), across, across)
 
-    def _given(self, scene: Tensor, psf: Tensor, sound: float = 0.0) -> Case:
+    def _given(self, scene: Tensor, psf: Tensor, sound: float = 0.0, flaws: list[str] | None = None) -> Case:
         """With the chance `sound`, it has no flaw but perhaps that of a PSF that was measured."""
-        flaws = ["measured psf"] * self._chance(0.4) if sound and self._chance(sound) else self._flaws(psf)
+        if flaws is None:
+            flaws = (
+                ["measured psf"] * self._chance(0.4) if sound and self._chance(sound) else self._flaws(psf)
+            )
         # The noise follows the contrast that the blur leaves, which for points is far below the scene's.
         contrast = float(simulate.blur(scene, psf, spatial_dims=scene.ndim).std()) + 1e-4
         noise = contrast * self._between(*self.choice.choices([(0.012, 0.3), (0.001, 1.5)], (0.65, 0.35))[0])

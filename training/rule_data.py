@@ -27,7 +27,17 @@ from .rule_labels import Labelled, label_both, label_found, label_given, label_o
 from .sources import ImageFile
 
 Kind = Literal[
-    "signals", "images", "volumes", "stars", "stacks", "cheap", "cameras", "shaken", "scattered", "refined"
+    "signals",
+    "images",
+    "volumes",
+    "stars",
+    "stacks",
+    "cheap",
+    "cameras",
+    "patterned",
+    "shaken",
+    "scattered",
+    "refined",
 ]
 
 _CPU = torch.device("cpu")
@@ -81,9 +91,9 @@ class RuleData(pl.LightningDataModule):
         folder: Sharp images, which generated scenes are mixed with. Without one, the photographs that
             PyWavelets ships.
         chunks: How many chunks of up to 32 cases to make of each kind. `"signals"`, `"images"`,
-            `"volumes"`, `"stars"`, `"stacks"` and `"cameras"` come with a PSF, and so does `"cheap"`, which
-            only the Wiener filter labels. `"shaken"` is for `BlindMotion`, `"scattered"` for `QML`, and
-            `"refined"` for `BlindRichardsonLucy`.
+            `"volumes"`, `"stars"`, `"stacks"`, `"cameras"` and `"patterned"` (in their noise) come with a
+            PSF, and so does `"cheap"`, which only the Wiener filter labels. `"shaken"` is for `BlindMotion`,
+            `"scattered"` for `QML`, and `"refined"` for `BlindRichardsonLucy`.
         cache: A folder that keeps the labelled chunks for the next run, since they take nearly all the time.
             Empty it after a change to the images, a flaw or a solver.
         batch_size: The pairs of a case and a solver in a batch.
@@ -245,6 +255,11 @@ def _cameras(cases: Cases, choice: random.Random) -> Labelled:
     return label_both(cases.photographs(_CHUNK), lambda some, family: label_given(some, choice, only=family))
 
 
+def _patterned(cases: Cases, choice: random.Random) -> Labelled:
+    dims = 3 if choice.random() < 0.12 else 2
+    return label_given(cases.patterned(_CHUNK, dims), choice, only="network" if dims == 2 else "variational")
+
+
 def _shaken(cases: Cases, choice: random.Random) -> Labelled | None:
     side, linear = choice.choice((96, 112, 112, 128, 128, 144, 176)), choice.random() < 0.55
     search = variant(td.BlindMotion(), uses_rule=False).to(cases.draws.device)
@@ -286,6 +301,7 @@ _KINDS: dict[Kind, Callable[[Cases, random.Random], Labelled | None]] = {
     "stacks": lambda cases, choice: label_given(cases.stacks(-(-_CHUNK // 2)), choice, slow=0.4),
     "cheap": lambda cases, choice: label_given(cases.given(_CHUNK, 2), choice, only="linear"),
     "cameras": _cameras,
+    "patterned": _patterned,
     "shaken": _shaken,
     "scattered": _scattered,
     "refined": _refined,

@@ -59,7 +59,7 @@ def test_pictures_come_back_in_their_type_with_their_alpha(command, suffix, dtyp
 
 def test_much_clipping_is_a_plain_warning(command):
     PIL.Image.fromarray((255 * (BLURRED > 100)).astype(np.uint8)).save("in.png")
-    outcome = command(f"deblur in.png --psf gaussian:1.5 -o out.png {QUICK}")
+    outcome = command(f"deblur in.png --psf gaussian:1.5 -o out.png --no-inspect {QUICK}")
     assert outcome.err.startswith("torchdeblur: warning: ") and "clipped" in outcome.err
     assert outcome.err.count("\n") == 1
 

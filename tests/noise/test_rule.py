@@ -107,13 +107,15 @@ def test_cropping_by_a_pixel_is_no_cliff():
 def test_signals_and_volumes_with_smoothed_noise_get_a_higher_level(shape):
     dims = len(shape)
     psf = td.psf.gaussian(3.0 if dims == 1 else 1.3, spatial_dims=dims)
-    blurred = td.simulate.blur(
-        td.simulate.random_patterns(1, shape, "blobs", seed=3)[0, 0], psf, boundary="periodic"
-    )
+    scene = td.simulate.random_patterns(1, shape, "blobs", seed=3)[0, 0]
+    blurred = td.simulate.blur(scene, psf, boundary="periodic")
     white = 0.03 * torch.randn(shape)
     smoothed = torch.from_numpy(ndimage.gaussian_filter(white, 0.8, mode="wrap"))
     assert RULE(blurred + white, psf).excess < 0.01
-    assert RULE(blurred + smoothed, psf).excess > 0.003
+    advice, solver = RULE(y := blurred + smoothed, psf), td.TotalVariation(spatial_dims=dims)
+    levels = (advice.sigma, 0.0005, 0.0015, 0.003, 0.006, 0.012, 0.024)
+    own, *others = (td.metrics.isnr(solver(y, psf, sigma=one), scene, y, spatial_dims=dims) for one in levels)
+    assert advice.sigma > 3 * td.noise.estimate_sigma(y, spatial_dims=dims) and own > max(others) - 0.5
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,8 @@ def test_a_chunk_is_made_and_labelled_on_the_training_device(kind, device, monke
 
 
 @pytest.mark.parametrize(
-    "kind", ["signals", "images", "volumes", "stars", "stacks", "cameras", "scattered", "refined"]
+    "kind",
+    ["signals", "images", "volumes", "stars", "stacks", "cameras", "patterned", "scattered", "refined"],
 )
 def test_each_kind_of_chunk_gives_lessons(kind, monkeypatch):
     monkeypatch.setattr(rule_data, "_CHUNK", 1)

@@ -24,7 +24,7 @@ _BLOCK = {1: 24, 2: 8, 3: 4}
 _PROMINENT = 3.8
 # The features of the curve come last.
 CURVE_FEATURES = 2 * 2
-SPATIAL_FEATURES = 7 * BANDS + 15 * len(_TRIALS) + 4 * 3 + 19 + CURVE_FEATURES
+SPATIAL_FEATURES = 7 * BANDS + 16 * len(_TRIALS) + 4 * 3 + 21 + CURVE_FEATURES
 
 
 def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor) -> Tensor:
@@ -86,7 +86,16 @@ def spatial_features(data: Normalised, kernel: tuple[int, ...], suspects: Tensor
     fits = through(passed, ...)
     squares, fitted = (torch.fft.rfftn(one.square(), dim=axes) for one in (scenes[:, _CURVED], fits))
     variance = torch.fft.irfftn((transfer[:, None] * squares - fitted) * (1 - passed), frame, axes)[inner]
-    return torch.cat([*features, *_matched(before - fits[inner], variance, mask)], 1)
+    residuals = before - fits[inner]
+    features.append(_streakiness(torch.cat([trials - before, residuals], 1) * mask))
+    return torch.cat([*features, *_matched(residuals, variance, mask)], 1)
+
+
+def _streakiness(maps: Tensor) -> Tensor:
+    """The logarithm of the share of each map's power that is constant along its rows, or its columns."""
+    lines = [maps.mean(axis).square().flatten(2).mean(2) for axis in (-1, -2)[: 2 * (maps.ndim > 3)]]
+    whole = maps.square().flatten(2).mean(2) + 1e-12
+    return ((torch.maximum(*lines) / whole if lines else 0 * whole) + 0.01).log()
 
 
 def _matched(residual: Tensor, pattern: Tensor, mask: Tensor) -> list[Tensor]:
