@@ -35,6 +35,9 @@ from .spectra import line_of, note_columns
 
 # Pixels that take under this fraction of the memory are read once, and not again by each stage.
 _LOADED_FRACTION = 1 / 64
+# Far more pictures are a camera's than in the rule's training, so linear light has to be expected to lose
+# this many dB before it is given up.
+_CLEAR_LOSS = 0.25
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ def open_request(
 
 
 def _with_verdict(request: Request, white: float) -> tuple[Request, bool | None]:
-    """The request with any PSF that had to be found for this, and whether linear light does no worse."""
+    """The request with any PSF that had to be found for this, and whether it is to stay in linear light."""
     observation, found = request.observation, not request.psfs
     if found:
         if not (request.choice and searches_for_psf(request.choice.solver)):
@@ -104,7 +107,7 @@ def _with_verdict(request: Request, white: float) -> tuple[Request, bool | None]
         searched = with_found_psf(observation, request.choice)
         request, observation = replace(request, searched=searched), searched[0]
     gain = decoding_gain(observation, white, chosen_rule(request.options.rule), found=found)
-    return request, None if gain is None else gain >= 0
+    return request, None if gain is None else gain > -_CLEAR_LOSS
 
 
 def _opened(
