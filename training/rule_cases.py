@@ -73,16 +73,20 @@ class Cases(Stock):
         """Signals, images or volumes with a PSF; fewer than `count` if they are large."""
         frame, kernel = self._shapes(dims)
         count = _affordable(count, frame)
-        return [*map(self._given, self._scenes(count, frame, kernel), self._psfs(count, kernel))]
+        pairs = zip(self._scenes(count, frame, kernel), self._psfs(count, kernel), strict=True)
+        return [self._given(scene, psf, self._flaws(psf)) for scene, psf in pairs]
 
     def star_fields(self, count: int) -> list[Case]:
         """Up to `count` fields of stars or beads, under a PSF that is small beside them."""
         side, size = self.choice.choice((64, 96, 96, 128, 128, 192, 256, 384)), self._odd(9, 31)
         count = _affordable(count, (side, side))
-        scenes = self._stars(count, (side + size - 1,) * 2)
-        families: Any = ("gaussian", "gaussian", "moffat", "moffat", "moffat", "disk")
-        psfs = simulate.random_psfs(count, size, families, device=self.draws.device)[:, 0]
-        return [self._given(*pair, sound=0.3) for pair in zip(scenes, psfs, strict=True)]
+        pairs = zip(self._stars(count, (side + size - 1,) * 2), self._telescopes(count, size), strict=True)
+        # A mosaic has been resampled, which colours its noise.
+        usual = {"measured psf": 0.4, "coloured noise": 0.25}
+        return [
+            self._given(scene, psf, self._some(usual) if self._chance(0.4) else self._flaws(psf))
+            for scene, psf in pairs
+        ]
 
     def stacks(self, count: int) -> list[Case]:
         """Specimens that lie within a microscope's stack, under a PSF of about the stack's size."""
@@ -90,7 +94,11 @@ class Cases(Stock):
         frame, kernel = (depth, side, side), (depth - 1, side - 1, side - 1)
         scenes = self._confined(self._scenes(count, frame, kernel), frame)
         psfs = [self._microscope(kernel, widefield=0.8).to(scenes) for _ in scenes]
-        return [self._given(*pair, sound=0.4) for pair in zip(scenes, psfs, strict=True)]
+        usual = {"measured psf": 0.4}
+        return [
+            self._given(scene, psf, self._some(usual) if self._chance(0.4) else self._flaws(psf))
+            for scene, psf in zip(scenes, psfs, strict=True)
+        ]
 
     def patterned(self, count: int, dims: int) -> list[Case]:
         """Small pictures or volumes whose noise has a pattern, which a strong prior takes for the scene's."""
@@ -108,7 +116,7 @@ class Cases(Stock):
             *["coloured noise"] * (1 if dims == 2 else 10),
         )
         pairs = zip(scenes, self._psfs(count, kernel), strict=True)
-        return [self._given(*pair, flaws=[self.choice.choice(names)]) for pair in pairs]
+        return [self._given(*pair, [self.choice.choice(names)]) for pair in pairs]
 
     def photographs(self, count: int) -> list[Case]:
         """JPEGs with a PSF, most of them a camera's."""
@@ -116,7 +124,7 @@ class Cases(Stock):
         kernel, cases = (self._odd(7, side / 2.5),) * 2, []
         pictures = self._pictures(count, (side, side), kernel)
         for scene, psf in zip(pictures, self._psfs(count, kernel), strict=True):
-            flaws = [name for name in ("overexposed", "clipped lights", "measured psf") if self._chance(0.15)]
+            flaws = self._some(dict.fromkeys(("overexposed", "clipped lights", "measured psf"), 0.15))
             flaws += self._flaws(psf) if self._chance(0.3) else []
             cases.append(self._exposed(scene, psf, flaws, by_camera=self._chance(0.6)))
         return self._compressed(cases, 70)
@@ -131,8 +139,7 @@ class Cases(Stock):
         scenes = self._pictures(count, (side, side), psfs.shape[1:], patterns=0.08)
         for scene, psf, shift in zip(scenes, psfs, shifts, strict=True):
             flaws = self.choice.choices([["needless psf"], ["uneven blur"], []], (0.3, 0.14, 0.56))[0]
-            chances = {"overexposed": 0.2, "clipped lights": 0.12, "sharpened": 0.08}
-            flaws += [name for name, chance in chances.items() if self._chance(chance)]
+            flaws += self._some({"overexposed": 0.2, "clipped lights": 0.12, "sharpened": 0.08})
             by_camera = self._chance(cameras)
             case = self._exposed(scene, psf.roll(shift, (0, 1)), flaws, by_camera=by_camera)
             if by_camera or self._chance(0.3):
@@ -155,7 +162,7 @@ class Cases(Stock):
                     other,
                 ]
             ).to(scene)
-            flaws = ["needless psf"] * self._chance(0.22) + ["jpeg"] * self._chance(0.1)
+            flaws = self._some({"needless psf": 0.22, "jpeg": 0.1})
             sigma = self._between(0.001, 0.03) * self._chance(0.35)
             y, truth = simulate.flawed(scene, psf, flaws, sigma=sigma)
             y = self._rounded(y, 0.7)
@@ -185,6 +192,9 @@ class Cases(Stock):
     def _rounded(self, y: Tensor, probability: float) -> Tensor:
         return (255 * y).round() / 255 if self._chance(probability) else y
 
+    def _some(self, chances: dict[str, float]) -> list[str]:
+        return [name for name, chance in chances.items() if self._chance(chance)]
+
     def _flaws(self, psf: Tensor) -> list[str]:
         count, names = self.choice.choices(range(len(_FLAW_COUNTS)), _FLAW_COUNTS)[0], list(simulate.FLAWS)
         turned = [psf.flip(tuple(range(psf.ndim))), *([psf.mT] if psf.ndim == 2 else [])]
@@ -206,12 +216,7 @@ class Cases(Stock):
         across = self._odd(7, side * 0.6)
         return (depth, side, side), (self._odd(5, depth * 1.3), across, across)
 
-    def _given(self, scene: Tensor, psf: Tensor, sound: float = 0.0, flaws: list[str] | None = None) -> Case:
-        """With the chance `sound`, it has no flaw but perhaps that of a PSF that was measured."""
-        if flaws is None:
-            flaws = (
-                ["measured psf"] * self._chance(0.4) if sound and self._chance(sound) else self._flaws(psf)
-            )
+    def _given(self, scene: Tensor, psf: Tensor, flaws: list[str]) -> Case:
         # The noise follows the contrast that the blur leaves, which for points is far below the scene's.
         contrast = float(simulate.blur(scene, psf, spatial_dims=scene.ndim).std()) + 1e-4
         noise = contrast * self._between(*self.choice.choices([(0.012, 0.3), (0.001, 1.5)], (0.65, 0.35))[0])
@@ -231,7 +236,7 @@ class Cases(Stock):
             return Case(y - zero, psf, truth - zero, valid, tuple(flaws))
         level = float(level_at(truth, 0.02).relu()) * self._chance(0.12)
         if not (math.isfinite(level) and y.isfinite().all() and y[valid].std() > 1e-5):
-            return self._given(self._patterns(1, scene.shape)[0], psf)
+            return self._given(self._patterns(1, scene.shape)[0], psf, self._flaws(psf))
         return Case(y, psf, truth - level, valid, tuple(flaws), level)
 
 

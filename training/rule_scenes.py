@@ -16,7 +16,7 @@ from torchdeblur import simulate
 from torchdeblur.noise.spectrum import frequencies
 from torchdeblur.operators.fourier import filtered
 from torchdeblur.simulate.draws import Draws
-from torchdeblur.simulate.patterns import Pattern, random_field
+from torchdeblur.simulate.patterns import Pattern, random_field, unit_range
 
 from .sources import ImageFile
 
@@ -82,12 +82,31 @@ class Stock:
         psfs = self._mixed(count, (0.85, models), (0.05, boxes), *others)
         return psfs / psfs.sum(tuple(range(1, psfs.ndim)), keepdim=True)
 
+    def _telescopes(self, count: int, size: int) -> Tensor:
+        draws, families = self.draws, ("gaussian", "gaussian", "moffat", "moffat", "moffat", "disk")
+
+        def models(count: int) -> Tensor:
+            return simulate.random_psfs(count, size, families, device=draws.device)[:, 0]  # type: ignore[arg-type]
+
+        def undersampled(count: int) -> Tensor:  # A space telescope's: a core of a pixel or two, and wings.
+            core = td.psf.gaussian(draws.uniform(0.45, 1.1, count, 1), (size, size), spatial_dims=2)
+            wings = td.psf.lorentzian(draws.uniform(0.6, 2, count, 1), (size, size), spatial_dims=2) ** 1.5
+            return core.lerp(wings / wings.sum((1, 2), keepdim=True), draws.uniform(0.1, 0.5, count, 1, 1))
+
+        return self._mixed(count, (0.6, models), (0.4, undersampled))
+
     def _microscope(self, kernel: Sequence[int], widefield: float = 0.5) -> Tensor:
         if self._chance(widefield):
-            voxel = (self._between(0.15, 0.5), *(self._between(0.05, 0.15),) * 2)
-            return td.psf.widefield(self.choice.uniform(0.9, 1.4), 0.52, 1.515, voxel, tuple(kernel))
+            return self._widefield(kernel, (0.15, 0.5), (0.05, 0.15))
         widths = [length * self._between(1 / 12, 1 / 6) for length in kernel[:2]]
         return td.psf.gaussian(torch.tensor([*widths, widths[1]]), tuple(kernel), spatial_dims=3)
+
+    def _widefield(
+        self, kernel: Sequence[int], step: tuple[float, float], pixel: tuple[float, float]
+    ) -> Tensor:
+        """An oil objective's PSF, with the step between planes and the pixel in these ranges of µm."""
+        voxel = (self._between(*step), *(self._between(*pixel),) * 2)
+        return td.psf.widefield(self.choice.uniform(0.9, 1.45), 0.52, 1.515, voxel, tuple(kernel))
 
     def _pictures(
         self, count: int, frame: Sequence[int], kernel: Sequence[int], patterns: float = 0.05
@@ -133,10 +152,8 @@ class Stock:
         scenes = scenes.maximum(others * draws.uniform(0, 1, *each) * draws.chance(0.2, *each))
         # Some have no fine detail at all, as when they are sampled far more finely than they need.
         width = draws.log_uniform(1.5, 8, *each) * draws.chance(0.22, *each)
-        soft = _softened(scenes, width)
-        low, high = (bound.reshape(each) for bound in soft.flatten(1).aminmax(dim=1))
         floor = draws.log_uniform(0.002, 0.3, *each) * draws.chance(0.75, *each)
-        return floor + (draws.uniform(0.7, 1, *each) - floor) * (soft - low) / (high - low + 1e-12)
+        return floor + (draws.uniform(0.7, 1, *each) - floor) * unit_range(_softened(scenes, width))
 
     def _scenes(self, count: int, frame: Sequence[int], kernel: Sequence[int]) -> Tensor:
         if len(frame) == 2:
@@ -155,8 +172,8 @@ class Stock:
     def _stars(self, count: int, shape: Sequence[int]) -> Tensor:
         """Points whose brightness spans many decades, so that a few hold most of the light; some haze."""
         draws, each, pixels = self.draws, (count, *[1] * len(shape)), math.prod(shape)
-        lit = draws.uniform(0, pixels, count, *shape) < draws.log_uniform(4, pixels / 100, *each)
-        flux = draws.uniform(1e-3, 1, count, *shape) ** -draws.uniform(0.3, 1.5, *each)
+        lit = draws.uniform(0, pixels, count, *shape) < draws.log_uniform(4, pixels / 6, *each)
+        flux = draws.uniform(1e-4, 1, count, *shape) ** -draws.uniform(0.3, 1.5, *each)
         stars = lit * flux / ((lit * flux).flatten(1).amax(1).reshape(each) + 1e-12)
         width = draws.uniform(0.4, 1.3, *each) * draws.chance(0.35, *each)
         haze = draws.log_uniform(1e-4, 0.02, *each) * draws.chance(0.4, *each) * self._patterns(count, shape)

@@ -119,11 +119,10 @@ class StopCases(Cases):
     def _sample(self, kind: str, frame: Sequence[int], kernel: Sequence[int]) -> tuple[Tensor, ...]:
         scene, psf, dims = self._specimen(kind, frame, kernel), self._psfs(1, kernel)[0], len(frame)
         if kind == "widefield":
-            voxel = (self._between(0.15, 0.5), *(self._between(0.06, 0.16),) * 2)
-            psf = td.psf.widefield(self.choice.uniform(0.9, 1.45), 0.52, 1.515, voxel, tuple(kernel))
+            psf = self._widefield(kernel, (0.15, 0.5), (0.06, 0.16))
         level = torch.zeros([1] * dims)
         if kind == "flawed":
-            case = self._given(scene, psf)
+            case = self._given(scene, psf, self._flaws(psf))
             return case.observed, psf, case.truth, case.valid, level
         noise = self._noise(kind, simulate.blur(scene, psf, spatial_dims=dims), dims)
         y, truth = simulate.flawed(scene, psf, [self.choice.choice(_WRONG)] * (kind == "wrong psf"), **noise)
@@ -158,8 +157,7 @@ class StopCases(Cases):
         """One bright shell or body in an empty field, whose own noise is far above that of the field."""
         dims, psf = len(frame), self._psfs(1, kernel)[0]
         if dims == 3:
-            voxel = (self._between(0.2, 0.7), *(self._between(0.1, 0.3),) * 2)
-            psf = td.psf.widefield(self.choice.uniform(0.9, 1.45), 0.52, 1.515, voxel, tuple(kernel))
+            psf = self._widefield(kernel, (0.2, 0.7), (0.1, 0.3))
         shape = [length + size - 1 for length, size in zip(frame, kernel, strict=True)]
         axes = [(torch.arange(n) - n / 2 + self.choice.uniform(-2, 2)) / self._between(2, 7) for n in shape]
         radius = torch.stack(torch.meshgrid(*axes, indexing="ij")).square().sum(0).sqrt()

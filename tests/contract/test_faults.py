@@ -154,8 +154,7 @@ def test_far_too_many_iterations_stay_finite(row):
     _, y = observed(12, SKEWED, 0.05)
     y[3, 3] = 20
     solver = row.make(2000)
-    nested = isinstance(solver, td.UnrolledNet | td.PlugAndPlay)
-    if nested or getattr(solver, "transform", "undecimated") != "undecimated":
+    if isinstance(solver, td.UnrolledNet) or getattr(solver, "transform", "undecimated") != "undecimated":
         solver.iterations = 200  # Their steps are slow however small the image.
     with torch.no_grad():
         assert solver(y, SKEWED).abs().max() < 1e4

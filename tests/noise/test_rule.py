@@ -116,6 +116,7 @@ def test_signals_and_volumes_with_smoothed_noise_get_a_higher_level(shape):
     levels = (advice.sigma, 0.0005, 0.0015, 0.003, 0.006, 0.012, 0.024)
     own, *others = (td.metrics.isnr(solver(y, psf, sigma=one), scene, y, spatial_dims=dims) for one in levels)
     assert advice.sigma > 3 * td.noise.estimate_sigma(y, spatial_dims=dims) and own > max(others) - 0.5
+    assert dims == 3 or advice.excess > 0.003  # The volume gains most at half of that.
 
 
 @pytest.mark.parametrize(

@@ -56,11 +56,8 @@ CASES = {
 }
 
 
-SEAMS = pytest.mark.xfail(reason="at the rule's noise level, the network's tiles agree only to 48.5 dB")
-
-
 @pytest.mark.parametrize("block", [windows.BLOCK_PIXELS, 2**12], ids=["one block", "many blocks"])
-@pytest.mark.parametrize("name", [pytest.param(one, marks=SEAMS if one == "colour" else ()) for one in CASES])
+@pytest.mark.parametrize("name", CASES)
 def test_every_door_gives_one_result(name, block, tmp_path, monkeypatch):
     monkeypatch.setattr(windows, "BLOCK_PIXELS", block)
     y, psf, keywords = CASES[name](np.random.default_rng(0))
@@ -78,7 +75,7 @@ def test_every_door_gives_one_result(name, block, tmp_path, monkeypatch):
         "little memory": td.restore(
             tmp_path / "y.tif",
             psf,
-            max_memory=y.size * {"unrolled": 1500, "aalr": 150}.get(whole.method.split("-")[0], 400),
+            max_memory=y.size * {"unrolled": 2100, "aalr": 150}.get(whole.method.split("-")[0], 400),
             output=tmp_path / "x.tif",
             **keywords,
         ),

@@ -25,6 +25,8 @@ class Capabilities:
         ties_only_rgb: Whether it does so only if there are three of them.
         reads_noise: Whether the steps read `problem.sigma`. False saves estimating the noise.
         margin: Extra pixels on each side of an open canvas, so that a prior does not tie opposite borders.
+        reach: How many pixels its prior looks across, whatever the PSF. Tiles of an image overlap by at least
+            this.
         short_margins: Whether a volume under a wide PSF may get short margins, with the data on the frame
             alone. That suits a solver that needs only the blur, its adjoint and the boosted adjoint.
         family: The solvers that it is most like in how it responds to `sigma`; see `td.noise.NoiseRule`.
@@ -46,6 +48,7 @@ class Capabilities:
     ties_only_rgb: bool = False
     reads_noise: bool = True
     margin: int = 0
+    reach: int = 0
     short_margins: bool = False
     family: Family = "variational"
 

@@ -66,7 +66,8 @@ def tiling_for(
         return Tiling.of_one(frame)
     if overlap is None:
         fine = overlap_for(psf.psfs.detach().cpu().double().reshape(-1, *psf.kernel).numpy())
-        overlap = [math.ceil(pixels / factor) for pixels, factor in zip(fine, psf.factors, strict=True)]
+        least = max(solver.capabilities.reach for solver, _ in groups) if dims == 2 else 0
+        overlap = [math.ceil(max(pixels, least) / n) for pixels, n in zip(fine, psf.factors, strict=True)]
     tile = side(options.tile) or (_CLUSTER_TILE[dims] if options.on_cluster else frame)
     periodic = groups[0][0].boundary == "periodic"
     if periodic and psf.varies:

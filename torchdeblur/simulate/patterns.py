@@ -38,7 +38,7 @@ def random_patterns(
     """
     one_of("the number of axes", len(shape), (1, 2, 3))
     full = (whole_number("count", count), *(whole_number("shape", length) for length in shape))
-    return _unit_range(_MAKERS[one_of("kind", kind, get_args(Pattern))](Draws(seed, device), full))[:, None]
+    return unit_range(_MAKERS[one_of("kind", kind, get_args(Pattern))](Draws(seed, device), full))[:, None]
 
 
 def random_field(
@@ -55,7 +55,8 @@ def _each(shape: Sequence[int]) -> tuple[int, ...]:
     return shape[0], *[1] * (len(shape) - 1)
 
 
-def _unit_range(scenes: Tensor) -> Tensor:
+def unit_range(scenes: Tensor) -> Tensor:
+    """Each scene of a batch, stretched to [0, 1]."""
     low, high = (bound.reshape(_each(scenes.shape)) for bound in scenes.flatten(1).aminmax(dim=1))
     return (scenes - low) / (high - low + 1e-12)
 
@@ -69,14 +70,14 @@ def _points(draws: Draws, shape: Sequence[int]) -> Tensor:
     width = draws.uniform(0.3, 2, *each) * draws.chance(0.6, *each)
     # A profile between a Lorentzian and a Gaussian.
     decay = (2 * math.pi * width * frequencies(points)) ** draws.uniform(1.3, 2.4, *each).clamp_max(2)
-    points = _unit_range(filtered(points, (-decay / 2).exp()).relu())
+    points = unit_range(filtered(points, (-decay / 2).exp()).relu())
     return points + draws.log_uniform(0.01, 0.5, *each) * draws.chance(0.4, *each) * _clouds(draws, shape)
 
 
 def _clouds(draws: Draws, shape: Sequence[int]) -> Tensor:
     each = _each(shape)
     field = random_field(draws, shape, draws.log_uniform(4, 100, *each), draws.uniform(1, 5, *each))
-    return _unit_range((field * draws.log_uniform(0.05, 1.5, *each)).exp())
+    return unit_range((field * draws.log_uniform(0.05, 1.5, *each)).exp())
 
 
 def _blobs(draws: Draws, shape: Sequence[int]) -> Tensor:
@@ -121,7 +122,7 @@ def _grating(draws: Draws, shape: Sequence[int]) -> Tensor:
     wave = (rate * along + draws.uniform(0, 2 * math.pi, *each)).sin()
     wave = wave * torch.where(draws.chance(0.4, *each) & ~rings, (rate * v).cos(), 1)
     wave = torch.sigmoid(draws.log_uniform(0.3, 30, *each) * (wave - draws.uniform(-0.7, 0.7, *each) ** 3))
-    return _shaded(draws, _unit_range(wave))
+    return _shaded(draws, unit_range(wave))
 
 
 def _bars(draws: Draws, shape: Sequence[int]) -> Tensor:

@@ -81,7 +81,7 @@ class UnrolledNet(Solver[State]):
     """
 
     usual_iterations = 8
-    capabilities = Capabilities(margin=4, ties_only_rgb=True, family="network")
+    capabilities = Capabilities(margin=4, reach=32, ties_only_rgb=True, family="network")
 
     def __init__(
         self,
