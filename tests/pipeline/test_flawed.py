@@ -281,3 +281,28 @@ def test_a_bayer_mosaic_is_refused_or_doubted(tmp_path):
 def test_the_rule_withdraws_from_a_volume_under_a_psf_of_its_own_size(data, name):
     done = td.restore(data / name / "data.tif", data / name / "kernel.tif", iterations=2)
     assert said(done, "trained on no data like these") and done.plan.sigma is None and done.expected_gain >= 0
+
+
+@pytest.mark.parametrize("door", ["array", "file", "weights"])
+def test_a_view_that_is_zero_outside_its_field_is_missing_there(door, tmp_path):
+    views = td.psf.Views([td.psf.gaussian((2.0, 1.0), 13), td.psf.gaussian((1.0, 2.0), 13)])
+    scene = 0.2 + photograph(92)
+    y = td.simulate.gaussian_noise(td.simulate.blur(scene, views), sigma=0.01, seed=0)
+    whole = td.deblur(y, views, method="tv")
+    y[1, :, :30] = 0
+    keywords = {"mask": torch.full_like(y, 2.0)} if door == "weights" else {}
+    if door == "file":
+        td.io.write(tmp_path / "views.tif", y)
+        y, keywords = tmp_path / "views.tif", {"max_memory": "4MB"}
+    done = td.restore(y, views, method="tv", **keywords)
+    found, truth = torch.as_tensor(np.asarray(done.image)), scene[6:-6, 6:-6]
+    assert abs(found[:, :30].mean() / truth[:, :30].mean() - 1) < 0.01
+    assert td.metrics.psnr(found, truth) > td.metrics.psnr(whole, truth) - 1
+
+
+@pytest.mark.filterwarnings("ignore::torchdeblur.DeblurWarning")
+def test_nothing_is_invented_where_every_view_is_zero():
+    views = td.psf.Views([td.psf.gaussian((2.0, 1.0), 13), td.psf.gaussian((1.0, 2.0), 13)])
+    y = td.simulate.gaussian_noise(td.simulate.blur(0.2 + photograph(92), views), sigma=0.01, seed=0)
+    y[:, :, :30] = 0
+    assert td.deblur(y, views, method="tv")[:, :20].abs().max() < 0.05

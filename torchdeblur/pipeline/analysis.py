@@ -15,6 +15,7 @@ from .choice import Choice
 from .inspection.defects import Defects, find_defects, mended
 from .inspection.patches import patched
 from .inspection.survey import Survey, survey
+from .inspection.views import without_fills
 from .judgement import Judged, chosen_rule, false_alarms, judge
 from .observation import Observation
 from .opening import Request
@@ -66,6 +67,8 @@ def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
             observation, choices, gains = request.searched or with_found_psf(observation, request.choice)
         if math.prod(observation.y.shape) <= _ON_HOST:
             observation = replace(observation, device="cpu")
+        if options.inspect and observation.psf.view_shape:
+            observation = without_fills(observation, each)
         # Flaws are told from the scene by the PSF, which must be given and act on the data's own grid.
         on_own_grid = observation.result_shape == observation.y.shape
         inspecting = options.inspect and bool(request.psfs) and on_own_grid
