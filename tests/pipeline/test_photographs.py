@@ -67,6 +67,14 @@ def test_a_sharp_picture_without_exif_is_searched_once_and_comes_back_as_it_was(
     assert len(searches) == 1
 
 
+def test_a_blur_that_is_declined_in_linear_light_is_sought_in_the_picture_as_it_is_stored(data):
+    path = data / "blurry_photos" / "flower.jpg"
+    done = td.restore(path)
+    assert not any(note.is_warning for note in done.notes)
+    before, after = (np.diff(np.asarray(one.data, float), axis=1) for one in (td.io.read(path), done.image))
+    assert np.percentile(abs(after), 99) > 1.5 * np.percentile(abs(before), 99)
+
+
 @pytest.mark.parametrize("psf", [SHAKE, td.psf.disk(3), td.psf.box(6)], ids=["line", "disk", "even"])
 def test_the_gain_of_linear_light_follows_the_curve_under_which_the_blur_acted(psf):
     pictures = torch.stack(

@@ -33,3 +33,5 @@ CAUSES = {
     "noise": "the noise may not be white, as after compression, resampling or filtering",
     "foreign": "something may not have passed through the PSF, such as a caption or clipped lights",
 }
+# The cause of data that look sharper than their PSF allows.
+TOO_WIDE = list(CAUSES).index("wide")

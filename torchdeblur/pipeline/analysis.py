@@ -64,7 +64,7 @@ def analyse(request: Request, each: Callable[..., Iterable[Any]]) -> Analysis:
         choices: list[Choice] = []
         gains = judged = None
         if request.choice and searches_for_psf(request.choice.solver):
-            observation, choices, gains = request.searched or with_found_psf(observation, request.choice)
+            observation, choices, gains, _ = request.searched or with_found_psf(observation, request.choice)
         if math.prod(observation.y.shape) <= _ON_HOST:
             observation = replace(observation, device="cpu")
         if options.inspect and observation.psf.view_shape:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from ..blind.motion import BlindMotion
 from ..blind.motion.lights import RoundLights, saturated
 from ..core.inputs import like_image, valid_pixels
 from ..core.solver import Solver
+from ..noise.choices import TOO_WIDE
 from ..operators.centred import resized
 from ..psf.forms import Plain
 from ..solvers.wiener import Wiener
@@ -24,13 +25,29 @@ from .windows import batch_length, busiest_window, in_batches
 _SEARCHED_PIXELS = 2**22
 
 
+class Searched(NamedTuple):
+    """What the search found.
+
+    Attributes:
+        observation: The data, with each image's kernel and advice.
+        choices: Each sample's solver.
+        gains: Each sample's expected gain.
+        sharp: Whether all images come back because they look sharp.
+    """
+
+    observation: Observation
+    choices: list[Choice]
+    gains: np.ndarray
+    sharp: bool
+
+
 def searches_for_psf(solver: Any) -> bool:
     """Whether a method is a search for the PSF, followed by a solver that is given it."""
     return isinstance(solver, BlindMotion) and all(isinstance(solver.solver_for(n), Solver) for n in (1, 3))
 
 
-def with_found_psf(observation: Observation, choice: Choice) -> tuple[Observation, list[Choice], np.ndarray]:
-    """The observation with each image's kernel and advice; and each sample's solver and expected gain."""
+def with_found_psf(observation: Observation, choice: Choice) -> Searched:
+    """Search each image for its kernel."""
     if observation.variance is not None:
         raise InputError(
             f"the search for a PSF takes no variance; give {option_name('sigma')}, and mask the worst pixels"
@@ -47,18 +64,20 @@ def with_found_psf(observation: Observation, choice: Choice) -> tuple[Observatio
         y = y if data["background"] is None else y - like_image("background", data["background"], y)
         found, advice = search.to(y.device).judge_blur(y, sigma=data["sigma"], mask=data["mask"])
         kernels += list(found)
-        advised.append(torch.stack([advice.sigma, advice.strength, advice.gain]).flatten(1).cpu().double())
+        fields = [advice.sigma, advice.strength, advice.gain, advice.cause.to(advice.gain)]
+        advised.append(torch.stack(fields).flatten(1).cpu().double())
         valid = torch.ones_like(y, dtype=torch.bool) if valid is None else valid
         solvers = _solvers(search, torch.where(valid, y, 0).detach(), valid, found)
         choices += [choice._replace(solver=solver) for solver in solvers for _ in range(channels)]
     side = max(kernel.shape[-1] for kernel in kernels)
     psfs = torch.cat([resized(kernel, (side, side)) for kernel in kernels])
     psf = Plain(observation.for_each_image(psfs[:, None]), 2)
-    sigma, strength, gains = torch.cat(advised, 1)
+    sigma, strength, gains, causes = torch.cat(advised, 1)
     observation = replace(
         observation, psf=psf, sigma=sigma.reshape(observation.axes), strength=strength.detach().numpy()
     )
-    return observation, choices, gains.detach().numpy().reshape(observation.axes)
+    sharp = bool(((strength == 0) & (causes == TOO_WIDE)).all())
+    return Searched(observation, choices, gains.detach().numpy().reshape(observation.axes), sharp)
 
 
 def _solvers(search: BlindMotion, y: Tensor, valid: Tensor, kernels: Tensor) -> list[Any]:

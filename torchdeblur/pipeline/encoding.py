@@ -49,9 +49,8 @@ def decoding_gain(
     stored = srgb.encode(light)
     best = int(average((stored - average(stored, mask)).square(), mask).argmax())
     kernel = batch.psf.expand(len(light), -1, -1)[best, None]
-    if kernel.max() == 1:  # Nothing is blurred, and the picture comes back as it was either way.
-        return 0.0
-    if mask[best].sum() < _LEAST_SIDE**2:
+    # A search that gave up in linear light says nothing of the picture as it is stored.
+    if kernel.max() == 1 or mask[best].sum() < _LEAST_SIDE**2:
         return None
     shown = (one.cpu().float() for one in (stored[best, None], mask[best, None], kernel))
     return float(predict_decoding(gather_evidence(*shown, found=found).features, rule))

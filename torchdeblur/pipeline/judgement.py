@@ -19,7 +19,7 @@ from .._utils.messages import note, warn
 from ..core.calibration import counted
 from ..core.trust import JUDGED_PIXELS, as_planes, pooled
 from ..noise.advice import Advice, advise, withdrawal
-from ..noise.choices import CAUSES, FAMILIES
+from ..noise.choices import CAUSES, FAMILIES, TOO_WIDE
 from ..noise.features import Evidence, gather_evidence
 from ..noise.rule import NoiseRule, predict
 from ..serialization.checkpoint import load
@@ -122,7 +122,7 @@ def false_alarms(masked: Judged, plain: Judged) -> np.ndarray:
     prediction, evidence = predict(masked.evidence.features, "linear", masked.rule), masked.evidence
     advice = advise(prediction, evidence)
     otherwise = advise(predict(plain.evidence.features, "linear", plain.rule), plain.evidence)
-    fits = masked.mean(prediction.causes[:, list(CAUSES).index("wide")]) < 0
+    fits = masked.mean(prediction.causes[:, TOO_WIDE]) < 0
     raises_gain = masked.mean(advice.gain) > plain.mean(otherwise.gain) + _CLEAR_GAIN
     # Where the rule has been shown no suspect pixel, or knows no such data, the fit of the PSF decides.
     unseen = (masked.mean(evidence.suspected) == 0) | (masked.mean(withdrawal(prediction)) > 0.5)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 
 from .. import io
@@ -20,7 +19,7 @@ from ..psf.forms import Form, Plain
 from . import outputs, psf_files
 from .arrangement import Arrangement
 from .arrays import pixelwise
-from .blind import searches_for_psf, with_found_psf
+from .blind import Searched, searches_for_psf, with_found_psf
 from .choice import Choice, stated_choice
 from .encoding import decoding_gain
 from .judgement import chosen_rule
@@ -62,7 +61,7 @@ class Request:
     sensor: Sensor
     observation: Observation
     template: io.Image
-    searched: tuple[Observation, list[Choice], np.ndarray] | None = None
+    searched: Searched | None = None
 
 
 def loading_limit(options: RunOptions) -> float:
@@ -105,7 +104,9 @@ def _with_verdict(request: Request, white: float) -> tuple[Request, bool | None]
         if not (request.choice and searches_for_psf(request.choice.solver)):
             return request, None
         searched = with_found_psf(observation, request.choice)
-        request, observation = replace(request, searched=searched), searched[0]
+        request, observation = replace(request, searched=searched), searched.observation
+        if searched.sharp:  # It comes back as it was either way.
+            return request, True
     gain = decoding_gain(observation, white, chosen_rule(request.options.rule), found=found)
     return request, None if gain is None else gain > -_CLEAR_LOSS
 

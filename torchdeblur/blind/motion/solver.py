@@ -16,6 +16,7 @@ from ...core.stacks import Stack
 from ...core.trust import warn_unchanged
 from ...core.unrolled import Iterations
 from ...noise.advice import Advice
+from ...noise.choices import TOO_WIDE
 from ...operators.canvas import Boundary
 from ...operators.centred import identity, resized
 from ...operators.morphology import dilated
@@ -241,6 +242,10 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         # Saturated lights are restored apart from the rest.
         unlit = images._replace(mask=images.mask * ~hidden_by(problem.lights))
         advice = judge_images(unlit, psf, family, sigma=stated, least=mismatch, whole=not self.uses_rule)
+        # Where the search has no blur to offer, the rule's view of δ names no cause.
+        advice = advice._replace(
+            cause=advice.cause.masked_fill(unchanged.repeat_interleave(channels), TOO_WIDE)
+        )
         unchanged = unchanged | is_declined(advice, unchanged)
         restored = ~unchanged.repeat_interleave(channels)
         advice = advice._replace(strength=advice.strength * restored, gain=advice.gain * restored)
