@@ -6,13 +6,13 @@ data:
     signals: 147
     images: 240
     volumes: 70
-    stars: 114
+    stars: 240
     stacks: 70
     cheap: 864
-    cameras: 16
+    cameras: 20
     patterned: 32
-    shaken: 19
-    scattered: 95
+    shaken: 60
+    scattered: 130
     refined: 22
   validation_share: 0.06
 trainer:

@@ -261,11 +261,10 @@ def _patterned(cases: Cases, choice: random.Random) -> Labelled:
 
 
 def _shaken(cases: Cases, choice: random.Random) -> Labelled | None:
-    side, linear = choice.choice((96, 112, 112, 128, 128, 144, 176)), choice.random() < 0.55
+    side, linear = choice.choice((96, 112, 128, 128, 144, 176, 256, 256)), choice.random() < 0.55
     search = variant(td.BlindMotion(), uses_rule=False).to(cases.draws.device)
-    if not (
-        found := searched(cases.shaken(_CHUNK, side, cameras=0.7 if linear else 0.3), search, linear=linear)
-    ):
+    pictures = cases.shaken(_CHUNK if side < 200 else -(-_CHUNK // 2), side, cameras=0.7 if linear else 0.3)
+    if not (found := searched(pictures, search, linear=linear)):
         return None
     return label_both(found, label_found) if linear else label_found(found, "network", "variational")
 

@@ -16,7 +16,6 @@ def isolated_stars(light):
     return peaks[inside & (heights > 100) & (heights < 3000) & (crowd < 1.05 * heights)]
 
 
-@pytest.mark.xfail(reason="the rule applies only 62% of the correction, so a star lacks 2.2% of its flux")
 def test_the_spitzer_mosaic_keeps_its_flux_and_coordinates_and_its_stars_narrow(command, data):
     image, psf = (
         data / "astro_spitzer" / name for name in ("spitzer_example_image.fits", "irac_ch2_flight.fits")

@@ -126,12 +126,7 @@ def test_what_only_looks_like_a_flaw_is_left_alone(scene):
     assert done.masked < 0.001 and not said(done, "Offsets") and not said(done, "may be worse")
 
 
-CROWDED = pytest.mark.xfail(reason="points that overlap everywhere look like a texture under too wide a PSF")
-
-
-@pytest.mark.parametrize(
-    ("count", "width"), [(100, 0.7), (100, 1.3), (1500, 0.7), pytest.param(1500, 1.3, marks=CROWDED)]
-)
+@pytest.mark.parametrize(("count", "width"), [(100, 0.7), (100, 1.3), (1500, 0.7), (1500, 1.3)])
 def test_a_field_of_points_is_not_taken_for_coloured_noise(count, width):
     generator, scene, psf = np.random.default_rng(0), np.full((150, 150), 20.0), td.psf.gaussian(width, 11)
     np.add.at(scene, tuple(generator.integers(0, 150, (2, count))), generator.uniform(1000, 2000, count))
