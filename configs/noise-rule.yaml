@@ -11,6 +11,7 @@ data:
     cheap: 864
     cameras: 20
     patterned: 32
+    textured: 150
     shaken: 60
     scattered: 130
     refined: 22

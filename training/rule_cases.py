@@ -118,6 +118,16 @@ class Cases(Stock):
         pairs = zip(scenes, self._psfs(count, kernel), strict=True)
         return [self._given(*pair, [self.choice.choice(names)]) for pair in pairs]
 
+    def textured(self, count: int) -> list[Case]:
+        """Pictures whose own stripes pass through a mild blur, and look like hum or coloured noise."""
+        side, kernel = self.choice.choice((64, 96, 128, 128, 176, 256)), (self._odd(7, 15),) * 2
+        count = _affordable(count, (side, side))
+        scenes = self._woven(self._pictures(count, (side, side), kernel, 0))
+        pairs = zip(scenes, self._psfs(count, kernel), strict=True)
+        return [
+            self._given(scene, psf, self._flaws(psf) if self._chance(0.3) else []) for scene, psf in pairs
+        ]
+
     def photographs(self, count: int) -> list[Case]:
         """JPEGs with a PSF, most of them a camera's."""
         side = self.choice.choice((48, 64, 64, 80, 96))

@@ -35,6 +35,7 @@ Kind = Literal[
     "cheap",
     "cameras",
     "patterned",
+    "textured",
     "shaken",
     "scattered",
     "refined",
@@ -91,9 +92,9 @@ class RuleData(pl.LightningDataModule):
         folder: Sharp images, which generated scenes are mixed with. Without one, the photographs that
             PyWavelets ships.
         chunks: How many chunks of up to 32 cases to make of each kind. `"signals"`, `"images"`,
-            `"volumes"`, `"stars"`, `"stacks"`, `"cameras"` and `"patterned"` (in their noise) come with a
-            PSF, and so does `"cheap"`, which only the Wiener filter labels. `"shaken"` is for `BlindMotion`,
-            `"scattered"` for `QML`, and `"refined"` for `BlindRichardsonLucy`.
+            `"volumes"`, `"stars"`, `"stacks"`, `"cameras"`, `"textured"` and `"patterned"` (in their noise)
+            come with a PSF, and so does `"cheap"`, which only the Wiener filter labels. `"shaken"` is for
+            `BlindMotion`, `"scattered"` for `QML`, and `"refined"` for `BlindRichardsonLucy`.
         cache: A folder that keeps the labelled chunks for the next run, since they take nearly all the time.
             Empty it after a change to the images, a flaw or a solver.
         batch_size: The pairs of a case and a solver in a batch.
@@ -301,6 +302,7 @@ _KINDS: dict[Kind, Callable[[Cases, random.Random], Labelled | None]] = {
     "cheap": lambda cases, choice: label_given(cases.given(_CHUNK, 2), choice, only="linear"),
     "cameras": _cameras,
     "patterned": _patterned,
+    "textured": lambda cases, choice: label_given(cases.textured(_CHUNK), choice, slow=0.3),
     "shaken": _shaken,
     "scattered": _scattered,
     "refined": _refined,

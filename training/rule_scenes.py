@@ -155,6 +155,20 @@ class Stock:
         floor = draws.log_uniform(0.002, 0.3, *each) * draws.chance(0.75, *each)
         return floor + (draws.uniform(0.7, 1, *each) - floor) * unit_range(_softened(scenes, width))
 
+    def _woven(self, pictures: Tensor) -> Tensor:
+        """With patches of fine, bent stripes, as on cloth or a ploughed field."""
+        draws, each, side = self.draws, (len(pictures), 1, 1), max(pictures.shape[1:])
+        rows, columns = (torch.arange(length, device=draws.device) for length in pictures.shape[1:])
+        for _ in range(self.choice.randint(1, 5)):
+            region, bend = (random_field(draws, pictures.shape, side) for _ in range(2))
+            angle, frequency = draws.uniform(0, math.pi, *each), draws.uniform(0.1, 0.45, *each)
+            places = angle.sin() * rows[:, None] + angle.cos() * columns + draws.uniform(0, 3, *each) * bend
+            depth = draws.log_uniform(0.1, 0.7, *each) * torch.sigmoid(
+                12 * (region - draws.uniform(0, 1.5, *each))
+            )
+            pictures = pictures * (1 - depth * (2 * math.pi * frequency * places).sin().relu())
+        return pictures
+
     def _scenes(self, count: int, frame: Sequence[int], kernel: Sequence[int]) -> Tensor:
         if len(frame) == 2:
             return self._pictures(count, frame, kernel, patterns=0.48)

@@ -136,3 +136,14 @@ def test_a_table_of_gains_is_interpolated_in_the_logarithm_of_the_excess():
     table = (10 * torch.arange(len(EXCESS))[:, None] + torch.tensor(STRENGTHS)).expand(3, -1, -1)
     excess = torch.tensor([0, (EXCESS[3] * EXCESS[4]) ** 0.5, 99])
     close(gain_at(table, excess, torch.tensor([1, 0.5, 0.1])), torch.tensor([1, 35.5, 100.1]), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "psf", [td.psf.gaussian(1.0), td.psf.lorentzian(0.4, 31)], ids=["gaussian", "lorentzian"]
+)
+def test_a_layer_does_not_take_striped_cloth_for_noise(psf, data):
+    barbara = torch.tensor(td.io.read(data / "set12" / "09_barbara.png").data) / 255
+    y, layer = td.simulate.gaussian_noise(td.simulate.blur(barbara, psf), sigma=0.003, seed=0), td.Wiener(5)
+    torch.testing.assert_close(
+        layer(y, psf), layer(y, psf, sigma=td.noise.estimate_sigma(y)), atol=1e-3, rtol=0
+    )
