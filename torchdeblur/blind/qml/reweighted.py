@@ -26,6 +26,9 @@ _FLAT = 1e-5
 # Under a blur that QML can undo, an image's finest detail has at most this fraction of the power of the
 # detail that is twice as coarse.
 _GRAIN = 0.25
+# The estimate of the noise's variance can be this fraction too high where there is only rounding. The filter
+# is sensitive to that, and rounding is known exactly.
+_ESTIMATE_ERROR = 0.3
 # The side of the grid on which log|DFT w| is averaged, as a multiple of w's.
 _GRID = 4
 # These keep the logarithm's gradient and the least-squares system bounded.
@@ -83,7 +86,8 @@ def _noise_after_blur(observed: Tensor, mask: Tensor) -> Tensor:
         robust_sigma(details(planes[:, ::step, ::step], valid[:, ::step, ::step])).square() for step in (1, 2)
     )
     white = ((finest - _GRAIN * coarser) / (1 - _GRAIN)).unflatten(0, observed.shape[:2]).mean(1)
-    return root(torch.maximum(white, _rounding_step(observed, mask).square() / 12))
+    rounding = _rounding_step(observed, mask).square() / 12
+    return root(rounding + (white - (1 + _ESTIMATE_ERROR) * rounding).relu())
 
 
 def _rounding_step(observed: Tensor, mask: Tensor) -> Tensor:
