@@ -32,7 +32,7 @@ class Searched(NamedTuple):
         observation: The data, with each image's kernel and advice.
         choices: Each sample's solver.
         gains: Each sample's expected gain.
-        sharp: Whether all images come back because they look sharp.
+        sharp: Whether all images come back because they look sharp, or the search has no kernel for them.
     """
 
     observation: Observation

@@ -242,7 +242,7 @@ class BlindMotion(SingleImageBlind[Problem, State]):
         # Saturated lights are restored apart from the rest.
         unlit = images._replace(mask=images.mask * ~hidden_by(problem.lights))
         advice = judge_images(unlit, psf, family, sigma=stated, least=mismatch, whole=not self.uses_rule)
-        # Where the search has no blur to offer, the rule's view of δ names no cause.
+        # An image for which the search has no kernel counts as sharp, whatever the rule makes of δ.
         advice = advice._replace(
             cause=advice.cause.masked_fill(unchanged.repeat_interleave(channels), TOO_WIDE)
         )
